@@ -6,7 +6,9 @@ from hpcconn.commands.run import run_study
 from hpcconn.results import Results, open_results
 
 
-def run(study: str | Path, *, workers: int | None = None) -> Results | None:
+def run(
+    study: str | Path, *, workers: int | None = None, until: str | None = None
+) -> Results | None:
     """Run or resume a study file, as `hpcconn run` does, and open its results.
 
     Parameters
@@ -16,10 +18,11 @@ def run(study: str | Path, *, workers: int | None = None) -> Results | None:
         8 outside a job. With 0, tasks run in this process.
         Under an MPI launcher the ranks are the workers: all must make this call, and all but
         rank 0 get None.
+    until : "cleaning" stops before the long part, and writes the report so far
 
     Raises
     ------
     InputError, RunFailed, RunStopped : where the command exits with 2, 1 and 75
     """
-    finished = run_study(study, workers)
+    finished = run_study(study, workers, until=until)
     return open_results(finished.output) if finished else None

@@ -63,14 +63,21 @@ def check(study: Path) -> None:
 @workers_option
 @click.option("--ranks", type=click.IntRange(1), help="Refuse unless MPI has this many ranks.")
 @click.option("--stop-file", type=PATH, help="Stop when this file appears, as for results/STOP.")
-def run(study: Path, workers: int | None, ranks: int | None, stop_file: Path | None) -> None:
+@click.option(
+    "--until",
+    type=click.Choice(["cleaning"]),
+    help="Stop there, and write the report so far with every ICA component.",
+)
+def run(
+    study: Path, workers: int | None, ranks: int | None, stop_file: Path | None, until: str | None
+) -> None:
     """Run or resume: on the local cores, or on the ranks of mpiexec or srun."""
     from hpcconn.engine.signals import catch_signals
 
     catch_signals()  # before the slow imports
     from hpcconn.commands.run import run_study
 
-    run_study(study, workers, ranks, stop_file)
+    run_study(study, workers, ranks, stop_file, until=until)
 
 
 @click.command()

@@ -4,17 +4,36 @@ import time
 from collections.abc import Container
 from pathlib import Path
 
+from hpcconn import outputs as out
 from hpcconn.commands.check import Needs, check_study, worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
-from hpcconn.commands.report import bring_up_to_date, withdraw_outdated
+from hpcconn.commands.report import bring_up_to_date, draw_report, withdraw_outdated
 from hpcconn.config.loading import read_study
 from hpcconn.config.study import Study
 from hpcconn.engine.graph import Graph
 from hpcconn.engine.mpi import World
-from hpcconn.engine.session import open_session
+from hpcconn.engine.session import Session, open_session
 from hpcconn.engine.signals import catching_signals
+from hpcconn.errors import InputError, suggest
+from hpcconn.outputs.output import OUTPUTS
 from hpcconn.pipeline.plan import GridTasks, describe, grid_tasks, study_tasks
 from hpcconn.store.folder import ResultsFolder
+
+# What `until` runs: all that the report says of the recordings, and no head model or spectrum.
+_STAGES_UNTIL = {
+    "cleaning": (
+        *(out.ALIGNMENT, out.CONTINUOUS, out.SEGMENTS, out.ICA, out.COMPONENTS, out.CLEANING),
+        *(out.ELECTRODE_LIMITS, out.EPOCHS, out.NOISE, out.OWN_SENSORS, out.MATCHING, out.SENSORS),
+        *(out.COREGISTRATION, out.QUALITY, out.EVOKED, out.CONFOUNDS),
+        *(out.TRIAL_COUNTS, out.TRIAL_LIMITS, out.SUBJECT_LIMITS, out.TRIALS),
+    )
+}
+
+
+def _stages_after(until: str) -> set[str]:
+    if until not in _STAGES_UNTIL:
+        raise InputError(f"A run cannot stop at {until!r}. {suggest(until, list(_STAGES_UNTIL))}")
+    return set(OUTPUTS) - {output.stage for output in _STAGES_UNTIL[until]}
 
 
 def run_study(
@@ -24,11 +43,14 @@ def run_study(
     stop_file: str | Path | None = None,
     later_tasks: GridTasks = grid_tasks,
     hold: Container[str] = (),
+    until: str | None = None,
 ) -> Study | None:
     """The study, once its tasks are done; None on MPI ranks other than 0.
 
-    Stages in `hold` are left undone, and then no report is written.
+    Stages in `hold` are left undone, and then no report is written. A run `until` a step stops
+    there and writes the report so far, also if a subject has failed.
     """
+    hold = _stages_after(until) if until else hold
     with catching_signals():
         world = World(ranks)
         if world.rank > 0:
@@ -52,14 +74,29 @@ def run_study(
                     withdraw_outdated(session)
 
                 graph = scheduler.run(lambda: study_tasks(study, later_tasks), approve, hold)
+                if until and any(node.state != "done" for node in graph.nodes.values()):
+                    _stop_to_look(session, graph, until)
+                    return study
                 session.raise_failures(graph)
                 session.progress.close()
-                if study.report.enabled and not hold:
+                is_whole = bool(until) or not hold
+                if study.report.enabled and is_whole:
                     bring_up_to_date(session)
-                journal.end("partial" if hold else "done")
+                journal.end("done" if is_whole else "partial")
                 say(
                     f"Done in {time.monotonic() - started:.0f} s: {scheduler.n_computed} tasks "
                     f"computed, {len(journal.current) - scheduler.n_computed} reused. "
                     f"Results are in {study.output}"
                 )
             return study
+
+
+def _stop_to_look(session: Session, graph: Graph, until: str) -> None:
+    session.progress.close()
+    draw_report(session, finished=False, full=True)
+    session.raise_failures(graph)
+    session.journal.end("partial")
+    session.progress.say(
+        f"Stopped after {until}, as asked. Look at the subjects' pages of the report. Without "
+        "--until, the same command goes on from here."
+    )

@@ -49,6 +49,11 @@ class BadChannelSettings(Section):
         description="A channel is bad when the signal that its neighbours cannot predict is this "
         "many times as large as theirs.",
     )
+    bridges: bool = Field(
+        False,
+        description="Find electrodes that record the same signal, and count them as one. With EEG, "
+        "the default is true.",
+    )
     always_keyed: ClassVar = "min_correlation max_ratio"
 
 
@@ -81,11 +86,26 @@ class IcaSettings(Section):
     seed: int = Field(0, ge=0, lt=2**32, description="Seed of the decomposition.")
     max_heart: NonNegativeInt = Field(2, description="Most heart components to remove.")
     max_eye: NonNegativeInt = Field(2, description="Most eye components to remove.")
+    max_muscle: NonNegativeInt = Field(
+        0, description="Most muscle components to remove, and at most one for 12 electrodes."
+    )
     heart_threshold: float = Field(
         0.05, gt=0, le=1, description="Least phase locking (CTPS) of a component to heartbeats."
     )
     eye_threshold: float = Field(
         0.1, gt=0, le=1, description="Least correlation of a component with an eye channel."
+    )
+    eye_field_threshold: float = Field(
+        1.0,
+        gt=0,
+        le=1,
+        description="A slow component is of the eyes too when their field explains more than this "
+        "share of its map on the electrodes. 1 takes none.",
+    )
+    muscle_threshold: PositiveFloat = Field(
+        0.75,
+        description="Least power of a muscle component throughout 20 to 38 Hz, over that at 5 to "
+        "15 Hz.",
     )
     always_keyed: ClassVar = "components seed max_heart max_eye heart_threshold eye_threshold"
 
@@ -102,10 +122,29 @@ class RejectSettings(Section):
     eeg: PositiveFloat = Field(
         3e-4, lt=0.1, description="The same for electrodes, against their average, in V."
     )
+    eeg_ratio: NonNegativeFloat = Field(
+        0.0,
+        description="Electrodes may also be at most this many times as large as is usual in the "
+        "subject. 0 leaves the fixed limit alone, and repairs nothing.",
+    )
+    repair: float = Field(
+        0.1,
+        ge=0,
+        le=0.25,
+        description="The share of the electrodes that may be repaired in a trial, in place of "
+        "losing it. Needs eeg_ratio.",
+    )
     window: Interval | None = Field(
         None, description="The part of a trial that they apply to, in s. If absent, all of it."
     )
     always_keyed: ClassVar = "grad mag window"
+
+    @field_validator("eeg_ratio")
+    @classmethod
+    def _above_usual(cls, value: float) -> float:
+        if 0 < value < 1.5:
+            raise ValueError("must be 1.5 or more, since half of all trials exceed 1; or 0")
+        return value
 
 
 class PreprocessingSettings(Section):
@@ -148,7 +187,9 @@ class PreprocessingSettings(Section):
         BadChannelSettings(), description="Detection of bad channels."
     )
     maxwell: MaxwellSettings = Field(MaxwellSettings(), description="Maxwell filtering.")
-    ica: IcaSettings = Field(IcaSettings(), description="Removal of heart and eye components.")
+    ica: IcaSettings = Field(
+        IcaSettings(), description="Removal of heart, eye and muscle components."
+    )
     reject: RejectSettings = Field(RejectSettings(), description="Amplitude limits of trials.")
     always_keyed: ClassVar = (
         "steps band notch sfreq max_segment_ratio max_head_distance eog ecg overrides "

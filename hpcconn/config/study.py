@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from hpcconn.config import files
 from hpcconn.config.base import Interval, Section, Word, Words
@@ -30,7 +30,14 @@ _WITH_PATTERNS = ("input", "preprocessing", "anatomy")
 # EEG sees radial currents. Its head model is less exact, so own filters cancel coupled sources.
 _EEG_DEFAULTS = {"connectivity": {"orientation": "free", "common_filter": True}}
 # EEG has few components and a weak heartbeat, so what locks to that is mostly brain.
-_EEG_CLEANING = {"ica": {"max_heart": 0, "heart_threshold": 0.25, "eye_threshold": 0.5}}
+_EEG_CLEANING = {
+    "ica": {"max_heart": 0, "heart_threshold": 0.25, "eye_threshold": 0.5}
+    | {"max_eye": 4, "eye_field_threshold": 0.8, "max_muscle": 5},
+    "reject": {"eeg": 8e-4, "eeg_ratio": 3.0},
+}
+_BRIDGES = {"bad_channels": {"bridges": True}}
+# The context for settings that results have stored. What they lack was off in their release.
+AS_STORED = {"is_complete": True}
 
 
 def _with_defaults(values: Any, defaults: Any) -> Any:
@@ -131,13 +138,17 @@ class Study(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_for_eeg(cls, values: Any) -> Any:
+    def _defaults_for_eeg(cls, values: Any, validation: ValidationInfo) -> Any:
+        if validation.context == AS_STORED:
+            return values
         try:
             source = InputSettings.model_validate(values["input"])
         except (ValueError, KeyError, TypeError):  # reported with the section
             return values
         if source.channels == "eeg" and source.is_continuous:
             values = _with_defaults(values, {"preprocessing": _EEG_CLEANING})
+        if source.has_eeg and source.is_continuous:
+            values = _with_defaults(values, {"preprocessing": _BRIDGES})
         return _with_defaults(values, _EEG_DEFAULTS) if source.has_eeg else values
 
     @model_validator(mode="after")

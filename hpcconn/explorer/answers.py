@@ -13,7 +13,8 @@ from hpcconn.explorer.rows import Rows
 from hpcconn.methods.metrics import METRICS
 from hpcconn.methods.uncoupled import SUSPECT_SHARE
 from hpcconn.pipeline.contrasts import Model
-from hpcconn.report.findings import cautions, question
+from hpcconn.report.cautions import cautions
+from hpcconn.report.findings import question
 from hpcconn.results import Results
 from hpcconn.results.reader import Measure, reader
 

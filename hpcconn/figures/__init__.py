@@ -24,6 +24,7 @@ _HOMES = {
     "evoked": "sensor_level",
     "source_grid": "setup",
     "subject_quality": "quality",
+    "ica_components": "components",
     "time_and_memory": "setup",
     "network_maps": "networks",
     "network_seed_maps": "networks",

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from hpcconn import outputs as out
 from hpcconn.figures.canvas import COLOURS, GREY, SENSOR_UNITS, SIGNED, new_figure, public, short
+from hpcconn.figures.sensor_maps import flat_maps
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
 
@@ -102,20 +103,12 @@ def _head(axes: Axes, sensors: np.ndarray, head: Any) -> None:
 
 
 def _pattern(axes: Axes, positions: np.ndarray, pattern: np.ndarray, types: np.ndarray) -> None:
-    """Seen from above, nose up. Planar gradiometers show the size of each pair's gradient."""
-    kind = next(kind for kind in ("mag", "eeg", "grad") if kind in types)
-    shown = types == kind
-    places, site = np.unique(positions[shown].round(4), axis=0, return_inverse=True)
-    values = np.bincount(site, pattern[shown])
-    if kind == "grad":
-        values = np.sqrt(np.bincount(site, pattern[shown] ** 2))
-    x, y, z = (places - [*places[:, :2].mean(axis=0), places[:, 2].min() + 0.04]).T
-    radius, angle = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    points, values = flat_maps(positions, pattern[:, None], types)
     limit = np.abs(values).max()
     axes.tripcolor(
-        radius * np.cos(angle),
-        radius * np.sin(angle),
-        values,
+        points[:, 0],
+        points[:, 1],
+        values[:, 0],
         shading="gouraud",
         cmap=SIGNED,
         vmin=-limit,

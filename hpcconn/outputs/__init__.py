@@ -18,12 +18,27 @@ ALIGNMENT = Output(
     "alignment", "recording", "position origin maxwell compensation regression distance"
 )
 CONTINUOUS = Output(
-    "continuous", "recording run", "info mixing data# n_times bad_channels bad_segments movement"
+    "continuous",
+    "recording run",
+    "info mixing data# n_times bad_channels bridges bad_segments movement",
 )
 SEGMENTS = Output("segments", "recording run", "spans")
 ICA = Output("ica", "recording", "mixing unmixing heart eye")
+COMPONENTS = Output(
+    "components", "recording", "frequencies spectra excerpts sfreq eye_field muscle"
+)
 CLEANING = Output("cleaning", "recording", "info matrix removed patterns")
-EPOCHS = Output("epochs", "recording run", "data# block_size sfreq samples duration trials")
+ELECTRODE_LIMITS = Output(
+    "electrode-limits",
+    "subject",
+    "electrodes often_faulty projection precision usual_size usual_error",
+)
+EPOCHS = Output(
+    "epochs",
+    "recording run",
+    "data# block_size sfreq samples duration trials electrodes electrode_rows precision "
+    "often_faulty",
+)
 NOISE = Output("noise", "recording", "covariance channels info")
 SENSORS = Output(
     "sensors",

@@ -26,6 +26,7 @@ from hpcconn.pipeline.partial_coherence import fits, samples
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings import (
     csd_files,
+    electrode_limits,
     evoked,
     matching,
     quality,
@@ -48,7 +49,7 @@ from hpcconn.pipeline.statistics import (
 from hpcconn.store.arrays import Arrays
 
 _MODULES = (
-    *(raw_files, sensor_checks, sensors, matching, csd_files),
+    *(raw_files, electrode_limits, sensor_checks, sensors, matching, csd_files),
     *(template, skull, three_layers, head_checks, forward, quality, grid),
     *(trials, csds, baseline, coefficients, evoked, power),
     *(filters, uncoupled, all_pairs, parcel_signals, seeds, summaries),

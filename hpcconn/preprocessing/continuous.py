@@ -24,7 +24,8 @@ from hpcconn.inputs.recordings import (
 from hpcconn.inputs.samples import sample_blocks
 from hpcconn.preprocessing import head, moments
 from hpcconn.preprocessing.artifacts import find_bad_channels, find_bad_segments
-from hpcconn.preprocessing.eeg import find_bad_electrodes, find_flat_spans
+from hpcconn.preprocessing.bridges import bridge_projector
+from hpcconn.preprocessing.eeg import find_electrode_faults, find_flat_spans
 from hpcconn.preprocessing.filtering import band_pass, has_breaks
 from hpcconn.preprocessing.maxwell import maxwell_filter, maxwell_moments, sss_rank
 from hpcconn.preprocessing.pooling import Alignment
@@ -37,6 +38,7 @@ class CleanRun:
 
     signals: mne.io.BaseRaw | moments.Moments
     bad_channels: dict[str, str]  # name -> cause, rebuilt ones included
+    bridges: list[list[str]] = field(default_factory=list)  # groups of good electrodes
     bad_segments: dict[str, list[Span]] = field(default_factory=dict)  # by cause
     movement: float | None = None
 
@@ -73,7 +75,7 @@ def clean_run(
     """
     steps = settings.steps
     marked = annotated_spans(raw)
-    run = CleanRun(raw, _mark_bad_channels(raw, settings, overrides, recording, marked))
+    run = CleanRun(raw, *_mark_bad_channels(raw, settings, overrides, recording, marked))
 
     positions = None
     if recording.head_positions:
@@ -158,13 +160,14 @@ def _mark_bad_channels(
     overrides: Sequence[Override],
     recording: Run,
     marked: list[Span],
-) -> dict[str, str]:
-    """Mark them in `raw`, and return the cause for each sensor among them."""
-    sensors = sensor_names(raw.info)
+) -> tuple[dict[str, str], list[list[str]]]:
+    """Mark them and the bridges in `raw`. Returns the cause for each sensor, and the bridges."""
+    sensors, bridges = sensor_names(raw.info), []
     bad = {name: "marked" for name in raw.info["bads"] if name in sensors}
     if "bad_channels" in settings.steps:
         bad |= find_bad_channels(raw, settings.bad_channels, marked)
-        bad |= find_bad_electrodes(raw, settings.bad_channels, marked)
+        faults = find_electrode_faults(raw, settings.bad_channels, marked)
+        bad, bridges = bad | faults.bad, faults.bridges
     for decision in select(overrides, "channel", recording.run):
         name = find_channel(decision.name, raw.ch_names, "preprocessing.overrides")
         bad.pop(name, None)
@@ -172,7 +175,9 @@ def _mark_bad_channels(
             bad[name] = "override"
     raw.info["bads"] = [*bad, *(name for name in raw.info["bads"] if name not in sensors)]
     mark_overrides(raw.info, overrides, recording.run)
-    return bad
+    bridges = [good for group in bridges if len(good := [n for n in group if n not in bad]) > 1]
+    raw.info["projs"].extend(bridge_projector(group, eeg_names(raw.info)) for group in bridges)
+    return bad, bridges
 
 
 def _refuse_gaps(raw: mne.io.BaseRaw, recording: Run) -> None:

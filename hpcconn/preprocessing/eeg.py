@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import mne
 import numpy as np
 import scipy
@@ -12,40 +15,88 @@ from hpcconn.inputs.electrodes import eeg_names, electrode_positions
 from hpcconn.inputs.events import Span
 from hpcconn.inputs.montages import FEWEST
 from hpcconn.preprocessing.artifacts import BAD_SHARE, sample_windows
+from hpcconn.preprocessing.bridges import bridged_groups
+from hpcconn.preprocessing.eyes import near_eyes
 
 _NEIGHBOURS = 4
 _FLAT = 0.1  # of the usual amplitude
 _FLAT_STEP = 0.2  # s
 
 
-def find_bad_electrodes(
-    raw: mne.io.BaseRaw, settings: BadChannelSettings, skip: list[Span]
-) -> dict[str, str]:
-    """Electrode -> "flat", "noisy" or "not finite", among the unmarked ones.
+@dataclass(frozen=True)
+class ElectrodeFaults:
+    bad: dict[str, str]  # name -> "flat", "noisy" or "not finite"
+    bridges: list[list[str]]  # groups of the other electrodes
 
-    An electrode is noisy when it differs from its nearest neighbours far more than they do from
-    theirs. With few electrodes a regression would fail on good ones, and a blink is no fault.
-    """
-    if len(names := eeg_names(raw.info, good=True)) < FEWEST:
-        return {}
+
+def find_electrode_faults(
+    raw: mne.io.BaseRaw, settings: BadChannelSettings, skip: list[Span]
+) -> ElectrodeFaults:
+    """Among the unmarked electrodes."""
+    names = eeg_names(raw.info, good=True)
+    windows = list(_covariances(raw, names, skip)) if len(names) >= FEWEST else []
+    if not windows:
+        return ElectrodeFaults({}, [])
+    is_finite, sizes, covariances = map(np.array, zip(*windows, strict=True))
     positions = electrode_positions(raw.info, names)
-    gaps = np.linalg.norm(positions[:, None] - positions, axis=2)
-    near = gaps.argsort(axis=1)[:, 1 : _NEIGHBOURS + 1]
-    finite, sizes, noisy = np.ones(len(names), bool), [], []
-    for is_finite, data in sample_windows(raw, names, skip):
-        finite &= is_finite
-        sizes.append(data.std(axis=1))
-        differences = (data[:, None] - data[near]).std(axis=2)
-        alone = differences.min(axis=1)  # even from the neighbour that is most like it
-        noisy.append(alone > settings.max_ratio * np.median(alone))
-    if not sizes:
-        return {}
+    groups = np.arange(len(names))
+    if settings.bridges:
+        groups = bridged_groups(np.median(_differences(covariances), axis=0), positions)
     causes = {
-        "noisy": np.flatnonzero(np.mean(noisy, axis=0) >= BAD_SHARE),
+        "noisy": _noisy_electrodes(covariances, positions, groups, settings.max_ratio),
         "flat": flat_electrodes(np.median(sizes, axis=0), names, positions),
-        "not finite": np.flatnonzero(~finite),
+        "not finite": np.flatnonzero(~is_finite.all(axis=0)),
     }
-    return {names[index]: cause for cause, found in causes.items() for index in found}
+    bad = {names[index]: cause for cause, found in causes.items() for index in found}
+    members = [
+        [name for name, own in zip(names, groups, strict=True) if own == group and name not in bad]
+        for group in np.unique(groups)
+    ]
+    return ElectrodeFaults(bad, [group for group in members if len(group) > 1])
+
+
+def _covariances(
+    raw: mne.io.BaseRaw, names: list[str], skip: list[Span]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each window: which electrodes are finite, their sizes, and their covariance."""
+    for is_finite, data in sample_windows(raw, names, skip):
+        yield is_finite, data.std(axis=1), np.cov(data - np.median(data, axis=0))
+
+
+def _differences(covariances: np.ndarray) -> np.ndarray:
+    """(window, electrode, electrode): the standard deviation of one signal less the other."""
+    variances = covariances.diagonal(axis1=1, axis2=2)
+    return np.sqrt(np.maximum(variances[:, :, None] + variances[:, None] - 2 * covariances, 0))
+
+
+def _noisy_electrodes(
+    covariances: np.ndarray, positions: np.ndarray, groups: np.ndarray, max_ratio: float
+) -> np.ndarray:
+    """Those that differ from their nearest neighbours far more than these do from theirs.
+
+    With few electrodes a regression would fail on good ones. It serves near the eyes, where a
+    blink differs much between neighbours, and yet the other electrodes there predict it.
+    """
+    is_other = groups[:, None] != groups  # a bridged neighbour has the same noise
+    gaps = np.linalg.norm(positions[:, None] - positions, axis=2)
+    near = np.where(is_other, gaps, np.inf).argsort(axis=1)[:, :_NEIGHBOURS]
+    # (window, electrode): the difference even from the neighbour that is most like it
+    alone = np.take_along_axis(_differences(covariances), near[None], axis=2).min(axis=2)
+    usual = np.median(alone, axis=1, keepdims=True)
+    frontal = np.flatnonzero(near_eyes(positions))
+    for index in frontal.tolist():
+        predictors = np.union1d(near[index], frontal[is_other[index, frontal]])
+        alone[:, index] = np.minimum(alone[:, index], _unpredicted(covariances, index, predictors))
+    return np.flatnonzero(np.mean(alone > max_ratio * usual, axis=0) >= BAD_SHARE)
+
+
+def _unpredicted(covariances: np.ndarray, index: int, predictors: np.ndarray) -> np.ndarray:
+    """(window,) standard deviation of what one regression for all windows leaves of a signal."""
+    pooled = covariances.mean(axis=0)
+    among, toward = pooled[np.ix_(predictors, predictors)], pooled[predictors, index]
+    weights = np.zeros(len(pooled))
+    weights[index], weights[predictors] = 1, -np.linalg.lstsq(among, toward, rcond=1e-10)[0]
+    return np.sqrt(np.maximum(covariances @ weights @ weights, 0))
 
 
 def flat_electrodes(size: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import mne
@@ -17,6 +17,7 @@ from hpcconn.inputs.projectors import make_projector, projector
 from hpcconn.inputs.recordings import sensor_names
 from hpcconn.inputs.trials import ALSO, matching
 from hpcconn.preprocessing.artifacts import overlaps
+from hpcconn.preprocessing.electrode_limits import Limits, with_repairs
 from hpcconn.preprocessing.runs import Mixer, RunData, trial_matrix
 
 RESTING_EVENT = "all"
@@ -29,9 +30,11 @@ class Trial:
     onset: float  # s from the run's first sample
     status: str = "kept"  # or why not: "outside", "bad_segment", "amplitude", "override"
     twins: list[int] = field(default_factory=list)  # the numbers of further events at its onset
+    repaired: list[int] = field(default_factory=list)  # among the electrodes that were judged
 
     def record(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "twins"}
+        cells = {name: getattr(self, name) for name in ("number", "event", "onset", "status")}
+        return cells | ({"repaired": self.repaired} if self.repaired else {})
 
 
 def trial_samples(settings: EpochsSettings, sfreq: float) -> np.ndarray:
@@ -152,8 +155,13 @@ def cut_trials(
     matrix: np.ndarray,
     reject: RejectSettings | None,
     overrides: Sequence[Override],
+    own_limits: Limits | None = None,
+    electrode_rows: Sequence[int] = (),
 ) -> Iterator[np.ndarray]:
-    """Yield each kept trial, cleaned, as (channel of `info`, time). Updates the trials' status."""
+    """Yield each kept trial, cleaned, as (channel of `info`, time). Updates the trials' status.
+
+    `own_limits` judge and repair the `electrode_rows` of the run, in place of the fixed limit.
+    """
     verdicts = {int(each.name): each.bad for each in select(overrides, "trial")}
     whole = trial_matrix(run.info, run.mixing, info, matrix)
     # Moments are mixed only to judge the trial, for which their own precision is enough.
@@ -162,7 +170,7 @@ def cut_trials(
     if reject:
         limits[mne.pick_types(info, meg="grad", ref_meg=False)] = reject.grad
         limits[mne.pick_types(info, meg="mag", ref_meg=False)] = reject.mag
-        limits[mne.pick_types(info, eeg=True)] = reject.eeg
+        limits[mne.pick_types(info, eeg=True)] = np.inf if own_limits else reject.eeg
     judged = judged_samples(reject, samples, run.info["sfreq"])
     for trial in trials:
         bad = max(
@@ -175,9 +183,14 @@ def cut_trials(
         if trial.status != "kept":
             continue
         start = first_sample(trial.onset, run.info["sfreq"], samples[0])
-        data = mixer(run.data[:, start : start + len(samples)]).astype(np.float32, copy=False)
-        if bad is None and (np.ptp(data[:, judged], axis=1) > limits).any():
-            trial.status = "amplitude"
+        rows, is_unusual = run.data[:, start : start + len(samples)], False
+        if own_limits and reject:
+            verdict = own_limits.judge(rows[electrode_rows, judged], run.info["sfreq"], reject)
+            trial.repaired, is_unusual = verdict.repaired, not verdict.is_kept
+            rows = with_repairs(rows, electrode_rows, own_limits.precision, trial.repaired)
+        data = mixer(rows).astype(np.float32, copy=False)
+        if bad is None and (is_unusual or (np.ptp(data[:, judged], axis=1) > limits).any()):
+            trial.status, trial.repaired = "amplitude", []
         else:
             yield data
 

@@ -1,4 +1,4 @@
-"""One ICA for all runs of a subject, and the choice of its heart and eye components."""
+"""One ICA for all runs of a subject, and the choice of its heart, eye and muscle components."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from hpcconn.inputs.projectors import projector as projector_of
 from hpcconn.inputs.recordings import meg_names, sensor_names
 from hpcconn.preprocessing import fastica
 from hpcconn.preprocessing.artifacts import find_bad_segments
+from hpcconn.preprocessing.components import Description
 from hpcconn.preprocessing.filtering import decimated
 from hpcconn.preprocessing.runs import RunData, channel_matrix, used_columns
 
@@ -30,6 +31,7 @@ _UNGUIDED_THRESHOLD = 0.3
 _UNGUIDED_JITTER = 0.25
 _BETWEEN_EYES = np.array([0.0, 0.11, 0.01])  # m, in head coordinates
 _BLINK_KURTOSIS = 3.0
+_ELECTRODES_A_MUSCLE = 12  # each component that is removed costs a dimension
 
 
 @dataclass(frozen=True)
@@ -85,17 +87,31 @@ def decompose(
     return Decomposition(mixing, unmixing, _mean(heart, len(unmixing)), _mean(eye, len(unmixing)))
 
 
+def _above(scores: np.ndarray, threshold: float) -> np.ndarray:
+    return np.where(scores > threshold, scores, 0)
+
+
 def choose_components(
-    found: Decomposition, settings: IcaSettings, overrides: Sequence[Override], subject: str
+    found: Decomposition,
+    settings: IcaSettings,
+    overrides: Sequence[Override],
+    subject: str,
+    looks: Description | None = None,
+    n_electrodes: int = 0,
 ) -> dict[int, str]:
-    """Component to remove -> "heart", "eye" or "override"."""
+    """Component to remove -> "heart", "eye", "muscle" or "override"."""
+    eye, muscle = _above(found.eye, settings.eye_threshold), np.zeros(len(found.eye))
+    if looks:
+        eye = np.maximum(eye, _above(looks.eye_field, settings.eye_field_threshold))
+        muscle = _above(looks.muscle, settings.muscle_threshold)
     chosen: dict[int, str] = {}
-    for cause, scores, threshold, most in (
-        ("heart", found.heart, settings.heart_threshold, settings.max_heart),
-        ("eye", found.eye, settings.eye_threshold, settings.max_eye),
+    for cause, scores, most in (
+        ("heart", _above(found.heart, settings.heart_threshold), settings.max_heart),
+        ("eye", eye, settings.max_eye),
+        ("muscle", muscle, min(settings.max_muscle, n_electrodes // _ELECTRODES_A_MUSCLE)),
     ):
-        best = np.argsort(-np.nan_to_num(scores), kind="stable")[:most]
-        chosen = {int(index): cause for index in best if scores[index] > threshold} | chosen
+        best = np.argsort(-scores, kind="stable")[:most]
+        chosen = {int(index): cause for index in best if scores[index] > 0} | chosen
     for decision in select(overrides, "component"):
         index = int(decision.name)
         if index >= len(found.heart):

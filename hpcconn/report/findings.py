@@ -10,14 +10,13 @@ from hpcconn import figures
 from hpcconn import outputs as out
 from hpcconn.config.statistics import each_threshold
 from hpcconn.figures.canvas import joined
-from hpcconn.inputs.electrodes import blur_caution
-from hpcconn.inputs.sensor_noise import maxwell_caution
 from hpcconn.methods.metrics import METRICS
 from hpcconn.methods.uncoupled import SUSPECT_SHARE
+from hpcconn.report.cautions import cautions
 from hpcconn.report.page import Page, coordinates, count
 from hpcconn.report.words import listed
 from hpcconn.results import Results
-from hpcconn.results.reader import Measure, Reader, reader
+from hpcconn.results.reader import Measure, reader
 
 _DETAILED_TESTS = 5
 _OTHER_BUNDLES = 5
@@ -194,31 +193,6 @@ def _tests(results: Results) -> list[_Test]:
     """The clearest first."""
     tests = [_Test.read(results, c, m) for c in results.contrasts for m in reader(results).measures]
     return sorted(tests, key=lambda test: test.smallest_p)
-
-
-def _maxwell_cautions(stored: Reader) -> list[str]:
-    has_share, given = stored.with_share and stored.contrasts, stored.study.input
-    if not (has_share or "residual_coherence" in stored.study.metrics_in_use):
-        return []
-    headers = (each["info"] for each in stored.read_all(out.SENSORS))
-    found = (maxwell_caution(each, given.channels, bool(given.noise_cov)) for each in headers)
-    return list(filter(None, found))
-
-
-def cautions(results: Results) -> list[str]:
-    """What a reader must know before any finding."""
-    stored = reader(results)
-    found = list(stored.cautions)
-    if stored.study.input.channels == "eeg":
-        fewest = min((each["position"] for each in stored.read_all(out.SENSORS)), key=len)
-        found += filter(None, [blur_caution(fewest, stored.study.metrics_in_use)])
-    found += _maxwell_cautions(stored)
-    for contrast in results.contrasts:
-        found += stored.threats(contrast)
-    for output in (out.MATCHING, out.BASELINE):
-        found += [text for each in stored.read_all(output) for text in each["warnings"]]
-    outdated = [correction.message for correction in stored.corrections]
-    return outdated + [f"Caution: {text}." for text in dict.fromkeys(found)]
 
 
 def write(page: Page) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from hpcconn import figures
+from hpcconn import outputs as out
 from hpcconn.report import preprocessing, sensors
 from hpcconn.report.page import Page, count
 from hpcconn.report.references import Citations
@@ -23,6 +24,7 @@ _PLACEMENTS = {
 def write_cohort(page: Page) -> None:
     table = page.results.quality()
     marked = (table["outliers"] != "") | (table["coregistration"] == "assumed")
+    marked |= table.get("failure", "") != ""
     page.flagged.update(table["subject"][marked])
     if marked.any():
         page.warning(
@@ -40,10 +42,21 @@ def subject_part(page: Page, subject: str) -> None:
     caption = "The spectra are of the cleaned trials. Components are seen from above, nose up."
     for recording in reader(page.results).study.labels(subject):
         page.figure(figures.subject_quality, recording, caption=caption)
-    bad = page.results.decisions(subject).query("status == 'bad' and type != 'trial'")
-    if len(bad):
-        shown = bad.drop(columns=["subject", "status", "event"]).dropna(axis="columns", how="all")
-        page.table(shown, "Bad channels, segments and components", limit=40)
+    found = page.results.decisions(subject).query("cause != '' and type != 'trial'")
+    if len(found):
+        shown = found.drop(columns=["subject", "status", "event", "repaired"])
+        caption = "Bad and bridged channels, bad segments and removed components"
+        page.table(shown.dropna(axis="columns", how="all"), caption, limit=40)
+
+
+def subject_components(page: Page, subject: str) -> None:
+    caption = (
+        "Maps are seen from above, nose up. Spectra span 30 dB, with a line every 10 Hz. To remove "
+        "or keep a component, give its number in preprocessing.overrides."
+    )
+    for recording in reader(page.results).study.labels(subject):
+        if any(reader(page.results).read_all(out.COMPONENTS, recording)):
+            page.figure(figures.ica_components, recording, caption=caption)
 
 
 def subject_sensors(page: Page, subject: str) -> None:

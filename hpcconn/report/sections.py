@@ -36,6 +36,7 @@ SECTIONS: dict[str, Callable[[Page], None]] = {
 # The parts of each subject's page
 SUBJECT_PARTS: list[Callable[[Page, str], None]] = [
     quality.subject_part,
+    quality.subject_components,
     run.subject_notes,
     quality.subject_sensors,
 ]

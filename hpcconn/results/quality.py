@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hpcconn import outputs as out
+from hpcconn.errors import IncompleteResults
 from hpcconn.results.base import StoredResults
+from hpcconn.results.failed import quality_so_far
 
 _LIMIT = 3.5  # robust standard deviations
 # Figure -> the direction that is worse, and the least deviation that is worth a flag. The latter
@@ -23,8 +25,8 @@ _FIGURES = {
     "recording_distance": (1, 0.003),
     "coregistration_error": (1, 0.002),
 }
-_DECISION_TEXTS = ["run", "type", "name", "status", "cause", "event"]
-_DECISION_NUMBERS = ["onset", "duration", "heart", "eye"]
+_DECISION_TEXTS = ["run", "type", "name", "status", "cause", "event", "repaired"]
+_DECISION_NUMBERS = ["onset", "duration", "heart", "eye", "eye_field", "muscle"]
 
 
 class QualityResults(StoredResults):
@@ -37,6 +39,10 @@ class QualityResults(StoredResults):
         coregistration. anatomy: "own", "fitted skull" or "template". outliers: the figures in
         which the subject is far worse than the others.
 
+        With EEG's own limits, also repaired_fraction (of the kept trials) and bridged_channels.
+        After a run that failed, a subject has the figures of the steps that were done, and the
+        column failure says what stopped the rest.
+
         With several recordings, there is a row for each, with its `recording` and the
         `recording_distance` of its head position from the subject's first.
         """
@@ -44,10 +50,13 @@ class QualityResults(StoredResults):
         for who, stored in self._quality(self.subjects):
             rows.append(who | stored["figures"])
             if name := who.get("recording"):
-                distances = self._read(out.MATCHING, who["subject"])["distance"]
-                rows[-1]["recording_distance"] = distances[name]
+                matched = self._reader.read_all(out.MATCHING, who["subject"])
+                rows[-1]["recording_distance"] = matched[0]["distance"][name] if matched else None
         table = pd.DataFrame(rows)
-        unknown = [name for name in _FIGURES if name in table and table[name].isna().any()]
+        if "failure" in table:
+            table["failure"] = table.pop("failure").fillna("")
+        numbers = [name for name in table if name in _FIGURES or name.startswith("trials_")]
+        unknown = [name for name in numbers if table[name].isna().any()]
         table = table.astype(dict.fromkeys(unknown, float))
         if "recording" not in table:
             return table.assign(outliers=flag_outliers(table))
@@ -59,14 +68,20 @@ class QualityResults(StoredResults):
         """Each recording's output, with the cells that name it."""
         for subject, part in product(subjects, self._reader.study.parts):
             who = {"subject": subject} | ({"recording": part.recording} if part.recording else {})
-            yield who, self._read(out.QUALITY, part.label(subject, part.recording))
+            try:
+                yield who, self._read(out.QUALITY, part.label(subject, part.recording))
+            except IncompleteResults:
+                if not self._reader.journal.failed:
+                    raise
+                yield who, quality_so_far(self._reader, subject, part)
 
     def decisions(self, subject: str | None = None) -> pd.DataFrame:
-        """A row for each bad channel and segment, and for every ICA component and trial.
+        """A row for each bad or bridged channel, bad segment, ICA component and trial.
 
         subject, [recording,] run, type, name, status, onset and duration are the columns of
-        `preprocessing.overrides`. cause says why the status is "bad"; event is a trial's, and
-        heart and eye are a component's scores. Without `subject`, all subjects.
+        `preprocessing.overrides`. cause says why the status is "bad", or names a bridge. event
+        and the repaired electrodes are a trial's. heart, eye, eye_field and muscle are a
+        component's scores. Without `subject`, all subjects, also those who failed.
         """
         subjects = [self._choose("subject", subject)] if subject else self.subjects
         rows = [who | row for who, stored in self._quality(subjects) for row in stored["decisions"]]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from hpcconn import outputs as out
-from hpcconn.config.study import Study
+from hpcconn.config.study import AS_STORED, Study
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
 from hpcconn.methods.designs import p_values
@@ -78,7 +78,8 @@ class Reader:
             raise IncompleteResults(f"{path} holds no results yet. Run the study.")
         if self.journal.study.get("kind") == "comparison":
             raise InputError(f"{path} is from compare-methods. Read its auc.tsv instead.")
-        self.study = study = Study.model_validate(self.journal.study["settings"])
+        settings = self.journal.study["settings"]
+        self.study = study = Study.model_validate(settings, context=AS_STORED)
         axes = format_1.upgraded(self.journal.study["axes"])
         self.contrasts: dict[str, dict[str, Any]] = axes["contrasts"]
         self.metrics: dict[str, dict[str, Any]] = axes["metrics"]

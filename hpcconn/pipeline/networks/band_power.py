@@ -23,7 +23,7 @@ from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import Known, StretchFacts, TemplateFacts, TrialFacts, as_facts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
-from hpcconn.pipeline.recordings.preprocessing import wanted_events
+from hpcconn.pipeline.recordings.cutting import wanted_events
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.store.arrays import Arrays
 

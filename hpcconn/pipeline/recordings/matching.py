@@ -16,6 +16,7 @@ from hpcconn.inputs.projectors import MATCHED, make_projector
 from hpcconn.inputs.sensors import ChannelFacts, header_rank, read_header_bytes
 from hpcconn.pipeline.facts import Known, TrialFacts, merged
 from hpcconn.pipeline.planner import Planner
+from hpcconn.preprocessing.bridges import count_bridges
 from hpcconn.preprocessing.head import head_distance
 from hpcconn.store.arrays import Arrays
 from hpcconn.textfiles import channel_key
@@ -27,7 +28,7 @@ _CLEANED_ELSEWHERE = (
 )
 
 
-def _shared_channels(by_recording: list[list[str]]) -> list[str]:
+def shared_channels(by_recording: list[list[str]]) -> list[str]:
     """Their keys, in the first recording's order."""
     keys = [list(map(channel_key, names)) for names in by_recording]
     shared = [key for key in keys[0] if all(key in others for others in keys)]
@@ -45,7 +46,7 @@ def in_matched_order(names: list[str], matched: list[str]) -> list[str]:
     return [spelling[key] for key in matched]
 
 
-def _patterns(info: Any, keys: list[str]) -> np.ndarray:
+def projector_patterns(info: Any, keys: list[str]) -> np.ndarray:
     """(pattern, channel): what the header's projectors remove, on the channels of these `keys`."""
     rows = []
     for each in info["projs"]:
@@ -57,24 +58,33 @@ def _patterns(info: Any, keys: list[str]) -> np.ndarray:
 
 def with_all_projectors(info: Any, names: list[str], patterns: np.ndarray) -> Any:
     """`info`, less the `patterns` (pattern, name) that any of the subject's recordings lost."""
-    own, info = _patterns(info, list(map(channel_key, names))), info.copy()
+    own, info = projector_patterns(info, list(map(channel_key, names))), info.copy()
     if others := [row for row in patterns if not any(np.allclose(row, each) for each in own)]:
         info["projs"].append(make_projector(np.array(others), names, MATCHED))
     return info
 
 
+def _bridged_dimensions(sensors: Arrays) -> int:
+    """How many of the dimensions that the signal space lacks are those of unnamed bridges."""
+    if sensors.get("electrodes") != sensors["channels"]:
+        return 0
+    spanned = np.linalg.pinv(sensors["transform"]) @ sensors["transform"]
+    return count_bridges(sensors["projector"] - spanned, sensors["projector"])
+
+
 def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> dict[str, Any]:
     """`distance` (m) is by recording: of its head position from the first one's."""
-    shared = _shared_channels([each["channels"] for each in sensors.values()])
+    shared = shared_channels([each["channels"] for each in sensors.values()])
     infos = {name: read_header_bytes(each["info"]) for name, each in sensors.items()}
-    patterns = np.unique(np.vstack([_patterns(info, shared) for info in infos.values()]), axis=0)
+    lost_by_any = [projector_patterns(info, shared) for info in infos.values()]
+    patterns = np.unique(np.vstack(lost_by_any), axis=0)
     ranks, warnings = {}, []
     for name, each in sensors.items():
         names = in_matched_order(each["channels"], shared)
         info = with_all_projectors(infos[name], names, patterns)
         emptied = header_rank(infos[name], each["channels"]) - each["rank"]
         ranks[name] = min(each["rank"], header_rank(info, names) - emptied * (not is_rank_set))
-        if emptied > 0 and not is_rank_set:
+        if emptied > _bridged_dimensions(each) and not is_rank_set:
             warnings = [_CLEANED_ELSEWHERE]
     for warning in warnings:
         note(warning)
@@ -109,7 +119,7 @@ def _differences(study: Study, known: Known, subject: str) -> Iterator[str]:
     labels = study.labels(subject)
     channels = [facts for label in labels if (facts := known.get(ChannelFacts, label))]
     try:
-        _shared_channels([facts.channels for facts in channels] or [[]])
+        shared_channels([facts.channels for facts in channels] or [[]])
     except InputError as error:
         yield str(error)
     trials = [own for label in labels if (own := known.get(TrialFacts, label))]

@@ -1,15 +1,13 @@
 """From continuous recordings to clean trials.
 
-    alignment -> continuous -> segments -> ica -> cleaning -> epochs
-    (subject)    (run)         (run)       (subject)          (run)
+    alignment -> continuous -> segments -> ica -> components -> cleaning -> epochs
+    (subject)    (run)         (run)       (subject)                        (run)
 
 A task holds one run at most, and the ICA the others at a low rate.
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,12 +17,12 @@ from hpcconn.config.preprocessing import (
     EpochsSettings,
     IcaSettings,
     PreprocessingSettings,
-    RejectSettings,
 )
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.inputs import events as events_in
+from hpcconn.inputs.electrodes import eeg_names
 from hpcconn.inputs.overrides import Override, select
 from hpcconn.inputs.recordings import (
     OTHER_TYPES,
@@ -38,18 +36,27 @@ from hpcconn.inputs.recordings import (
 from hpcconn.inputs.runs import empty_room, runs_and_overrides
 from hpcconn.inputs.sensors import header_bytes, read_header_bytes
 from hpcconn.outputs.output import Output
-from hpcconn.pipeline.recordings.stored_runs import StoredRun
+from hpcconn.pipeline.recordings.cutting import (
+    cut_epochs,
+    has_own_limits,
+    timing_of,
+    wanted_events,
+    with_events,
+)
+from hpcconn.pipeline.recordings.stored_runs import load_run
 from hpcconn.preprocessing import epochs, ica
 from hpcconn.preprocessing.artifacts import overruled
+from hpcconn.preprocessing.components import Description, describe
 from hpcconn.preprocessing.continuous import clean_run, is_compact
 from hpcconn.preprocessing.empty_room import clean_empty_room
 from hpcconn.preprocessing.pooling import Alignment, align_runs, pooled_info
-from hpcconn.preprocessing.runs import RunData
 from hpcconn.store.arrays import Arrays
 
 Items = Iterator[tuple[str, Any]]
 
 _BLOCK_VALUES = 2**21
+# Samples take this many times their size on disk, where they may be 16-bit integers.
+_MEMORY = {out.CONTINUOUS: 4, out.NOISE: 4, out.ICA: 3, out.COMPONENTS: 3, out.EPOCHS: 2}
 _KEYS_OF_STEP = {
     "bad_channels": ["bad_channels"],
     "maxwell": ["maxwell"],
@@ -78,6 +85,9 @@ def clean_continuous(
         name for name, why in run.bad_channels.items() if why not in ("marked", "override")
     ]:
         note(f"found bad channels: {', '.join(found)}")
+    if run.bridges:
+        note(f"bridged, and so counted as one: {', '.join(map(' + '.join, run.bridges))}")
+        yield "bridges", run.bridges
     yield "info", header_bytes(info, **OTHER_TYPES)
     if mixing is not None:
         yield "mixing", mixing
@@ -105,13 +115,6 @@ def list_segments(
     return {"spans": overruled(spans, overrides)}
 
 
-def _load(continuous: Arrays, segments: Arrays) -> RunData:
-    stored, spans = StoredRun(continuous), segments["spans"].values()
-    return RunData(
-        stored.info, stored.whole(), [span for own in spans for span in own], stored.mixing
-    )
-
-
 def _pooled(runs: list[Arrays], alignment: Arrays) -> Any:
     return pooled_info([read_header_bytes(run["info"]) for run in runs], alignment["position"])
 
@@ -119,7 +122,7 @@ def _pooled(runs: list[Arrays], alignment: Arrays) -> Any:
 def fit_ica(
     runs: list[Arrays], segments: list[Arrays], alignment: Arrays, components: int, seed: int
 ) -> dict[str, Any]:
-    loaders = [partial(_load, *pair) for pair in zip(runs, segments, strict=True)]
+    loaders = [partial(load_run, *pair) for pair in zip(runs, segments, strict=True)]
     settings = IcaSettings(components=components, seed=seed)
     found = ica.decompose(loaders, info := _pooled(runs, alignment), settings)
     if found is None:
@@ -132,6 +135,16 @@ def fit_ica(
     return vars(found)
 
 
+def describe_components(
+    runs: list[Arrays], segments: list[Arrays], alignment: Arrays, found: Arrays
+) -> dict[str, Any]:
+    """The fields of a `Description`, unless the ICA was left out."""
+    if not found:
+        return {}
+    loaders = [partial(load_run, *pair) for pair in zip(runs, segments, strict=True)]
+    return vars(describe(loaders, _pooled(runs, alignment), found["mixing"], found["unmixing"]))
+
+
 def plan_cleaning(
     subject: str,
     runs: list[Arrays],
@@ -139,6 +152,7 @@ def plan_cleaning(
     components: Arrays | None,
     settings: IcaSettings,
     overrides: list[Override],
+    looks: Arrays | None = None,
 ) -> dict[str, Any]:
     """`matrix` cleans the good sensors of a trial, and `info` describes the result."""
     info = _pooled(runs, alignment)
@@ -146,7 +160,10 @@ def plan_cleaning(
     removed, mixing, unmixing = {}, np.zeros((count, 0)), np.zeros((0, count))
     if components:
         found = ica.Decomposition(**components)
-        removed = ica.choose_components(found, settings, overrides, subject)
+        described, n_electrodes = Description(**looks) if looks else None, len(eeg_names(info))
+        removed = ica.choose_components(
+            found, settings, overrides, subject, described, n_electrodes
+        )
         mixing, unmixing = found.mixing[:, list(removed)], found.unmixing[list(removed)]
         if overrides:
             note(
@@ -165,46 +182,6 @@ def plan_cleaning(
         "removed": list(removed.items()),
         "patterns": np.ascontiguousarray(mixing.T),
     }
-
-
-def cut_epochs(
-    continuous: Arrays,
-    segments: Arrays,
-    cleaning: Arrays,
-    recording: Run | None,
-    settings: EpochsSettings,
-    wanted: list[str],
-    reject: RejectSettings | None,
-    overrides: list[Override],
-    copies: bool = True,
-) -> Items:
-    """The fate of all trials. `copies` of the kept ones are float32 blocks `data0`, ... of
-    (trial, channel, time).
-
-    `recording` has the events, and is None for resting data that are cut throughout.
-    """
-    run, info = _load(continuous, segments), read_header_bytes(cleaning["info"])
-    sfreq, n_times = run.info["sfreq"], run.data.shape[1]
-    if recording:
-        events = events_in.read_events(recording, open_raw(recording.path), settings, wanted)
-        if settings.length:
-            events = epochs.block_events(events, wanted, settings, sfreq, n_times)
-    else:
-        events = epochs.resting_events(settings, sfreq, n_times)
-    samples = epochs.trial_samples(settings, sfreq)
-    trials = epochs.list_trials(events, wanted, samples, sfreq, n_times, run.bad_segments)
-    kept = epochs.cut_trials(run, trials, samples, info, cleaning["matrix"], reject, overrides)
-    if copies:
-        size = max(1, _BLOCK_VALUES // (info["nchan"] * len(samples)))
-        for number, block in enumerate(iter(lambda: list(islice(kept, size)), [])):
-            yield f"data{number}", np.array(block)
-        yield "block_size", size
-    else:
-        deque(kept, maxlen=0)  # cutting them is what judges them
-        yield "sfreq", sfreq
-    yield "samples", [int(samples[0]), len(samples)]
-    yield "duration", n_times / sfreq
-    yield "trials", [trial.record() for trial in trials]
 
 
 def measure_noise(
@@ -234,12 +211,6 @@ def measure_noise(
     if set(raw.info["bads"]) & set(names) or any(each["active"] for each in raw.info["projs"]):
         items["info"] = header_bytes(raw.info)
     return items
-
-
-def wanted_events(study: Study) -> list[str]:
-    """Those that the conditions name; none where one takes every trial."""
-    listed = list(study.conditions.values())
-    return sorted({name for names in listed for name in names or ()}) if all(listed) else []
 
 
 def run_settings(study: Study) -> PreprocessingSettings:
@@ -283,17 +254,14 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     def task(
         output: Output, function: Any, run: Run | None = None, version: int = 1, **arguments: Any
     ) -> Task:
-        # Samples take two to four times their size on disk, where they may be 16-bit integers.
-        memory = {out.CONTINUOUS: 4, out.NOISE: 4, out.ICA: 3, out.EPOCHS: 2}.get(
-            output, 0
-        ) * largest
+        memory = _MEMORY.get(output, 0) * largest
         has_samples = output is out.CONTINUOUS or (output is out.EPOCHS and not compact)
         disk = _size(run) if run and has_samples else 1e6
         labels = (subject, run.run) if run else subject
         return output.task(labels, function, arguments, version=version, disk=disk, memory=memory)
 
     wanted = wanted_events(study)
-    has_events = not study.epochs.length or epochs.cuts_blocks(study.epochs, wanted)
+    limits = {"limits": out.ELECTRODE_LIMITS.need(subject)} if has_own_limits(study) else {}
     marking: dict[str, Any] = {}
     if study.epochs.column != EpochsSettings().column:
         marking["column"] = study.epochs.column
@@ -308,7 +276,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         settings=alignment_settings(study),
     )
     for index, run in enumerate(recordings):
-        timed = Run(path=run.path, parts=run.parts, events=run.events, original=run.original)
+        timed = with_events(study, run)
         yield task(
             out.CONTINUOUS,
             clean_continuous,
@@ -324,7 +292,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             run,
             version=2 if run.events else 1,
             continuous=continuous[index],
-            recording=timed if run.events else None,
+            recording=timing_of(run) if run.events else None,
             overrides=select(overrides, "segment", run.run),
             **(marking if run.events else {}),
         )
@@ -332,24 +300,26 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             out.EPOCHS,
             cut_epochs,
             run,
-            version=2 if has_events and not is_from_triggers(run, study.epochs) else 1,
+            version=2 if timed and not is_from_triggers(run, study.epochs) else 1,
             continuous=continuous[index],
             segments=segments[index],
             cleaning=cleaning,
-            recording=timed if has_events else None,
+            recording=timed,
             settings=study.epochs,
             wanted=wanted,
             reject=study.preprocessing.reject if "reject" in steps else None,
             overrides=select(overrides, "trial", run.run),
             **({"copies": False} if compact else {}),
+            **limits,
         )
     choice = study.preprocessing.ica
     if "ica" in steps:
+        data: dict[str, Any] = {"runs": continuous, "segments": segments, "alignment": alignment}
         # An ICA that is stored must stay in use, since users' overrides name its components.
-        fitted: dict[str, Any] = {"components": choice.components, "seed": choice.seed}
-        yield task(
-            out.ICA, fit_ica, runs=continuous, segments=segments, alignment=alignment, **fitted
-        )
+        yield task(out.ICA, fit_ica, **data, components=choice.components, seed=choice.seed)
+        yield task(out.COMPONENTS, describe_components, **data, found=out.ICA.need(subject))
+    goes_by_looks = "ica" in steps and (choice.max_muscle or choice.eye_field_threshold < 1)
+    looks: dict[str, Any] = {"looks": out.COMPONENTS.need(subject)} if goes_by_looks else {}
     yield task(
         out.CLEANING,
         plan_cleaning,
@@ -359,6 +329,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         components=out.ICA.need(subject) if "ica" in steps else None,
         settings=choice,
         overrides=select(overrides, "component"),
+        **looks,
     )
     if study.input.noise_cov == "empty_room":
         yield task(

@@ -12,11 +12,11 @@ from hpcconn.inputs.heads import placement, uses_template
 from hpcconn.inputs.recordings import sensor_names
 from hpcconn.inputs.runs import runs
 from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.inputs.trials import ALSO, Conditions, Trials, matching
+from hpcconn.inputs.trials import Conditions, Trials, matching
+from hpcconn.outputs.decisions import bad_row, cleaning_figures, decision_rows
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.store.arrays import Arrays
-from hpcconn.textfiles import channel_key
 
 _SPECTRUM_TRIALS = 30
 _HIGHEST_FREQUENCY = 150.0
@@ -39,7 +39,7 @@ def summarize_subject(
         for name, selectors in conditions.items():
             figures[f"trials_{name}"] = len(matching(trials.events, selectors))
         items |= _sensor_spectra(trials, sensors)
-    decisions = [_bad("channel", None, name=name, cause="marked") for name in info["bads"]]
+    decisions = [bad_row("channel", None, name=name, cause="marked") for name in info["bads"]]
     figures |= {
         "kept_fraction": None,
         "bad_channels": len(decisions),
@@ -54,9 +54,10 @@ def summarize_subject(
     if coregistration and "scale" in coregistration:
         figures["template_scale"] = coregistration["scale"]
     if preprocessing:
-        decisions = list(_decisions(**preprocessing))
-        figures |= _preprocessing_figures(decisions, **preprocessing)
-        cleaning = preprocessing["cleaning"]
+        outputs, cleaning = preprocessing["runs"], preprocessing["cleaning"]
+        looks = preprocessing.get("looks")
+        decisions = decision_rows(outputs, cleaning, preprocessing["ica"], looks)
+        figures |= cleaning_figures(decisions, outputs, cleaning, preprocessing["alignment"])
         good = sensor_names(read_header_bytes(cleaning["info"]), good=True)
         items["components"] = cleaning["removed"]
         items["patterns"] = cleaning["patterns"][:, [good.index(n) for n in sensors["channels"]]]
@@ -78,60 +79,18 @@ def _sensor_spectra(trials: Trials, sensors: Arrays) -> dict[str, np.ndarray]:
     return {"frequencies": frequencies, "spectra": 2 * power / (len(some) * sfreq * taper @ taper)}
 
 
-def _bad(kind: str, run: str | None, **cells: Any) -> dict[str, Any]:
-    return {"run": run, "type": kind, "status": "bad", **cells}
-
-
-def _decisions(
-    runs: dict[str, dict[str, Arrays]], cleaning: Arrays, ica: Arrays | None, **_: Any
-) -> Iterator[dict[str, Any]]:
-    for run, outputs in runs.items():
-        for name, cause in outputs["continuous"]["bad_channels"].items():
-            yield _bad("channel", run, name=name, cause=cause)
-        for cause, spans in outputs["segments"]["spans"].items():
-            for start, end in spans:
-                yield _bad("segment", run, onset=start, duration=end - start, cause=cause)
-    removed = dict(cleaning["removed"])
-    for number, scores in enumerate(zip(ica["heart"], ica["eye"], strict=True) if ica else ()):
-        heart, eye = (None if np.isnan(score) else float(score) for score in scores)
-        row = _bad("component", None, name=str(number), heart=heart, eye=eye)
-        yield row | ({"cause": removed[number]} if number in removed else {"status": "good"})
-    for run, outputs in runs.items():
-        for trial in outputs["epochs"]["trials"]:
-            fate, event = trial["status"], trial["event"].replace(ALSO, " + ")
-            cells = {"onset": trial["onset"], "event": event}
-            row = _bad("trial", run, name=str(trial["number"]), **cells)
-            yield row | ({"status": "good"} if fate == "kept" else {"cause": fate})
-
-
-def _preprocessing_figures(
-    decisions: list[dict[str, Any]],
-    runs: dict[str, dict[str, Arrays]],
-    cleaning: Arrays,
-    alignment: Arrays,
-    **_: Any,
-) -> dict[str, Any]:
-    kept = [row["status"] == "good" for row in decisions if row["type"] == "trial"]
-    movements = [outputs["continuous"]["movement"] for outputs in runs.values()]
-    return {
-        "kept_fraction": sum(kept) / len(kept),
-        "bad_channels": len({channel_key(r["name"]) for r in decisions if r["type"] == "channel"}),
-        "components_removed": len(cleaning["removed"]),
-        "head_movement": max((each for each in movements if each is not None), default=None),
-        "run_distance": alignment["distance"],
-    }
-
-
 def _preprocessing(study: Study, subject: str) -> dict[str, Any]:
     outputs = (out.CONTINUOUS, out.SEGMENTS, out.EPOCHS)
-    return {
+    has_ica = "ica" in study.preprocessing.steps
+    looks = {"looks": out.COMPONENTS.need(subject)} if has_ica and study.input.has_eeg else {}
+    return looks | {
         "runs": {
             each.run: {output.stage: output.need(subject, each.run) for output in outputs}
             for each in runs(study, subject)
         },
         "alignment": out.ALIGNMENT.need(subject),
         "cleaning": out.CLEANING.need(subject),
-        "ica": out.ICA.need(subject) if "ica" in study.preprocessing.steps else None,
+        "ica": out.ICA.need(subject) if has_ica else None,
     }
 
 

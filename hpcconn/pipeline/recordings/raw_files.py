@@ -25,10 +25,10 @@ from hpcconn.inputs.runs import empty_room, mixed_labels, runs, runs_and_overrid
 from hpcconn.inputs.sensors import ChannelFacts
 from hpcconn.pipeline.facts import Known, TrialFacts, as_facts
 from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.recordings.cutting import wanted_events
 from hpcconn.pipeline.recordings.preprocessing import (
     alignment_settings,
     subject_tasks,
-    wanted_events,
 )
 from hpcconn.pipeline.recordings.run_events import RunEvents, original_durations
 from hpcconn.pipeline.recordings.sensors import covariance_file, readable_covariance, with_noise

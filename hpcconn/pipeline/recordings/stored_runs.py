@@ -1,6 +1,6 @@
 """A cleaned run in the store, and the trials that are cut from it as they are read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.preprocessing.runs import Mixer, trial_matrix, used_columns
+from hpcconn.preprocessing.runs import Mixer, RunData, trial_matrix, used_columns
 from hpcconn.store.arrays import Arrays
 
 
@@ -32,8 +32,18 @@ class StoredRun:
         return data
 
 
+def load_run(continuous: Arrays, segments: Arrays) -> RunData:
+    stored, spans = StoredRun(continuous), segments["spans"].values()
+    return RunData(
+        stored.info, stored.whole(), [span for own in spans for span in own], stored.mixing
+    )
+
+
 class TrialReader:
-    """A `Trials.read` that cuts and cleans the trials, which start at `places` (run, sample)."""
+    """A `Trials.read` that cuts and cleans the trials, which start at `places` (run, sample).
+
+    `repair` is given a trial's index and its rows.
+    """
 
     def __init__(
         self,
@@ -42,6 +52,7 @@ class TrialReader:
         length: int,
         info: Any,
         cleaning: Arrays,
+        repair: Callable[[int, np.ndarray], np.ndarray],
     ) -> None:
         self._places, self._length = np.reshape(places, (-1, 2)), length
 
@@ -55,7 +66,7 @@ class TrialReader:
             matrix = trial_matrix(stored.info, stored.mixing, info, cleaning["matrix"])
             return matrix, block(run, 0).shape[1]
 
-        self._block, self._layout = block, layout
+        self._block, self._layout, self._repair = block, layout, repair
 
     def __call__(self, indices: np.ndarray, picks: np.ndarray) -> np.ndarray:
         data = np.empty((len(indices), len(picks), self._length))
@@ -85,4 +96,4 @@ class TrialReader:
             self._block(run, edge // width)[:, max(0, start - edge) : stop - edge]
             for edge in range(start - start % width, stop, width)
         ]
-        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+        return self._repair(index, pieces[0] if len(pieces) == 1 else np.hstack(pieces))

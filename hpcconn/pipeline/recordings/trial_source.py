@@ -17,8 +17,10 @@ from hpcconn.inputs.sensors import read_header_bytes
 from hpcconn.inputs.trials import Trials, read_epochs, split_parts
 from hpcconn.pipeline.recordings.stored_runs import TrialReader
 from hpcconn.preprocessing.continuous import is_compact
+from hpcconn.preprocessing.electrode_limits import with_repairs
 from hpcconn.preprocessing.epochs import first_sample
 from hpcconn.store.arrays import Arrays
+from hpcconn.textfiles import channel_key
 
 _GAP_BETWEEN_RUNS = 10.0  # s, in the trials' onsets
 
@@ -78,12 +80,36 @@ def stored_trials(
             for number, run in enumerate(runs)
             for trial in kept[number]
         ]
-        read = TrialReader(continuous, places, count, info, cleaning)
+        read = TrialReader(continuous, places, count, info, cleaning, _repairs(runs, kept))
     else:
         read = _reader_of_copies(runs, list(map(len, kept)), count)
     every_name = sorted({trial["event"] for run in runs for trial in run["trials"]})
     times = np.arange(count) * (1 / info["sfreq"]) + first / info["sfreq"]
-    return Trials(info, times, names, every_name, np.array(onsets), read)
+    header = _without(info, runs[0].get("often_faulty", []))
+    return Trials(header, times, names, every_name, np.array(onsets), read)
+
+
+def _without(info: Any, faulty: list[str]) -> Any:
+    """The header with further bad electrodes, which another recording may spell otherwise."""
+    if faulty:
+        keys, info = set(map(channel_key, faulty)), info.copy()
+        info["bads"] += [name for name in info["ch_names"] if channel_key(name) in keys]
+    return info
+
+
+def _repairs(
+    runs: list[Arrays], kept: list[list[dict[str, Any]]]
+) -> Callable[[int, np.ndarray], np.ndarray]:
+    """What repeats the repairs that were decided when the trials were judged."""
+    trials = [(run, trial) for run, own in zip(runs, kept, strict=True) for trial in own]
+
+    def repair(index: int, rows: np.ndarray) -> np.ndarray:
+        run, trial = trials[index]
+        if "repaired" not in trial:
+            return rows
+        return with_repairs(rows, run["electrode_rows"], run["precision"], trial["repaired"])
+
+    return repair
 
 
 def _reader_of_copies(

@@ -1,0 +1,108 @@
+"""The task that cuts a run into trials and judges them."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import fields
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
+from hpcconn.config.study import Study
+from hpcconn.inputs.events import read_events
+from hpcconn.inputs.overrides import Override
+from hpcconn.inputs.recordings import Run, open_raw
+from hpcconn.inputs.sensors import read_header_bytes
+from hpcconn.pipeline.recordings.stored_runs import load_run
+from hpcconn.preprocessing import epochs
+from hpcconn.preprocessing.electrode_limits import Limits
+from hpcconn.preprocessing.runs import RunData, channel_matrix
+from hpcconn.store.arrays import Arrays
+
+_BLOCK_VALUES = 2**21
+
+
+def wanted_events(study: Study) -> list[str]:
+    """Those that the conditions name; none where one takes every trial."""
+    listed = list(study.conditions.values())
+    return sorted({name for names in listed for name in names or ()}) if all(listed) else []
+
+
+def timing_of(run: Run) -> Run:
+    """The files that say when things happened in a run."""
+    return Run(path=run.path, parts=run.parts, events=run.events, original=run.original)
+
+
+def with_events(study: Study, run: Run) -> Run | None:
+    """Those files, or None for resting data that are cut throughout."""
+    is_timed = not study.epochs.length or epochs.cuts_blocks(study.epochs, wanted_events(study))
+    return timing_of(run) if is_timed else None
+
+
+def has_own_limits(study: Study) -> bool:
+    """Whether the limits of the electrodes follow from each subject's data."""
+    source, settings = study.input, study.preprocessing
+    is_judged = source.is_continuous and source.has_eeg and "reject" in settings.steps
+    return bool(is_judged and settings.reject.eeg_ratio)
+
+
+def trials_of(
+    run: RunData, recording: Run | None, settings: EpochsSettings, wanted: list[str]
+) -> tuple[list[epochs.Trial], np.ndarray]:
+    """The run's trials as their place in time judges them, and their samples around the event."""
+    sfreq, n_times = run.info["sfreq"], run.data.shape[1]
+    if recording:
+        events = read_events(recording, open_raw(recording.path), settings, wanted)
+        if settings.length:
+            events = epochs.block_events(events, wanted, settings, sfreq, n_times)
+    else:
+        events = epochs.resting_events(settings, sfreq, n_times)
+    samples = epochs.trial_samples(settings, sfreq)
+    return epochs.list_trials(events, wanted, samples, sfreq, n_times, run.bad_segments), samples
+
+
+def electrode_rows(run: RunData, electrodes: list[str]) -> list[int]:
+    return channel_matrix(run.info, run.mixing, electrodes).argmax(axis=1).tolist()
+
+
+def cut_epochs(
+    continuous: Arrays,
+    segments: Arrays,
+    cleaning: Arrays,
+    recording: Run | None,
+    settings: EpochsSettings,
+    wanted: list[str],
+    reject: RejectSettings | None,
+    overrides: list[Override],
+    copies: bool = True,
+    limits: Arrays | None = None,
+) -> Iterator[tuple[str, Any]]:
+    """The fate of all trials. `copies` of the kept ones are float32 blocks `data0`, ... of
+    (trial, channel, time).
+
+    `recording` has the events. With the subject's own `limits`, a trial lists its `repaired` among
+    the `electrodes`, and `precision` and `electrode_rows` say how to repair them.
+    """
+    run, info = load_run(continuous, segments), read_header_bytes(cleaning["info"])
+    trials, samples = trials_of(run, recording, settings, wanted)
+    own_limits, rows = None, []
+    if limits:
+        own_limits = Limits(*(limits[field.name] for field in fields(Limits)))
+        rows = electrode_rows(run, limits["electrodes"])
+        yield "electrode_rows", rows
+        yield from ((item, limits[item]) for item in ("electrodes", "precision", "often_faulty"))
+    kept = epochs.cut_trials(
+        run, trials, samples, info, cleaning["matrix"], reject, overrides, own_limits, rows
+    )
+    if copies:
+        size = max(1, _BLOCK_VALUES // (info["nchan"] * len(samples)))
+        for number, block in enumerate(iter(lambda: list(islice(kept, size)), [])):
+            yield f"data{number}", np.array(block)
+        yield "block_size", size
+    else:
+        deque(kept, maxlen=0)  # cutting them is what judges them
+        yield "sfreq", run.info["sfreq"]
+    yield "samples", [int(samples[0]), len(samples)]
+    yield "duration", run.data.shape[1] / run.info["sfreq"]
+    yield "trials", [trial.record() for trial in trials]

@@ -1,0 +1,144 @@
+"""One set of limits for the EEG trials of all of a subject's runs, recordings and conditions."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.errors import note
+from hpcconn.inputs.electrodes import eeg_names
+from hpcconn.inputs.overrides import select
+from hpcconn.inputs.projectors import projector
+from hpcconn.inputs.runs import runs_and_overrides
+from hpcconn.inputs.sensors import read_header_bytes
+from hpcconn.inputs.trials import matching
+from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.recordings.cutting import (
+    electrode_rows,
+    has_own_limits,
+    trials_of,
+    wanted_events,
+    with_events,
+)
+from hpcconn.pipeline.recordings.matching import (
+    in_matched_order,
+    projector_patterns,
+    shared_channels,
+    with_all_projectors,
+)
+from hpcconn.pipeline.recordings.stored_runs import load_run
+from hpcconn.preprocessing import epochs
+from hpcconn.preprocessing.electrode_limits import FEWEST_TRIALS, learn_limits, often_faulty
+from hpcconn.textfiles import channel_key
+
+_MOST_VALUES = 2**25  # in the trials that are learned from
+
+
+def find_limits(
+    recordings: list[dict[str, Any]],
+    cutting: EpochsSettings,
+    settings: RejectSettings,
+    vouched_for: list[str],
+) -> dict[str, Any]:
+    """The fields of `Limits` over the `electrodes`; nothing where the trials are too few.
+
+    The electrodes and projectors are those that all recordings will share in the end, less the
+    `often_faulty` electrodes. Those that the user has `vouched_for` are never among these.
+    """
+    infos = [read_header_bytes(each["cleaning"]["info"]) for each in recordings]
+    keys = shared_channels([eeg_names(info, good=True) for info in infos])
+    names, sfreq = in_matched_order(infos[0]["ch_names"], keys), infos[0]["sfreq"]
+    patterns = np.vstack([projector_patterns(info, keys) for info in infos])
+    header = with_all_projectors(infos[0], names, patterns)
+    trials, conditions = _sampled_trials(recordings, names, cutting, settings)
+    if len(trials) < FEWEST_TRIALS:
+        return {}
+    limits = learn_limits(trials, conditions, projector(header, names), sfreq, settings)
+    verdicts = [limits.judge(trial, sfreq, settings) for trial in trials]
+    trusted = set(map(channel_key, vouched_for))
+    faulty = [at for at in often_faulty(verdicts, conditions) if keys[at] not in trusted]
+    lost = [names[at] for at in faulty]
+    if faulty:
+        note(f"faulty in too many trials to repair, and so left out: {', '.join(lost)}")
+        names = [name for name in names if name not in lost]
+        trials = [np.delete(trial, faulty, axis=0) for trial in trials]
+        limits = learn_limits(trials, conditions, projector(header, names), sfreq, settings)
+    return vars(limits) | {"electrodes": names, "often_faulty": lost}
+
+
+def _sampled_trials(
+    recordings: list[dict[str, Any]],
+    names: list[str],
+    cutting: EpochsSettings,
+    settings: RejectSettings,
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Trials of (electrode, time), spread over all runs, and the indices of each condition's."""
+    trials: list[np.ndarray] = []
+    conditions = []
+    budget = _MOST_VALUES // sum(len(each["runs"]) for each in recordings)
+    for each in recordings:
+        sampled = [
+            pair
+            for run in each["runs"]
+            for pair in _of_run(run, each["wanted"], names, cutting, settings, budget)
+        ]
+        events = [event for event, _ in sampled]
+        conditions += [len(trials) + matching(events, own) for own in each["conditions"]]
+        trials += [data for _, data in sampled]
+    return trials, conditions
+
+
+def _of_run(
+    stored: dict[str, Any],
+    wanted: list[str],
+    names: list[str],
+    cutting: EpochsSettings,
+    settings: RejectSettings,
+    budget: int,
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The events and judged data of a run's trials, up to about `budget` values."""
+    run = load_run(stored["continuous"], stored["segments"])
+    listed, samples = trials_of(run, stored["recording"], cutting, wanted)
+    usable, sfreq = [trial for trial in listed if trial.status == "kept"], run.info["sfreq"]
+    rows, judged = electrode_rows(run, names), epochs.judged_samples(settings, samples, sfreq)
+    most = max(FEWEST_TRIALS, budget // (len(rows) * len(samples)))
+    # Every second trial could be all of one condition.
+    for index in np.sort(np.random.default_rng(0).permutation(len(usable))[:most]):
+        start = epochs.first_sample(usable[index].onset, sfreq, samples[0])
+        yield usable[index].event, run.data[rows, start : start + len(samples)][:, judged]
+
+
+def _recording(part: Study, subject: str) -> dict[str, Any]:
+    label = part.label(subject, part.recording)
+    return {
+        "cleaning": out.CLEANING.need(label),
+        "wanted": wanted_events(part),
+        "conditions": list(part.conditions.values()),
+        "runs": [
+            {
+                "continuous": out.CONTINUOUS.need(label, run.run),
+                "segments": out.SEGMENTS.need(label, run.run),
+                "recording": with_events(part, run),
+            }
+            for run in runs_and_overrides(part, subject)[0]
+        ],
+    }
+
+
+def _tasks(study: Study) -> Iterator[Task]:
+    for subject in study.subjects if has_own_limits(study.parts[0]) else ():
+        overrides = [row for part in study.parts for row in runs_and_overrides(part, subject)[1]]
+        arguments = {
+            "recordings": [_recording(part, subject) for part in study.parts],
+            "cutting": study.epochs,
+            "settings": study.preprocessing.reject,
+            "vouched_for": sorted({o.name for o in select(overrides, "channel") if not o.bad}),
+        }
+        yield out.ELECTRODE_LIMITS.task(subject, find_limits, arguments, disk=1e6, memory=1e9)
+
+
+PLANNER = Planner(tasks=_tasks)
