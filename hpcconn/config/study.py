@@ -32,7 +32,7 @@ _EEG_DEFAULTS = {"connectivity": {"orientation": "free", "common_filter": True}}
 # EEG has few components and a weak heartbeat, so what locks to that is mostly brain.
 _EEG_CLEANING = {
     "ica": {"max_heart": 0, "heart_threshold": 0.25, "eye_threshold": 0.5}
-    | {"max_eye": 4, "eye_field_threshold": 0.8, "max_muscle": 5},
+    | {"max_eye": 4, "eye_field_threshold": 0.75, "max_muscle": 5},
     "reject": {"eeg": 8e-4, "eeg_ratio": 3.0},
 }
 _BRIDGES = {"bad_channels": {"bridges": True}}

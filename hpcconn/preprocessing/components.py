@@ -20,7 +20,7 @@ from hpcconn.preprocessing.runs import RunData, channel_matrix, used_columns
 _LOWEST_RATE = 120.0  # Hz
 _WINDOW = 2.0  # s
 _SHOWN_WINDOWS = 5
-_SLOW_SHARE = 0.5  # of an eye component's power, below 5 Hz
+_SLOW_SHARE = 0.6  # of an eye component's power up to 15 Hz, which lies below 5 Hz
 _MUSCLE_BANDS = ((20, 26), (26, 32), (32, 38))  # Hz
 _FOCUS = 0.05  # of the electrodes, which hold half of a muscle's map
 _HEAD_CENTRE = np.array([0.0, 0.015, 0.04])  # m
@@ -92,7 +92,7 @@ def eye_field_scores(
     maps = maps - maps.mean(axis=0)
     fields = np.linalg.qr(eye_fields(positions))[0]
     explained = np.sum((fields.T @ maps) ** 2, axis=0) / np.sum(maps**2, axis=0)
-    slow, whole = (spectra[:, frequencies < top].sum(axis=1) for top in (5, 40))
+    slow, whole = (spectra[:, frequencies < top].sum(axis=1) for top in (5, 15))
     return np.where(slow > _SLOW_SHARE * whole, explained, 0)
 
 

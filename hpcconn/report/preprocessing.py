@@ -7,10 +7,11 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
-from hpcconn.config.preprocessing import PreprocessingSettings
+from hpcconn.config.preprocessing import IcaSettings, PreprocessingSettings, RejectSettings
 from hpcconn.inputs.recordings import sensor_names
 from hpcconn.inputs.trials import ALSO
 from hpcconn.preprocessing.continuous import notch_frequencies
+from hpcconn.preprocessing.electrode_limits import MOST_REPAIRED_TRIALS
 from hpcconn.preprocessing.epochs import cuts_blocks
 from hpcconn.report.page import count
 from hpcconn.report.references import Citations
@@ -35,6 +36,11 @@ def methods(results: Results, infos: list[Any], cite: Citations) -> Iterator[str
             yield (
                 "Flat electrodes, and those that differed most from their neighbours, were left "
                 "out."
+            )
+        if source.has_eeg and settings.bad_channels.bridges:
+            yield (
+                "Bridged electrodes were counted as one, by projecting their difference out of the "
+                "data and the lead fields."
             )
     yield from _maxwell(results, infos, cite)
     yield from _filters(results, infos)
@@ -123,10 +129,26 @@ def _ica(results: Results, cite: Citations) -> Iterator[str]:
                 f"{getattr(settings, f'{kind}_threshold'):g}, and at most {most} a subject removed "
                 f"({mean:.1f} on average)."
             )
+    if reader(results).study.input.has_eeg:
+        yield from _by_looks(settings, sum(own.count("muscle") for own in causes) / len(causes))
     if chosen := sum(own.count("override") for own in causes):
         yield f"The authors chose {count(chosen, 'component')} in all for removal."
     if not any(causes):
         yield "No component was removed."
+
+
+def _by_looks(settings: IcaSettings, n_muscles: float) -> Iterator[str]:
+    if settings.max_eye and settings.eye_field_threshold < 1:
+        yield (
+            "Slow components also counted as eye components if a dipole in each eye explained over "
+            f"{settings.eye_field_threshold:.0%} of their map."
+        )
+    if settings.max_muscle:
+        yield (
+            "Components were removed as muscle if their map was focal and off the crown, and their "
+            f"power throughout 20 to 38 Hz was over {settings.muscle_threshold:g} times that at 5 "
+            f"to 15 Hz ({n_muscles:.1f} on average)."
+        )
 
 
 def _trials(results: Results) -> Iterator[str]:
@@ -178,7 +200,25 @@ def _rejection(results: Results, infos: list[Any]) -> Iterator[str]:
             limits.append(f"{1e6 * reject.eeg:,.0f} µV on the {kind}")
         else:
             limits.append(f"{1e15 * reject.mag:,.0f} fT on the {kind}")
+    if "repaired_fraction" in (quality := results.quality()):
+        yield from _own_limits(reject, quality["repaired_fraction"].mean())
     times = " from {:g} to {:g} s".format(*reject.window) if reject.window else ""
     yield (
         f"Trials were rejected if the peak-to-peak amplitude{times} exceeded {' or '.join(limits)}."
     )
+
+
+def _own_limits(reject: RejectSettings, repaired: float) -> Iterator[str]:
+    yield (
+        "Each subject had one set of limits for all conditions, outside 7 to 14 Hz: "
+        f"{reject.eeg_ratio:g} times an electrode's median peak-to-peak amplitude, in the condition "
+        "in which that was largest. Trials beyond them were rejected."
+    )
+    if reject.repair:
+        yield (
+            "Before that, an electrode was replaced by its regression on all others in a trial in "
+            f"which the residual was over {reject.eeg_ratio:g} times its median ({repaired:.0%} of "
+            f"the kept trials). Trials that needed this in over {reject.repair:.0%} of the "
+            "electrodes were rejected, and electrodes that needed it in over "
+            f"{MOST_REPAIRED_TRIALS:.0%} of a condition's trials were left out."
+        )

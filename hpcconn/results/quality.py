@@ -18,6 +18,8 @@ _LIMIT = 3.5  # robust standard deviations
 _FIGURES = {
     "kept_fraction": (-1, 0.1),
     "bad_channels": (1, 3),
+    "bridged_channels": (1, 10),
+    "repaired_fraction": (1, 0.3),
     "components_removed": (1, 3),
     "rank": (-1, 8),
     "head_movement": (1, 0.003),

@@ -1,6 +1,5 @@
-"""python -m tests.eeg.real_noise: false alarms in real resting EEG, and a link added to it.
-
-It needs `eegmat` in the folder that HPCCONN_TEST_DATA names.
+"""python -m tests.eeg.real_noise [SET [SPLITS]]: false alarms in real resting EEG, and a link
+added to it. SET is eegmat or eegmmidb-group, in the folder that HPCCONN_TEST_DATA names.
 """
 
 import os
@@ -20,11 +19,25 @@ from tests.truth.group import cortex, planted_vertices
 
 METRICS, ALPHA, PIECE = ["coherence", "imaginary_coherence"], 0.05, 2
 MOMENT, DELAY = 40e-9, 0.025  # A m, and s: a quarter of a cycle
+EEGMAT, OPEN_EYES = "eegmat/{subject}_1.edf", "eegmmidb-group/{subject}R01.edf"
 _SPLITS_A_RUN = 20
+# Thresholds that nearly every split passes: a test with nothing to test raises no alarm.
+LOW_THRESHOLDS = {"threshold": 3.0, "power_threshold": 2.0, "max_spread": 0.03}
 
 
-def people(data):
-    return sorted(path.name[:-6] for path in data.glob("eegmat/*_1.edf"))
+def people(data, rest=EEGMAT):
+    ending = rest.partition("}")[2]
+    return sorted(path.name.removesuffix(ending) for path in data.glob(rest.format(subject="*")))
+
+
+def read_rest(data, rest, subject):
+    """With the electrodes under their standard names."""
+    raw = mne.io.read_raw_edf(data / rest.format(subject=subject), preload=True, verbose="error")
+    if rest == EEGMAT:
+        raw.rename_channels({f"EEG {eeg.OLD_NAMES.get(n, n)}": n for n in eeg.CLINICAL})
+    else:
+        mne.datasets.eegbci.standardize(raw)
+    return raw
 
 
 def n_pieces(raw):
@@ -55,9 +68,21 @@ def run(folder, raw, subjects, conditions, contrasts, spacing="ico2", workers=0,
     return hpcconn.run(folder / "study.toml", workers=workers)
 
 
-def least_p(folder, data, splits, subjects, workers=0):
+def smallest_p(results, contrast):
+    tests = {metric: results.bundles(contrast, metric=metric) for metric in METRICS}
+    tests["power"] = results.power_test(contrast)
+    return {key: test["p_value"].dropna().to_numpy().min(initial=1) for key, test in tests.items()}
+
+
+def print_alarms(table, n_splits):
+    alarms = (table.set_index("split") <= ALPHA).groupby("split").sum()
+    low, high = binom.interval(0.95, n_splits, ALPHA)
+    print(f"{alarms}\nof {n_splits} splits. The 95% binomial interval is {low:.0f} to {high:.0f}.")
+
+
+def least_p(folder, data, splits, subjects, workers=0, rest=EEGMAT):
     """A row for each of the numbered `splits` of the trials and of the people, a column a test."""
-    files = str(data / "eegmat/{subject}_1.edf")
+    files = str(data / rest)
     for number, subject in enumerate(subjects):
         count = n_pieces(mne.io.read_raw_edf(files.format(subject=subject), verbose="error"))
         halves = [np.random.default_rng([split, number]).permutation(count) % 2 for split in splits]
@@ -76,21 +101,14 @@ def least_p(folder, data, splits, subjects, workers=0):
     rows = []
     for design, contrasts in designs.items():
         conditions = [*np.ravel([*contrasts.values()]).tolist()] if design == "trials" else ["rest"]
-        # Thresholds that nearly every split passes: a test with nothing to test raises no alarm.
-        limits = {"threshold": 3.0, "power_threshold": 2.0, "max_spread": 0.03}
-        results = run(folder, files, subjects, conditions, contrasts, workers=workers, **limits)
-        for name in contrasts:
-            tests = {metric: results.bundles(name, metric=metric) for metric in METRICS}
-            tests["power"] = results.power_test(name)
-            least = {
-                key: test["p_value"].dropna().to_numpy().min(initial=1)
-                for key, test in tests.items()
-            }
-            rows.append({"split": design, **least})
+        results = run(
+            folder, files, subjects, conditions, contrasts, workers=workers, **LOW_THRESHOLDS
+        )
+        rows += [{"split": design, **smallest_p(results, name)} for name in contrasts]
     return pd.DataFrame(rows)
 
 
-def added_link(folder, data, subjects, workers=0):
+def added_link(folder, data, subjects, workers=0, rest=EEGMAT):
     """The results, and the places (2, 3) of two radial sources of constant power.
 
     Their coherency is 0.9 in every other piece, and 0 in the rest.
@@ -99,13 +117,14 @@ def added_link(folder, data, subjects, workers=0):
     at = [0, 1], planted_vertices(positions, normals, is_radial=True)
     for number, subject in enumerate(subjects):
         rng = np.random.default_rng(number)
-        raw = mne.io.read_raw_edf(data / f"eegmat/{subject}_1.edf", preload=True, verbose="error")
+        raw = read_rest(data, rest, subject)
         first, own = band_noise(rng, (2, raw.n_times), raw.info["sfreq"], (8, 13)).real
         linked = raw.times // PIECE % 2 == 1
         followed = np.roll(first, round(DELAY * raw.info["sfreq"]))
         signals = [first, np.where(linked, 0.9 * followed + np.sqrt(0.19) * own, own)]
-        rows = [raw.ch_names.index(f"EEG {eeg.OLD_NAMES.get(n, n)}") for n in eeg.CLINICAL]
-        gain = eeg.potentials(eeg.CLINICAL, positions[at], normals[at], rng)
+        cap = eeg.CLINICAL if rest == EEGMAT else raw.ch_names
+        rows = [raw.ch_names.index(name) for name in cap]
+        gain = eeg.potentials(cap, positions[at], normals[at], rng)
         raw[rows] = raw[rows][0] + MOMENT * gain @ signals
         raw.save(folder / f"{subject}_raw.fif", verbose="error")
         write_events(folder, subject, [("apart", "linked")[n % 2] for n in range(n_pieces(raw))])
@@ -126,24 +145,21 @@ def link_found(results, planted, metric):
     return bundle["mass"], bundle["p_value"], np.linalg.norm(ends - planted, axis=1).max()
 
 
-def main(n_splits=200, workers=None):
+def main(name="eegmat", n_splits=200, workers=None):
     mne.set_log_level("error")
-    data = Path(os.environ["HPCCONN_TEST_DATA"]).resolve()
+    data, n_splits = Path(os.environ["HPCCONN_TEST_DATA"]).resolve(), int(n_splits)
+    rest = {"eegmat": EEGMAT, "eegmmidb-group": OPEN_EYES}[name]
+    subjects, workers = people(data, rest), workers and int(workers)
     with tempfile.TemporaryDirectory() as folder:
-        found = added_link(Path(folder), data, people(data), workers)
+        found = added_link(Path(folder), data, subjects, workers, rest)
         for metric in METRICS:
-            print(
-                "{}: mass {:.0f}, p = {:.3f}, {:.3f} m off".format(
-                    metric, *link_found(*found, metric)
-                )
-            )
+            mass, p, error = link_found(*found, metric)
+            print(f"{metric}: mass {mass:.0f}, p = {p:.3f}, {error:.3f} m off")
     with tempfile.TemporaryDirectory() as folder:
         batches = np.arange(n_splits).reshape(-1, _SPLITS_A_RUN).tolist()
-        table = pd.concat(least_p(Path(folder), data, s, people(data), workers) for s in batches)
-    alarms = (table.set_index("split") <= ALPHA).groupby("split").sum()
-    low, high = binom.interval(0.95, n_splits, ALPHA)
-    print(f"{alarms}\nof {n_splits} splits. The 95% binomial interval is {low:.0f} to {high:.0f}.")
+        tables = [least_p(Path(folder), data, each, subjects, workers, rest) for each in batches]
+    print_alarms(pd.concat(tables), n_splits)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -1,5 +1,7 @@
 """Simulated EEG, written in each format from its specification."""
 
+from pathlib import Path
+
 import mne
 import numpy as np
 import scipy.io
@@ -95,3 +97,12 @@ def write_study(folder, **changes):
         sections[name] = {key: value for key, value in merged.items() if value is not None}
     (folder / "study.toml").write_text(to_toml(sections))
     return folder / "study.toml"
+
+
+def example_study(folder, data, name):
+    """The example as it is, beside its recordings and without a report."""
+    for recordings in ("eegmat", "eegmmidb-group"):
+        (folder / recordings).symlink_to(data / recordings)
+    example = (Path(__file__).parents[2] / f"examples/{name}.toml").read_text()
+    (folder / f"{name}.toml").write_text(example + "[report]\nenabled = false\n")
+    return folder / f"{name}.toml"
