@@ -21,6 +21,7 @@ _LOWEST_RATE = 120.0  # Hz
 _WINDOW = 2.0  # s
 _SHOWN_WINDOWS = 5
 _SLOW_SHARE = 0.6  # of an eye component's power up to 15 Hz, which lies below 5 Hz
+_LEAST_EYE = 1e-5  # V, root mean square: under a degree of gaze
 _MUSCLE_BANDS = ((20, 26), (26, 32), (32, 38))  # Hz
 _FOCUS = 0.05  # of the electrodes, which hold half of a muscle's map
 _HEAD_CENTRE = np.array([0.0, 0.015, 0.04])  # m
@@ -86,14 +87,18 @@ def _excerpts(windows: np.ndarray) -> np.ndarray:
 def eye_field_scores(
     maps: np.ndarray, positions: np.ndarray, frequencies: np.ndarray, spectra: np.ndarray
 ) -> np.ndarray:
-    """For `maps` (electrode, component). The frontal lobes give such maps too, but with rhythms."""
+    """For `maps` (electrode, component) in V, of time courses with unit variance.
+
+    The frontal lobes give such maps too, but small ones, or with rhythms.
+    """
     if near_eyes(positions).sum() < 2 or not len(frequencies):
         return np.full(len(spectra), np.nan)
     maps = maps - maps.mean(axis=0)
     fields = np.linalg.qr(eye_fields(positions))[0]
     explained = np.sum((fields.T @ maps) ** 2, axis=0) / np.sum(maps**2, axis=0)
     slow, whole = (spectra[:, frequencies < top].sum(axis=1) for top in (5, 15))
-    return np.where(slow > _SLOW_SHARE * whole, explained, 0)
+    is_large = np.abs(maps).max(axis=0) > _LEAST_EYE
+    return np.where(is_large & (slow > _SLOW_SHARE * whole), explained, 0)
 
 
 def muscle_scores(

@@ -8,6 +8,7 @@ an electrode is replaced by its prediction. A trial that is still far larger tha
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,7 @@ MOST_REPAIRED_TRIALS = 0.25  # of a condition, in one electrode
 FEWEST_TRIALS = 5  # to tell what is usual
 _ALPHA = (7.0, 14.0)  # Hz
 _LOADING = 1e-3
+_LEAST_FAULT = 2.0  # times the usual size of an electrode
 _VISIBLE = 0.1  # of an electrode's own signal, after the projectors
 
 
@@ -42,7 +44,7 @@ class Limits:
         """Of (electrode, time) data in V, in any reference."""
         judged = without_alpha(trial, sfreq)
         faulty: list[int] = []
-        most = int(np.ceil(settings.repair * len(trial)))
+        most = most_repairs(settings, len(trial))
         while most and (worst := self._worst(judged, faulty, settings.eeg_ratio)) is not None:
             if len(faulty) == most:
                 return Verdict(False, [])
@@ -60,9 +62,13 @@ class Limits:
         visible = self.projection.diagonal()
         weights = np.where(visible > _VISIBLE, self.precision.diagonal(), np.inf)
         # A well-predicted electrode has unusual errors that are too small to matter.
-        matters = visible * errors / weights > np.median(self.usual_size)
+        matters = visible * errors / weights > _LEAST_FAULT * np.median(self.usual_size)
         is_faulty = matters & (errors > ratio * self.usual_error)
         return int(np.argmax(is_faulty * errors / np.sqrt(weights))) if is_faulty.any() else None
+
+
+def most_repairs(settings: RejectSettings, n_electrodes: int) -> int:
+    return int(np.ceil(round(settings.repair * n_electrodes, 6)))
 
 
 def repaired(data: np.ndarray, precision: np.ndarray, faulty: Sequence[int]) -> np.ndarray:
@@ -160,9 +166,13 @@ def _limits(
 
 
 def often_faulty(verdicts: Sequence[Verdict], conditions: Sequence[np.ndarray]) -> list[int]:
-    """The electrodes whose repair in so many trials of a condition could pass for an effect."""
-    found: set[int] = set()
+    """The electrodes whose repair in so many trials of a condition could pass for an effect.
+
+    The worst comes first.
+    """
+    shares: dict[int, float] = {}
     for own in conditions:
-        counts = np.bincount([at for index in own for at in verdicts[index].repaired], minlength=1)
-        found |= {*np.flatnonzero(counts > max(2, MOST_REPAIRED_TRIALS * len(own))).tolist()}
-    return sorted(found)
+        for at, count in Counter(at for index in own for at in verdicts[index].repaired).items():
+            if count > max(2, MOST_REPAIRED_TRIALS * len(own)):
+                shares[at] = max(shares.get(at, 0), count / len(own))
+    return sorted(shares, key=lambda at: (-shares[at], at))

@@ -211,8 +211,8 @@ def _rejection(results: Results, infos: list[Any]) -> Iterator[str]:
 def _own_limits(reject: RejectSettings, repaired: float) -> Iterator[str]:
     yield (
         "Each subject had one set of limits for all conditions, outside 7 to 14 Hz: "
-        f"{reject.eeg_ratio:g} times an electrode's median peak-to-peak amplitude, in the condition "
-        "in which that was largest. Trials beyond them were rejected."
+        f"{reject.eeg_ratio:g} times an electrode's median peak-to-peak amplitude, in the "
+        "condition in which that was largest. Trials beyond them were rejected."
     )
     if reject.repair:
         yield (

@@ -11,6 +11,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.inputs.electrodes import eeg_names
+from hpcconn.inputs.montages import FEWEST
 from hpcconn.inputs.overrides import select
 from hpcconn.inputs.projectors import projector
 from hpcconn.inputs.runs import runs_and_overrides
@@ -32,7 +33,12 @@ from hpcconn.pipeline.recordings.matching import (
 )
 from hpcconn.pipeline.recordings.stored_runs import load_run
 from hpcconn.preprocessing import epochs
-from hpcconn.preprocessing.electrode_limits import FEWEST_TRIALS, learn_limits, often_faulty
+from hpcconn.preprocessing.electrode_limits import (
+    FEWEST_TRIALS,
+    learn_limits,
+    most_repairs,
+    often_faulty,
+)
 from hpcconn.textfiles import channel_key
 
 _MOST_VALUES = 2**25  # in the trials that are learned from
@@ -57,16 +63,19 @@ def find_limits(
     trials, conditions = _sampled_trials(recordings, names, cutting, settings)
     if len(trials) < FEWEST_TRIALS:
         return {}
-    limits = learn_limits(trials, conditions, projector(header, names), sfreq, settings)
-    verdicts = [limits.judge(trial, sfreq, settings) for trial in trials]
-    trusted = set(map(channel_key, vouched_for))
-    faulty = [at for at in often_faulty(verdicts, conditions) if keys[at] not in trusted]
-    lost = [names[at] for at in faulty]
-    if faulty:
-        note(f"faulty in too many trials to repair, and so left out: {', '.join(lost)}")
-        names = [name for name in names if name not in lost]
-        trials = [np.delete(trial, faulty, axis=0) for trial in trials]
+    trusted, most = set(map(channel_key, vouched_for)), most_repairs(settings, len(names))
+    lost: list[str] = []
+    while True:
         limits = learn_limits(trials, conditions, projector(header, names), sfreq, settings)
+        faulty = often_faulty([limits.judge(each, sfreq, settings) for each in trials], conditions)
+        suspects = [at for at in faulty if channel_key(names[at]) not in trusted]
+        if not suspects or len(lost) == most or len(names) == FEWEST:
+            break
+        lost.append(names.pop(suspects[0]))
+        trials = [np.delete(trial, suspects[0], axis=0) for trial in trials]
+    if lost:
+        note(f"faulty in too many trials to repair, and so left out: {', '.join(lost)}")
+    limits.usual_error[faulty] = np.inf  # what stays is not repaired, and may cost trials
     return vars(limits) | {"electrodes": names, "often_faulty": lost}
 
 
