@@ -47,6 +47,8 @@ spread: install
 
 real-noise: install
 	$(BIN)/python -m tests.eeg.real_noise
+	$(BIN)/python -m tests.eeg.real_noise eegmmidb-group
+	$(BIN)/python -m tests.eeg.real_artefacts
 
 benchmark: install
 	$(BIN)/python -m benchmarks

@@ -53,6 +53,7 @@ GALLERY = {
     },
     "Sensors and the run": {
         "subject_quality": ("rest", {"subject": "s01"}),
+        "ica_components": ("cleaned", {}),
         "evoked": ("windows", {"subject": "s01"}),
         "csd_matrices": ("demo", {"subject": "s01"} | _COUPLED),
         "source_grid": ("demo", {}),
@@ -63,8 +64,8 @@ _INTRODUCTION = """\
 # Gallery
 
 Every kind of [figure](report.md#figures), with the call that draws it. All data are simulated: the
-demo, a like study whose link starts at 0.3 s with a rise in power, and resting recordings with
-planted networks. [The Python interface](python.md#figures) gives every argument.
+demo, a like study whose link starts at 0.3 s with a rise in power, resting recordings with
+planted networks, and EEG with artefacts. [The Python interface](python.md#figures) gives every argument.
 
 `python -m docs.generate` writes this page, and `python -m docs.gallery FOLDER` draws its pictures.
 """
@@ -93,6 +94,7 @@ def _late_link(rng, condition, count, times):
 
 
 def _studies(folder: Path) -> dict[str, hpcconn.Results]:
+    from tests.eeg import support as eeg
     from tests.simulated.resting import RestingSimulation
 
     shared = {
@@ -128,6 +130,9 @@ def _studies(folder: Path) -> dict[str, hpcconn.Results]:
     }
     run_demo(folder / "demo", None)
     found = {"demo": hpcconn.open_results(folder / "demo/results")}
+    (cleaned := folder / "cleaned").mkdir(exist_ok=True)
+    eeg.write_fif(cleaned / "s01_raw.fif", eeg.with_artefacts(eeg.voltages()))
+    found["cleaned"] = hpcconn.run(eeg.write_study(cleaned), until="cleaning")
     for name, (simulation, sections) in studies.items():
         simulation = replace(simulation, sections=shared | sections)
         write = simulation.write_study if (folder / name).exists() else simulation.write

@@ -18,6 +18,7 @@ from hpcconn.inputs.recordings import meg_names, sensor_names
 from hpcconn.preprocessing import fastica
 from hpcconn.preprocessing.artifacts import find_bad_segments
 from hpcconn.preprocessing.components import Description
+from hpcconn.preprocessing.eyes import near_eyes
 from hpcconn.preprocessing.filtering import decimated
 from hpcconn.preprocessing.runs import RunData, channel_matrix, used_columns
 
@@ -84,7 +85,16 @@ def decompose(
         sources = (unmixing @ run.matrix) @ run.rows - unmixing @ mean
         heart.append(_heart_scores(sources, run, has_meg=bool(meg_names(info, good=True))))
         eye.append(_eye_scores(sources, run))
-    return Decomposition(mixing, unmixing, _mean(heart, len(unmixing)), _mean(eye, len(unmixing)))
+    eye_scores = _mean(eye, len(unmixing)) * _may_be_eyes(mixing, info)
+    return Decomposition(mixing, unmixing, _mean(heart, len(unmixing)), eye_scores)
+
+
+def _may_be_eyes(mixing: np.ndarray, info: mne.Info) -> np.ndarray:
+    """Bursts of alpha reach the forehead through the reference, but are largest at the back."""
+    is_near = near_eyes(electrode_positions(info, eeg_names(info, good=True)))
+    if meg_names(info, good=True) or not is_near.any():
+        return np.ones(mixing.shape[1], bool)
+    return is_near[np.abs(mixing).argmax(axis=0)]
 
 
 def _above(scores: np.ndarray, threshold: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from hpcconn.store import encoding
 from hpcconn.store.files import PART, write_whole
 from hpcconn.store.patience import if_present, patiently
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 FIGURES = "figures"
 DRAWINGS = "hpcconn-drawings"

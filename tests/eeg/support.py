@@ -24,6 +24,17 @@ def voltages(names=CLINICAL, seconds=30, seed=0):
     return STEP * np.round((data + rng.normal(0, 5e-7, data.shape)) / STEP)
 
 
+def with_artefacts(data):
+    """Of the clinical cap: blinks, a beating O1, a bridge from C3 to Cz, and a loose P3 at 5 s."""
+    data, times = data.copy(), np.arange(data.shape[1]) / SFREQ
+    blinks = np.exp(-(((times % 3.7 - 2) / 0.1) ** 2))
+    data[:7] += np.outer([1, 1, 0.3, 0.4, 0.4, 0.4, 0.3], 3e-4 * blinks)
+    data[17, ::23] += 3e-4
+    data[[8, 9]] = data[[8, 9]].mean(axis=0)
+    data[13, 500:510] += 2e-4
+    return data
+
+
 def as_raw(data, names=CLINICAL):
     return mne.io.RawArray(data, mne.create_info(list(names), SFREQ, "eeg"))
 

@@ -48,12 +48,12 @@ def test_faults_are_found_and_nothing_else(cleaned):
     for subject in ("cz", "mean", "far"):
         own = bad[bad["subject"] == subject].set_index("type")
         assert own.loc["channel", ["name", "cause"]].tolist() == ["P4", "noisy"]
-        assert own.loc["component", "cause"] == "eye"
+        assert own.loc["component", "cause"].tolist() == ["eye", "muscle"]  # the pulse is as fast
         assert own.loc["trial", ["onset", "cause"]].values.tolist() == [
             [20, "amplitude"],
             [58, "bad_segment"],
         ]
-    assert cleaned.quality().set_index("subject")["rank"].to_dict()["cz"] == 19 - 3
+    assert cleaned.quality().set_index("subject")["rank"].to_dict()["cz"] == 19 - 4
 
 
 def test_the_reference_has_no_say(cleaned):

@@ -53,6 +53,14 @@ STUDIES = {
         },
         "parcels": {"atlas": "aparc"},
     },
+    "cleaned": {
+        **dict.fromkeys(("connectivity", "statistics")),
+        "study": {"conditions": None, "participants": None, "subjects": ["p1"]},
+        "input": {"raw": "{subject}_loose.fif", "channels": "eeg"},
+        "preprocessing": {"steps": None, "ica": {"components": 2}},
+        "epochs": {"window": None, "length": 2, "trigger_codes": None},
+        "spectra": {"window": None, "baseline": None, "method": "fourier"},
+    },
     "rest": {
         **dict.fromkeys(("spectra", "connectivity", "statistics")),
         "study": {"conditions": None, "subjects": ["01", "02"]},
@@ -84,6 +92,7 @@ def main():
         write_recordings(folder, 3, 12, sfreq=64.0, every=12)
         for seed, (subject, visit) in enumerate(product(("p1", "p2", "p3"), VISITS)):
             eeg.write_fif(folder / f"{subject}_{visit}.fif", eeg.voltages(seconds=12, seed=seed))
+        eeg.write_fif(folder / "p1_loose.fif", eeg.with_artefacts(eeg.voltages(seconds=24)))
         (folder / "nodes.tsv").write_text(NODES)
         for study, changes in STUDIES.items():
             changes["study"]["output"] = study

@@ -104,6 +104,12 @@ STUDIES = {
         "spectra": {"window": None, "baseline": None, "method": "fourier"},
         "connectivity": {"external_channels": []},
     },
+    "repairs": REST
+    | {
+        "study": {"conditions": None, "subjects": ["01"]},
+        "input": {"raw": "loose.fif", "channels": "eeg"},
+        "preprocessing": {"steps": ["bad_channels", "ica", "reject"], "ica": {"components": 2}},
+    },
     "cleaning": REST
     | {
         "study": {"conditions": None, "subjects": ["01"]},
@@ -123,6 +129,7 @@ def write_inputs(folder):
     raw = write_recordings(folder, 5, 15, sfreq=64.0, every=12)["01"].pick("grad")
     simulated.simulate_raw(simulated.neuromag_info(64.0), 22, {}).save(folder / "whole.fif")
     eeg.write_fif(folder / "eeg.fif", eeg.voltages(seconds=12))
+    eeg.write_fif(folder / "loose.fif", eeg.with_artefacts(eeg.voltages(seconds=24)))
     (folder / "nodes.tsv").write_text(NODES)
     np.save(folder / "connectome.npy", np.eye(64, k=1))
     for start, condition in enumerate(("face", "scrambled", "house")):

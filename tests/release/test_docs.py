@@ -134,6 +134,8 @@ def test_the_gallery_has_every_figure():
 
 def test_the_examples_load():
     assert load_study(ROOT / "examples/resting.toml").networks
+    for name in ("eegmat", "eyes", "fists"):
+        assert Study.model_validate(tomllib.loads((ROOT / f"examples/{name}.toml").read_text()))
 
 
 def test_the_reference_is_current():

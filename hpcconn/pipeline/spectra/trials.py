@@ -3,6 +3,7 @@
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -157,7 +158,9 @@ def trial_limits(
     return limits
 
 
-def count_trials(recording: TrialSource, conditions: Conditions) -> dict[str, Any]:
+def count_trials(
+    recording: TrialSource, conditions: Conditions, after: Any = None
+) -> dict[str, Any]:
     every, _ = choose_trials(open_trials(recording), conditions, None)
     return {"counts": {name: len(indices) for name, indices in every.items()}}
 
@@ -184,7 +187,9 @@ def limit_subject(
     return {"counts": _levelled(counts, groups)}
 
 
-def describe_trials(recording: TrialSource, subtract_evoked: bool, **draw: Any) -> dict[str, Any]:
+def describe_trials(
+    recording: TrialSource, subtract_evoked: bool, after: Any = None, **draw: Any
+) -> dict[str, Any]:
     """By condition: the count `used`, and the weights with which to pool `every` or the `drawn`."""
     trials = open_trials(recording)
     every, drawn = choose_trials(trials, **draw)
@@ -210,7 +215,9 @@ def described_trials(study: Study, subject: str) -> Need | None:
 def _recording_tasks(study: Study) -> Iterator[Task]:
     sections = _sections(study)
     for subject in study.subjects if sections else ():
-        source = {"recording": trial_source(study, subject)}
+        # That task fails with the cause where the cleaning has left a condition no trial.
+        sensors = (out.OWN_SENSORS if study.recording else out.SENSORS).need(subject)
+        source = {"recording": trial_source(study, subject), "after": replace(sensors, keyed=False)}
         if any(has_limits(study, settings) for settings in sections.values()):
             yield out.TRIAL_COUNTS.task(
                 subject, count_trials, source | {"conditions": study.conditions}
