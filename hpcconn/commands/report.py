@@ -33,15 +33,15 @@ def bring_up_to_date(session: Session) -> None:
         draw_report(session, finished=True)
 
 
-def draw_report(session: Session, *, finished: bool, full: bool = False) -> None:
-    """The numbers are safe by now, so a flaw here fails no run."""
+def draw_report(session: Session, **options: bool) -> None:
+    """With `write_report`'s `options`. The numbers are safe by now, so a flaw here fails no run."""
     from hpcconn.report.writing import write_report
 
     folder, progress, pool = session.journal.folder, session.progress, session.pool
     progress.say(f"Drawing {folder.root / files.REPORT}")
     write = partial(write_report, folder, pool.raise_if_stopped, lambda _: nullcontext(pool))
     try:
-        failures = patiently(partial(write, progress.say, finished=finished, full=full))
+        failures = patiently(partial(write, progress.say, **options))
     except (InputError, RunFailed) as error:  # the second is a worker's death
         progress.say(f"Warning: no report was written. {error}")
         return

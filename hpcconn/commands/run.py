@@ -93,7 +93,7 @@ def run_study(
 
 def _stop_to_look(session: Session, graph: Graph, until: str) -> None:
     session.progress.close()
-    draw_report(session, finished=False, full=True)
+    draw_report(session, full=True, cleaning_only=True)
     session.raise_failures(graph)
     session.journal.end("partial")
     session.progress.say(

@@ -67,7 +67,7 @@ def _too_few_trials(results: Results) -> list[str]:
         return []
     return [
         f"too few trials for a usable estimate, or under a third of them, are left in "
-        f"{_some(short)}. Such values are mostly chance, and weigh in the tests as any other. See "
+        f"{_some(short)}. Their values weigh in the tests as much as anybody's. See "
         "why on the subject's page, and mend the cleaning, widen the bands or windows, or leave "
         "the subject out of study.subjects"
     ]

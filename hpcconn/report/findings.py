@@ -195,9 +195,13 @@ def _tests(results: Results) -> list[_Test]:
     return sorted(tests, key=lambda test: test.smallest_p)
 
 
-def write(page: Page) -> None:
+def write_cautions(page: Page) -> None:
     for text in cautions(page.results):
         page.warning(text)
+
+
+def write(page: Page) -> None:
+    write_cautions(page)
     if not reader(page.results).measures:
         return
     if not (tests := _tests(page.results)):

@@ -24,7 +24,11 @@ _PLACEMENTS = {
 def write_cohort(page: Page) -> None:
     table = page.results.quality()
     marked = (table["outliers"] != "") | (table["coregistration"] == "assumed")
-    marked |= table.get("failure", "") != ""
+    if "failure" in table:
+        failures = table.pop("failure")
+        marked |= failures != ""
+        for failure in page.some(list(filter(None, failures.unique())), 10, "failures"):
+            page.warning(f"Failed: {failure}")
     page.flagged.update(table["subject"][marked])
     if marked.any():
         page.warning(
@@ -33,7 +37,10 @@ def write_cohort(page: Page) -> None:
     if fitted := int((table["anatomy"] == "fitted skull").sum()):
         page.text(f"The template's skull was fitted to {count(fitted, 'subject')} who had none.")
     shown = table.assign(**{name: 1000 * table[name] for name in _LENGTHS if name in table})
-    shown = shown.dropna(axis="columns", how="all")
+    first = [
+        name for name in shown if name.startswith(("subject", "trials_")) or name == "recording"
+    ]
+    shown = shown[[*first, *shown.columns.drop(first)]].dropna(axis="columns", how="all")
     shown.columns = [name.replace("_", " ", 1) + " (mm)" * (name in _LENGTHS) for name in shown]
     page.table(shown, "Outliers are far worse than the median subject.", marked=list(marked))
 

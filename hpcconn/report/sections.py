@@ -33,6 +33,12 @@ SECTIONS: dict[str, Callable[[Page], None]] = {
     "Settings": run.write_settings,
 }
 
+# Of a run that stopped after cleaning
+CLEANING_SECTIONS = {
+    "Findings": findings.write_cautions,
+    **{title: SECTIONS[title] for title in ("Cohort", "Time and memory", "Settings")},
+}
+
 # The parts of each subject's page
 SUBJECT_PARTS: list[Callable[[Page, str], None]] = [
     quality.subject_part,

@@ -56,10 +56,11 @@ class _Contents:
         self.failures.append(f"{title}: {problem.cause}\n{problem.details}")
         return f"This part could not be drawn: {problem.cause}"
 
-    def sections(self) -> list[dict[str, Any]]:
-        from hpcconn.report.sections import SECTIONS
+    def sections(self, cleaning_only: bool) -> list[dict[str, Any]]:
+        from hpcconn.report.sections import CLEANING_SECTIONS, SECTIONS
 
-        written = [(title, self.blocks(title, write)) for title, write in SECTIONS.items()]
+        chosen = CLEANING_SECTIONS if cleaning_only else SECTIONS
+        written = [(title, self.blocks(title, write)) for title, write in chosen.items()]
         return [{"title": title, "blocks": blocks} for title, blocks in written if blocks]
 
     def subjects(self) -> list[dict[str, Any]]:
@@ -147,6 +148,7 @@ def write_report(
     *,
     finished: bool = False,
     full: bool = False,
+    cleaning_only: bool = False,
 ) -> list[str]:
     """Replace the report and its figures; the caller holds the folder's claim.
 
@@ -160,13 +162,14 @@ def write_report(
         from hpcconn.report.page import Page
 
         contents = _Contents(Page(results, full, check_stop), finished)
-        sections, subjects = contents.sections(), contents.subjects()
+        sections, subjects = contents.sections(cleaning_only), contents.subjects()
     _fill_figures(contents, sections + subjects, workers, say)
     whole = finished and not contents.failures
     html = template("report.html.jinja").generate(
         mark=files.mark(reader(results).journal) if whole else "incomplete",
         study=results.title,
         finished=finished,
+        cleaning_only=cleaning_only,
         version=__version__,
         written=time.strftime("%Y-%m-%d %H:%M"),
         sections=sections,

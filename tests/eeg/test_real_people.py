@@ -54,7 +54,8 @@ def test_the_hardest_real_people_keep_their_trials(tmp_path, data):
     """S059 has large slow waves, S079 strong alpha, and S002 and S003 bridges."""
     file = example_study(tmp_path, data, "eyes")
     chosen = '[study]\nsubjects = ["S002", "S003", "S059", "S079"]'
-    file.write_text(file.read_text().replace("[study]", chosen))
+    text = file.read_text().replace("[statistics]", "[statistics]\npilot = true")
+    file.write_text(text.replace("[study]", chosen))
     long_part = {"template", "evoked", "spectra", "skull-model", "head-model"}
     results = hpcconn.open_results(run_study(file, 0, hold=long_part).output)
     assert_trials_are_kept(results)
