@@ -10,8 +10,17 @@ from hpcconn.textfiles import subject_key
 _WILDCARD = re.compile(r"(\{subject\}|\{run\}|\{condition\}|\*|\?)")
 _BIDS_PART = re.compile(r"_split-\d+(?=_[^_/]*\.fif$)")
 _RECORDING_ENDS = {
-    "meg": ("_meg.fif", "_meg.fif.gz", "_meg.ds", "_meg.con", "_meg.sqd", "_meg", "_meg.pdf"),
-    "eeg": ("_eeg.edf", "_eeg.bdf", "_eeg.vhdr", "_eeg.set", "_eeg.fif"),
+    "meg": (
+        "_meg.fif",
+        "_meg.fif.gz",
+        "_meg.ds",
+        "_meg.con",
+        "_meg.sqd",
+        "_meg",
+        "_meg.pdf",
+        "_meg.bin",
+    ),
+    "eeg": ("_eeg.edf", "_eeg.bdf", "_eeg.vhdr", "_eeg.set", "_eeg.fif", "_eeg.mff"),
 }
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from hpcconn.errors import InputError
+from hpcconn.inputs.reader_warnings import reading
 from hpcconn.textfiles import missing_file_problem
 
 HEMISPHERES = ("lh", "rh")
@@ -91,7 +92,8 @@ def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
         raise InputError(problem)
     try:
         if path.suffix == ".fif":
-            surface = mne.read_bem_surfaces(path, s_id=layer, on_defects="ignore", verbose="error")
+            with reading(path):
+                surface = mne.read_bem_surfaces(path, s_id=layer, on_defects="ignore")
             return np.array(surface["rr"], np.float64), np.array(surface["tris"], np.int32)
         if path.name.endswith(".gii.gz"):
             vertices, triangles = nibabel.load(path).agg_data()

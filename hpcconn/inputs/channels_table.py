@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import mne
@@ -12,15 +13,20 @@ from hpcconn.textfiles import channel_key, read_table
 _BIDS_TYPES = {"EOG": "eog", "HEOG": "eog", "VEOG": "eog", "ECG": "ecg", "EMG": "emg"}
 
 
-def apply_channels_table(raw: mne.io.BaseRaw, table: Path, with_eeg: bool) -> dict[str, str]:
-    """Mark the table's bad channels in `raw`, and return the types that it gives others."""
-    names = {channel_key(name): name for name in raw.ch_names}
+def apply_channels_table(
+    raw: mne.io.BaseRaw, table: Path, with_eeg: bool, aliases: Mapping[str, str]
+) -> dict[str, str]:
+    """Mark the table's bad channels in `raw`, and return the types that it gives others.
+
+    aliases: the names in `raw` by the `channel_key` of further spellings.
+    """
+    names = {**aliases, **{channel_key(name): name for name in raw.ch_names}}
     meg = {raw.ch_names[i] for i in mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=())}
     rows = read_table(table, ["name"])
     if not any(channel_key(row["name"]) in names for row in rows):
         raise InputError(f"{table} names none of the channels of {raw.filenames[0]}.")
-    listed = {channel_key(row["name"]) for row in rows}
-    unlisted = [name for key, name in names.items() if key not in listed]
+    listed = {names.get(channel_key(row["name"])) for row in rows}
+    unlisted = [name for name in raw.ch_names if name not in listed]
     types, disputed = {}, []
     for row in rows:
         status = row.get("status", "").lower()

@@ -12,7 +12,9 @@ from hpcconn.errors import InputError
 from hpcconn.inputs.forward import open_forward
 from hpcconn.inputs.placeholders import mark_unlocated
 from hpcconn.inputs.projectors import add_projectors
+from hpcconn.inputs.reader_warnings import reading
 from hpcconn.inputs.recordings import open_raw
+from hpcconn.inputs.trials import read_epochs
 from hpcconn.textfiles import channel_key, missing_file_problem
 
 
@@ -48,7 +50,8 @@ def read_csd(path: Path) -> CsdFile:
     if problem := missing_file_problem(path):
         raise InputError(problem)
     try:
-        csd = mne.time_frequency.read_csd(str(path))
+        with reading(path):
+            csd = mne.time_frequency.read_csd(str(path))
         matrices = np.array([csd.get_data(index=index) for index in range(len(csd))], complex)
     except Exception as error:
         raise InputError(
@@ -65,10 +68,13 @@ def read_header(path: Path) -> Any:
     """The measurement info of a recording, or of any FIF file that has one."""
     if problem := missing_file_problem(path):
         raise InputError(problem)
+    if path.suffix.lower() == ".mat":
+        return read_epochs(path).info
     if not path.name.endswith((".fif", ".fif.gz")):
         return open_raw(path).info
     try:
-        return mne.io.read_info(path, verbose="error")
+        with reading(path):
+            return mne.io.read_info(path)
     except Exception as error:
         raise InputError(f"{path} has no whole header ({error}). Copy it again.") from None
 

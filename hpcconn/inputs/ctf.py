@@ -1,14 +1,25 @@
-"""What MNE does not tell of a CTF dataset: whether its trials follow one another in time.
+"""What MNE does not tell of a CTF dataset: which of its trials are bad, or apart in time.
 
 The planner asks for every run, so only the header and three clock values a trial are read.
 """
 
+from __future__ import annotations
+
+import re
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+import mne
+
+from hpcconn.errors import InputError
+from hpcconn.inputs.reader_warnings import reading
+
 CLOCK_CHANNEL = "SCLK01"
 _DATA_START = 8
+# The names of the gradient compensations, "G1BR" to "G3BR", by their order
+_COMPENSATIONS = {0x47314252: 1, 0x47324252: 2, 0x47334252: 3}
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,59 @@ def _read_header(folder: Path) -> _Header | None:
     except (OSError, struct.error):
         return None
     return _Header(n_averaged, n_samples, n_trials, before, names) if n_samples > 1 else None
+
+
+def read(path: Path) -> mne.io.BaseRaw:
+    with reading(path):
+        raw = mne.io.read_raw_ctf(path)
+    # MNE reads as many trials as there are, also where a later file of them is missing.
+    if (header := _read_header(path)) and header.n_averaged <= 1:
+        trial_bytes = 4 * header.n_samples * len(header.channels)
+        present = sum(part.stat().st_size // trial_bytes for part in _data_files(path))
+        if present < header.n_trials:
+            raise InputError(
+                f"{path} is truncated: it has {present} of its {header.n_trials} trials. Copy or "
+                "download it again."
+            )
+    return raw
+
+
+def _data_files(folder: Path) -> list[Path]:
+    parts: list[Path] = []
+    part = folder / f"{folder.stem}.meg4"
+    while part.is_file():
+        parts.append(part)
+        part = folder / f"{folder.stem}.{len(parts)}_meg4"
+    return parts
+
+
+def bad_trials(path: Path) -> tuple[tuple[int, int], ...]:
+    """(start, stop) in samples of the trials that ClassFile.cls puts in a class of bad ones."""
+    classes = path / "ClassFile.cls"
+    if not classes.is_file() or not (header := _read_header(path)):
+        return ()
+    listing = r"(?is)NAME:\s+(\S+).*?TRIAL NUMBER((?:\s+\+?\d+)*)"
+    numbers = {
+        int(number)
+        for name, listed in re.findall(listing, classes.read_text("latin-1"))
+        if name.lower().startswith("bad")
+        for number in listed.split()
+    }
+    return tuple((n * header.n_samples, (n + 1) * header.n_samples) for n in sorted(numbers))
+
+
+def bad_references(infos: Iterable[mne.Info], grade: int) -> list[str]:
+    """The reference channels that compensation of this order uses, and that are marked bad."""
+    return sorted(
+        {
+            name
+            for info in infos
+            for each in info["comps"]
+            if _COMPENSATIONS.get(each["ctfkind"], each["ctfkind"]) == grade
+            for name in each["data"]["col_names"]
+            if name in info["bads"]
+        }
+    )
 
 
 def trials_averaged(path: Path) -> int:
@@ -68,14 +132,12 @@ def jumps(path: Path) -> tuple[int, ...]:
 def _clock_ticks(folder: Path, header: _Header, row: int) -> list[tuple[int, ...]]:
     """The clock at the first, second and last sample of each trial."""
     trial_bytes = 4 * header.n_samples * len(header.channels)
-    ticks, part, number = [], folder / f"{folder.stem}.meg4", 0
-    while part.is_file():
+    ticks = []
+    for part in _data_files(folder):
         with part.open("rb", buffering=0) as file:
             for start in range(_DATA_START, part.stat().st_size - trial_bytes + 1, trial_bytes):
                 file.seek(start + 4 * row * header.n_samples)
                 first_two = file.read(8)
                 file.seek(4 * (header.n_samples - 3), 1)
                 ticks.append(struct.unpack(">3I", first_two + file.read(4)))
-        number += 1
-        part = folder / f"{folder.stem}.{number}_meg4"
     return ticks

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import mne
+import numpy as np
 
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import originals, triggers
+from hpcconn.inputs import cuts, edf, originals, triggers
 from hpcconn.inputs.recordings import Run
 from hpcconn.inputs.trials import matching
 from hpcconn.textfiles import parse_numbers, read_table
@@ -45,11 +46,11 @@ def read_events(
     """All events of a run in order of time. `wanted` names help to choose their source."""
     source = settings.events
     if source == "table" or (source == "auto" and recording.events):
-        return _from_table(recording, raw, settings, wanted)
+        return _without_cuts(_from_table(recording, raw, settings, wanted), raw, wanted)
     if source == "trigger":
         events = _from_trigger(recording.path, raw, settings, wanted)
     else:
-        events = _from_annotations(raw)
+        events = _without_cuts(_in_order(_from_annotations(raw)), raw, wanted)
         has_trigger = "stim" in raw.get_channel_types()
         asks_for_trigger = settings.trigger_channel or (has_trigger and settings.trigger_codes)
         is_useful = _any_wanted(events.names, wanted) if wanted else events.names
@@ -57,7 +58,24 @@ def read_events(
             pulses = _from_trigger(recording.path, raw, settings, wanted)
             if asks_for_trigger or not events.names or _any_wanted(pulses.names, wanted):
                 events = pulses
-    return _in_order(events)
+    return events
+
+
+def _without_cuts(events: Events, raw: mne.io.BaseRaw, wanted: Sequence[str]) -> Events:
+    """Marks of cuts are no events. They keep their numbers, by which overrides were written."""
+    if not cuts.is_eeg_only(raw):
+        return events
+    asked_for = set(matching(events.names, wanted).tolist())
+    kept = [
+        at for at, name in enumerate(events.names) if at in asked_for or not cuts.names_a_cut(name)
+    ]
+    return replace(
+        events,
+        onsets=[events.onsets[at] for at in kept],
+        names=[events.names[at] for at in kept],
+        durations=[events.durations[at] for at in kept],
+        numbers=[events.numbers[at] for at in kept],
+    )
 
 
 def _in_order(events: Events, marks: Sequence[tuple[float, str]] = ()) -> Events:
@@ -152,6 +170,12 @@ def _read_rows(table: Path) -> list[Row]:
 
 
 def _onsets(recording: Run, raw: mne.io.BaseRaw, rows: list[Row]) -> list[float]:
+    if edf.is_paused(recording.path):
+        raise InputError(
+            f"{recording.path} was paused (EDF+D), and the onsets in {recording.events} may count "
+            'the pauses or not. Set epochs.events = "annotations", or export the continuous '
+            "parts as separate runs, each with its own table."
+        )
     onsets = parse_numbers([row["onset"] for row in rows], f"{recording.events}, column onset")
     skipped = originals.time_skipped(recording.original, raw) if recording.original else 0.0
     return [onset - skipped for onset in onsets]
@@ -241,7 +265,9 @@ def _from_trigger(
     path: Path, raw: mne.io.BaseRaw, settings: EpochsSettings, wanted: Sequence[str]
 ) -> Events:
     channel = triggers.trigger_channel(path, raw, settings.trigger_channel)
-    steps = triggers.rising_steps(raw, channel, settings.trigger_mask)
+    changes = triggers.read_steps(raw, channel, settings.trigger_mask)
+    # Steps down are numbered last, so that overrides name the trials that they always named.
+    steps = np.vstack([changes.rising, changes.falling])
     name_of = {code: name for name, codes in settings.trigger_codes.items() for code in codes}
     if name_of:
         used = {code for code, name in name_of.items() if not wanted or _any_wanted([name], wanted)}
@@ -249,10 +275,14 @@ def _from_trigger(
         used = {int(name) for name in wanted if name.isdecimal()}
     if not settings.trigger_mask:
         triggers.check_hidden_codes(path, steps, used, name_of)
-    found = [(sample, code) for sample, _, code in steps if code in name_of or not name_of]
+    triggers.note_doubtful(path, channel, changes, used)
+    named = [(sample, code) for sample, _, code in steps.tolist() if code in name_of or not name_of]
+    found = sorted((sample, code, number) for number, (sample, code) in enumerate(named))
     return Events(
-        [float(sample / raw.info["sfreq"] + settings.trigger_delay) for sample, _ in found],
-        [name_of.get(code, str(code)) for _, code in found],
+        [sample / raw.info["sfreq"] + settings.trigger_delay for sample, _, _ in found],
+        [name_of.get(code, str(code)) for _, code, _ in found],
         f"trigger channel {channel}",
+        durations=[0.0] * len(found),
+        numbers=[number for _, _, number in found],
         unnamed=Counter(str(code) for code in steps[:, 2] if name_of and code not in name_of),
     )

@@ -14,6 +14,7 @@ import numpy as np
 from hpcconn.errors import InputError
 from hpcconn.inputs.anatomy import Both, Surface, morphed_vertices, read_surface, write_surface
 from hpcconn.inputs.coils import coils_in_head, compensation, modelled_sensors
+from hpcconn.inputs.reader_warnings import reading
 from hpcconn.methods.bem import Solution, bem_leadfield, inside, solve_one_layer
 from hpcconn.methods.blocks import times_matrix
 from hpcconn.methods.orientations import sphere_centre
@@ -45,7 +46,8 @@ def read_trans(path: Path) -> Any:
     if problem := missing_file_problem(path):
         raise InputError(problem)
     try:
-        trans = mne.read_trans(path, verbose="error")
+        with reading(path):
+            trans = mne.read_trans(path)
     except Exception as error:
         raise InputError(f"{path} holds no transform ({error}). Save it anew with MNE.") from None
     frames = mne.io.constants.FIFF
@@ -178,7 +180,8 @@ def open_forward(path: Path, channels: list[str]) -> Any:
     if problem := missing_file_problem(path):
         raise InputError(problem)
     try:
-        model = mne.read_forward_solution(path, verbose="error")
+        with reading(path):
+            model = mne.read_forward_solution(path)
     except Exception as error:
         raise InputError(f"{path} is not a whole forward model ({error}). Save it anew.") from None
     if mne.forward.is_fixed_orient(model) or model["src"].kind != "surface":

@@ -12,6 +12,7 @@ import scipy
 
 from hpcconn.errors import InputError
 from hpcconn.inputs.anatomy import Head, Surface, built_in_file, read_surface, vertex_normals
+from hpcconn.inputs.reader_warnings import reading
 
 _SCALP_FILES = ("bem/*-head.fif", "bem/outer_skin.surf", "bem/*-head-dense.fif", "surf/lh.seghead")
 _SKULL_MARGIN = 0.002  # between the white surface and a fitted skull
@@ -43,7 +44,8 @@ def read_scalp(path: Path) -> Surface:
 def read_fiducials(path: Path) -> np.ndarray:
     """(LPA, nasion, RPA) by 3, from an MNE fiducials file."""
     try:
-        points, frame = mne.io.read_fiducials(path, verbose="error")
+        with reading(path):
+            points, frame = mne.io.read_fiducials(path)
     except Exception as error:
         raise InputError(f"{path} is not a whole fiducials file ({error}). Save it anew.") from None
     in_mri = frame == mne.io.constants.FIFF.FIFFV_COORD_MRI

@@ -11,6 +11,7 @@ import mne
 
 from hpcconn.config.files import entities, has_entities
 from hpcconn.errors import InputError
+from hpcconn.inputs.reader_warnings import reading
 from hpcconn.textfiles import require_files
 
 SUFFIXES = (".con", ".sqd")
@@ -45,16 +46,21 @@ def _beside(path: Path, *patterns: str) -> list[Path]:
 
 
 def read(path: Path) -> mne.io.BaseRaw:
+    with reading(path):
+        return _read(path)
+
+
+def _read(path: Path) -> mne.io.BaseRaw:
     if not (files := companions(path)):
-        return mne.io.read_raw_kit(path, verbose="error")
+        return mne.io.read_raw_kit(path)
     require_files(*files)
     *markers, coils, shape = files
     with tempfile.TemporaryDirectory() as folder:
         elp, hsp = _for_mne(coils, ".elp", Path(folder)), _for_mne(shape, ".hsp", Path(folder))
         try:
-            return mne.io.read_raw_kit(path, markers, elp, hsp, verbose="error")
+            return mne.io.read_raw_kit(path, markers, elp, hsp)
         except Exception as error:  # the readers fail in many ways on a damaged file
-            mne.io.read_raw_kit(path, verbose="error")  # raises if the recording is at fault
+            mne.io.read_raw_kit(path)  # raises if the recording is at fault
             raise InputError(
                 f"{', '.join(map(str, files))} do not give the head position of {path.name} "
                 f"({error}). Copy or download them again."

@@ -10,6 +10,7 @@ import numpy as np
 from hpcconn.config.base import Interval
 from hpcconn.errors import InputError, note
 from hpcconn.inputs.projectors import add_projectors, projector
+from hpcconn.inputs.reader_warnings import reading
 from hpcconn.inputs.sensors import good_channels
 from hpcconn.inputs.trials import Trials
 from hpcconn.textfiles import channel_key, missing_file_problem
@@ -100,7 +101,8 @@ def read_covariance(path: Path) -> NoiseCovariance:
     if problem := missing_file_problem(path):
         raise InputError(problem)
     try:
-        covariance = mne.read_cov(path, verbose="error")
+        with reading(path):
+            covariance = mne.read_cov(path)
     except Exception as error:
         raise InputError(
             f"{path} is not a whole covariance file ({error}). Save it anew."

@@ -11,8 +11,9 @@ import numpy as np
 
 from hpcconn.config.files import bids_recordings, entities
 from hpcconn.errors import InputError, note
+from hpcconn.inputs import cuts
 from hpcconn.inputs.recordings import open_raw
-from hpcconn.inputs.triggers import rising_steps, trigger_channel
+from hpcconn.inputs.triggers import read_steps, trigger_channel
 
 _DERIVED_BY = ("proc", "desc")
 _LONGEST_DELAY = 0.1  # s from a trigger to the onset that a table gives it
@@ -58,16 +59,13 @@ def time_skipped(original: Path, raw: mne.io.BaseRaw) -> float:
     slack = 2 / min(raw.info["sfreq"], whole.info["sfreq"])
     if abs(shorter_by) < slack:
         return 0.0
-    if not -slack < skipped < max(shorter_by, 0) + slack or _joins(raw) > _joins(whole):
+    has_new_cuts = len(cuts.named(raw)) > len(cuts.named(whole))
+    if not -slack < skipped < max(shorter_by, 0) + slack or has_new_cuts:
         raise InputError(
             f"{raw.filenames[0]} is not a stretch of {original}, so the latter's events do not fit "
             f"it. {_OWN_TABLE}."
         )
     return skipped
-
-
-def _joins(raw: mne.io.BaseRaw) -> int:
-    return list(raw.annotations.description).count("BAD boundary")
 
 
 def check_start(
@@ -110,7 +108,7 @@ def _skipped_by_triggers(path: Path, raw: mne.io.BaseRaw, onsets: np.ndarray) ->
         channel = trigger_channel(path, raw, None)
     except InputError:
         return None
-    pulses = rising_steps(raw, channel, None)[:, 0] / raw.info["sfreq"]
+    pulses = read_steps(raw, channel, None).rising[:, 0] / raw.info["sfreq"]
     if not len(pulses):
         return None
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import errno
 import re
-import struct
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import ClassVar
@@ -13,9 +12,10 @@ import mne
 import numpy as np
 from pydantic import BaseModel
 
-from hpcconn.errors import InputError, note, suggest
-from hpcconn.inputs import ctf, eeg_files, kit
+from hpcconn.errors import InputError, Note, note, suggest
+from hpcconn.inputs import brainvision, bti, ctf, cuts, edf, eeglab, egi, fil, kit
 from hpcconn.inputs.channels_table import apply_channels_table
+from hpcconn.inputs.damage import file_problem, is_disk_trouble
 from hpcconn.inputs.electrodes import (
     Electrodes,
     eeg_names,
@@ -24,14 +24,23 @@ from hpcconn.inputs.electrodes import (
     wanted_channels,
 )
 from hpcconn.inputs.placeholders import mark_unlocated
-from hpcconn.inputs.trials import split_parts
-from hpcconn.textfiles import channel_key, missing_file_problem
+from hpcconn.inputs.reader_warnings import reading
+from hpcconn.inputs.trials import fif_content, split_parts
+from hpcconn.textfiles import channel_key
 
 EMPTY_ROOM = "empty room"  # in place of a run's label
-_POINTER_STARTS = (b"version https://git-lfs", b"/annex/objects/", b"../", b".git/annex")
 _LEAST_JUMP = 0.1  # s; a clock in single precision is too coarse for less
 # Kept beside the sensors, for artifacts and as external signals
 OTHER_TYPES = dict.fromkeys(("eog", "ecg", "emg", "misc", "bio", "stim"), True)
+_READERS = {
+    (".ds",): ctf.read,
+    kit.SUFFIXES: kit.read,
+    (fil.ENDING,): fil.read,
+    edf.SUFFIXES: edf.read,
+    (".vhdr",): brainvision.read,
+    (".set",): eeglab.read,
+    (".mff",): egi.read,
+}
 
 
 class Run(BaseModel, frozen=True):
@@ -41,6 +50,9 @@ class Run(BaseModel, frozen=True):
     run: str = "1"
     parts: tuple[Path, ...] = ()  # the further files that opening `path` reads
     jumps: tuple[int, ...] = ()  # the samples at which a CTF dataset's separate trials begin
+    bad_trials: tuple[tuple[int, int], ...] = ()  # (start, stop) in samples, of a CTF dataset
+    tabled_cuts: tuple[float, ...] = ()  # s, from the events table
+    not_cuts: tuple[str, ...] = ()  # names of cuts that the study's conditions use for events
     events: Path | None = None
     channels: Path | None = None
     calibration: Path | None = None
@@ -56,23 +68,32 @@ class Run(BaseModel, frozen=True):
 
 
 def open_raw(path: Path) -> mne.io.BaseRaw:
-    """Open a Neuromag, CTF, KIT or 4D recording without loading its samples."""
-    if problem := _file_problem(path):
+    """Open a continuous recording of any format, without loading its samples if MNE can."""
+    if problem := file_problem(path):
         raise InputError(problem)
     try:
         raw = _read_by_vendor(path)
-        raw.get_data(start=raw.n_times - 1)
+        with reading(path):
+            raw.get_data(start=raw.n_times - 1)
     except InputError:
         raise
     except Exception as error:  # the vendors' readers fail in many ways on a damaged file
-        if getattr(error, "errno", None) not in (None, errno.ENOENT, errno.EINVAL):
-            raise  # trouble with the disk, which may pass
+        if is_disk_trouble(error):
+            raise
+        if (content := fif_content(path)) == "epochs":
+            raise InputError(
+                f"{path} holds epochs, not a continuous recording. Name it in input.epochs."
+            ) from error
+        if content not in (None, "raw"):
+            raise InputError(
+                f"{path} is MNE's {content} file, not a continuous recording. Check the path."
+            ) from error
         raise InputError(
             f"{path} cannot be read as a continuous recording ({error}). "
             "If it is truncated or a part is missing, copy or download it again."
         ) from error
     for part in raw.filenames[1:]:
-        if problem := _file_problem(Path(part)):
+        if problem := file_problem(Path(part)):
             raise InputError(problem)
     return raw
 
@@ -80,81 +101,28 @@ def open_raw(path: Path) -> mne.io.BaseRaw:
 def _read_by_vendor(path: Path) -> mne.io.BaseRaw:
     name = path.name.lower()
     if name.endswith((".fif", ".fif.gz")):
-        return mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error")
-    if name.endswith(".ds"):
-        return mne.io.read_raw_ctf(path, verbose="error")
-    if name.endswith(kit.SUFFIXES):
-        return kit.read(path)
-    if name.endswith(eeg_files.SUFFIXES):
-        return eeg_files.read(path)
-    if data := _bti_data_file(path):
-        head_shape = data.with_name("hs_file")
-        return mne.io.read_raw_bti(
-            data,
-            config_fname=data.with_name("config"),
-            head_shape_fname=head_shape if head_shape.exists() else None,
-            verbose="error",
+        with reading(path):
+            return mne.io.read_raw_fif(path, allow_maxshield="yes")
+    for endings, read in _READERS.items():
+        if name.endswith(endings):
+            return read(path)
+    if name.endswith(".mat"):
+        raise InputError(
+            f"{path} is not a continuous recording that hpcconn reads. If it holds FieldTrip's "
+            "trials, name it in input.epochs."
         )
+    if name.endswith((".eeg", ".vmrk", ".fdt")):
+        header = path.with_suffix(".set" if name.endswith(".fdt") else ".vhdr")
+        if header.exists():
+            raise InputError(f"{path} is only a part of a recording. Name {header.name}.")
+    if data := bti.data_file(path):
+        return bti.read(data)
     raise InputError(
         f"{path} is not a recording that hpcconn reads: Neuromag (.fif), CTF (a .ds folder), "
-        "KIT (.con, .sqd), 4D (a file such as c,rfDC beside its config), EDF, BDF, BrainVision "
-        "(.vhdr) or EEGLAB (.set). Convert it to FIF."
+        "KIT (.con, .sqd), 4D (a file such as c,rfDC beside its config), the FIL's OPMs "
+        "(_meg.bin), EDF, BDF, BrainVision (.vhdr), EEGLAB (.set) or EGI (a .mff folder). "
+        "Convert it to FIF."
     )
-
-
-def _bti_data_file(path: Path) -> Path | None:
-    if path.is_file():
-        return path if path.with_name("config").is_file() else None
-    found = [each for pattern in ("[ce],*", "hc,*", "0") for each in sorted(path.glob(pattern))]
-    found = [each for each in found if each.is_file() and each.with_name("config").exists()]
-    if len(found) > 1:
-        raise InputError(f"{path} holds several 4D recordings. Name one, such as {found[0].name}.")
-    return found[0] if found else None
-
-
-def _file_problem(path: Path) -> str | None:
-    if problem := missing_file_problem(path):
-        return problem
-    if path.is_dir():
-        inside = sorted(path.iterdir())
-        if not inside:
-            return f"{path} is an empty folder. Copy or download the recording again."
-        return next(filter(None, map(missing_file_problem, inside)), None)
-    if path.stat().st_size == 0:
-        return f"{path} is empty (0 bytes). Copy or download it again."
-    try:
-        with path.open("rb") as file:
-            start = file.read(32)
-    except OSError as error:
-        return f"{path} cannot be read: {error.strerror}."
-    if start.startswith(_POINTER_STARTS):
-        return (
-            f"{path} only points to content that is not downloaded yet. "
-            "Run `datalad get`, `git annex get` or `git lfs pull`."
-        )
-    if start.startswith(
-        struct.pack(">i", mne.io.constants.FIFF.FIFF_FILE_ID)
-    ) and _ends_inside_a_block(path):
-        return f"{path} is truncated after {path.stat().st_size} bytes. Copy or download it again."
-    return None
-
-
-def _ends_inside_a_block(path: Path) -> bool:
-    """MNE reads a truncated FIF file as a shorter recording, so follow its tags to the end."""
-    size, position, depth = path.stat().st_size, 0, 0
-    with path.open("rb", buffering=0) as file:
-        while position + 16 <= size:
-            file.seek(position)
-            kind, _, length, following = struct.unpack(">iiIi", file.read(16))
-            if kind == 0 and depth:  # zeros, where an interrupted download reserved space
-                return True
-            if following == mne.io.constants.FIFF.FIFFV_NEXT_NONE or 0 < following <= position:
-                return False
-            depth += (kind == mne.io.constants.FIFF.FIFF_BLOCK_START) - (
-                kind == mne.io.constants.FIFF.FIFF_BLOCK_END
-            )
-            position = following if following > 0 else position + 16 + length
-    return depth > 0
 
 
 def later_files(path: Path) -> tuple[Path, ...]:
@@ -164,8 +132,14 @@ def later_files(path: Path) -> tuple[Path, ...]:
         return ()
     if name.endswith((".fif", ".fif.gz")):
         return tuple(split_parts(path)[1:])
-    if name.endswith(eeg_files.SUFFIXES):
-        return eeg_files.parts(path)
+    if name.endswith(edf.SUFFIXES):
+        return ()
+    if name.endswith(".vhdr"):
+        return brainvision.parts(path)
+    if name.endswith(".set"):
+        return eeglab.parts(path)
+    if name.endswith(fil.ENDING):
+        return fil.sidecars(path)
     if name.endswith(kit.SUFFIXES):
         return kit.companions(path)
     return path.with_name("config"), path.with_name("hs_file")
@@ -173,7 +147,13 @@ def later_files(path: Path) -> tuple[Path, ...]:
 
 def run_at(path: Path, run: str) -> Run:
     """The run in `path`, before its sidecars are known."""
-    return Run(path=path, run=run, parts=later_files(path), jumps=ctf.jumps(path))
+    return Run(
+        path=path,
+        run=run,
+        parts=later_files(path),
+        jumps=ctf.jumps(path),
+        bad_trials=ctf.bad_trials(path),
+    )
 
 
 def without_later_parts(paths: Iterable[Path]) -> list[Path]:
@@ -186,7 +166,8 @@ def without_later_parts(paths: Iterable[Path]) -> list[Path]:
         first = path.with_name(first_name)
         if first != path and first.exists():
             try:
-                later.update(Path(part).resolve() for part in open_raw(first).filenames[1:])
+                with warnings.catch_warnings(action="ignore", category=Note):  # `check` gives them
+                    later.update(Path(part).resolve() for part in open_raw(first).filenames[1:])
             except InputError:  # it is reported when the first part is inspected
                 later.add(path.resolve())
     return [path for path in paths if path.resolve() not in later]
@@ -201,10 +182,11 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
             f"{recording.path} goes on in {unknown[0]}, whose name does not follow its own. "
             "Split files cannot be renamed: read the recording with MNE and save it anew."
         )
-    _mark_jumps(raw, recording)
+    _mark_cuts(raw, recording)
     types: dict[str, str] = {}
     if recording.channels:
-        types = apply_channels_table(raw, recording.channels, bool(recording.electrodes))
+        aliases = bti.native_names(recording.path)
+        types = apply_channels_table(raw, recording.channels, bool(recording.electrodes), aliases)
     mark_unlocated(raw.info)
     for kind, names in (("eog", eog), ("ecg", [ecg] if ecg else [])):
         if names:
@@ -213,7 +195,8 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
             types = {name: "misc" if old == kind else old for name, old in types.items()}
     for kind, names in (("eog", eog), ("ecg", [ecg] if ecg else [])):
         for name in names:
-            found = find_channel(name, raw.ch_names, f"preprocessing.{kind}, {recording.path}")
+            where = f"preprocessing.{kind}, {recording.path}"
+            found = find_channel(bti.as_read(name, recording.path), raw.ch_names, where)
             if found in meg_names(raw.info):
                 raise InputError(f"preprocessing.{kind}: {found} is an MEG sensor. Remove it.")
             types[found] = kind
@@ -221,8 +204,11 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
         raw.info["line_freq"] = recording.line_freq
     if electrodes := recording.electrodes:
         set_types(raw.info, types)
-        raw.pick(wanted_channels(raw.info, electrodes, recording.path))
+        raw.pick(picked := wanted_channels(raw.info, electrodes, recording.path))
         use_electrodes(raw.info, electrodes, recording.path)
+        if recording.path.suffix.lower() in edf.SUFFIXES:
+            in_use = mne.pick_types(raw.info, eeg=True, exclude=())
+            edf.use_filters_of(raw, recording.path, picked[in_use])
         return raw
     if not meg_names(raw.info):
         raise InputError(
@@ -244,25 +230,33 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
     return raw
 
 
-def _mark_jumps(raw: mne.io.BaseRaw, recording: Run) -> None:
-    """Mark them as MNE marks joined recordings, so that neither a filter nor a trial spans one."""
+def _mark_cuts(raw: mne.io.BaseRaw, recording: Run) -> None:
+    """Mark what neither a filter nor a trial may span, and the trials that CTF calls bad."""
     if (count := ctf.trials_averaged(recording.path)) > 1:
         raise InputError(
             f"{recording.path} is an average of {count} trials, not a continuous recording. "
             "Name the dataset that it was made from."
         )
-    for sample in recording.jumps:
-        if sample < raw.n_times:
-            onset = raw.first_time + sample / raw.info["sfreq"]
-            raw.annotations.append([onset] * 2, [0, 0], ["BAD boundary", "EDGE boundary"])
+    sfreq = raw.info["sfreq"]
+    named = cuts.named(raw, recording.not_cuts) if cuts.is_eeg_only(raw) else []
+    cuts.mark(raw, [*recording.jumps, *named])
+    # A table that repeats the recording's own cuts may round them otherwise.
+    repeats = {sample + shift for sample in cuts.marked(raw) for shift in (-1, 0, 1)}
+    cuts.mark(raw, {cuts.sample_after(time, sfreq) for time in recording.tabled_cuts} - repeats)
+    for start, stop in recording.bad_trials:
+        raw.annotations.append(
+            raw.first_time + start / sfreq, (stop - start - 1) / sfreq, "BAD trial"
+        )
 
 
 def note_jumps(raw: mne.io.BaseRaw, recording: Run) -> None:
-    """Tell of a discontinuous CTF recording, also of one that was converted to FIF."""
+    """Tell of a discontinuous recording, also of a CTF one that was converted to FIF."""
     clocks = [name for name in raw.ch_names if name.startswith(ctf.CLOCK_CHANNEL)]
-    if recording.jumps:
+    # Those who join FIF files, or whose MEG skips, know of it from MNE.
+    is_news = recording.jumps or recording.tabled_cuts or cuts.is_eeg_only(raw)
+    if is_news and (n_cuts := len(cuts.marked(raw)) + len(cuts.skips(raw))):
         note(
-            f"{recording.path} is discontinuous. Its {len(recording.jumps) + 1} stretches are "
+            f"{recording.path} is discontinuous. Its {n_cuts + 1} stretches are "
             "filtered apart, and trials that span two are dropped"
         )
     elif clocks and recording.path.is_file():

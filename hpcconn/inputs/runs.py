@@ -1,15 +1,18 @@
 """A subject's runs, from a BIDS dataset or from patterns, with the files that go with each."""
 
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from hpcconn.config import files
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError
+from hpcconn.inputs import bti, cuts
 from hpcconn.inputs.bids import Dataset
 from hpcconn.inputs.electrodes import electrodes_of
 from hpcconn.inputs.overrides import Override, read_overrides, select
 from hpcconn.inputs.recordings import EMPTY_ROOM, Run, run_at, without_later_parts
+from hpcconn.textfiles import channel_key
 
 
 def dataset(study: Study) -> Dataset | None:
@@ -82,7 +85,22 @@ def _choose(study: Study, subject: str) -> tuple[list[Run], list[Override]]:
     ]
     if not chosen:
         raise InputError(f"preprocessing.overrides leaves {subject} no run. Leave the subject out.")
-    return chosen, overrides
+    return chosen, _with_names_as_read(overrides, chosen[0].path)
+
+
+def _with_names_as_read(overrides: list[Override], recording: Path) -> list[Override]:
+    """Channels may be given by 4D's own names."""
+    names: dict[str, str] = {}
+    if any(each.type == "channel" for each in overrides):
+        # Inspecting the recording says why it cannot be read.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            names = bti.native_names(recording)
+    return [
+        each.model_copy(update={"name": names.get(channel_key(each.name), each.name)})
+        if each.type == "channel"
+        else each
+        for each in overrides
+    ]
 
 
 def _from_patterns(study: Study, subject: str) -> list[Run]:
@@ -127,4 +145,24 @@ def _with_named_files(study: Study, subject: str, recording: Run) -> Run:
         and (table := bids.electrodes(recording.path))
     ):
         electrodes = electrodes.model_copy(update={"montage": table[0], "coordinates": table[1]})
-    return recording.model_copy(update={**named, "electrodes": electrodes})
+    recording = recording.model_copy(update={**named, "electrodes": electrodes})
+    return _with_cuts(study, recording)
+
+
+def _with_cuts(study: Study, recording: Run) -> Run:
+    """Add what the study and the events table tell of cuts, which filters need to know."""
+    tags = {
+        tag
+        for selectors in study.conditions.values()
+        for selector in selectors or ()
+        for tag in selector.split("/")
+    }
+    events = tuple(name for name in cuts.AMBIGUOUS_NAMES if name in tags)
+    # A FIF file keeps its annotations, and an original's table is not timed by its derivative.
+    is_fif = recording.path.name.lower().endswith((".fif", ".fif.gz"))
+    times: tuple[float, ...] = ()
+    if recording.events and recording.electrodes and not is_fif and not recording.original:
+        with suppress(InputError):  # which reading the events reports
+            times = cuts.tabled(recording.events, events)
+    not_cuts = events if recording.electrodes else ()
+    return recording.model_copy(update={"tabled_cuts": times, "not_cuts": not_cuts})

@@ -1,6 +1,7 @@
 """A subject's trials, streamed in batches, whatever they are stored in."""
 
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,18 @@ import mne
 import numpy as np
 
 from hpcconn.errors import InputError
-from hpcconn.inputs.eeg_files import without_turned_positions
+from hpcconn.inputs import eeglab, fieldtrip
+from hpcconn.inputs.damage import file_problem, is_disk_trouble
 from hpcconn.inputs.electrodes import Electrodes, use_electrodes, wanted_channels
+from hpcconn.inputs.epoched import EpochsFile
 from hpcconn.inputs.placeholders import mark_unlocated
-from hpcconn.textfiles import missing_file_problem
+from hpcconn.inputs.reader_warnings import reading
 
 _BATCH_VALUES = 2**22
 # Joins the names of events at one onset into that of their trial. Nobody types it.
 ALSO = "\x1f"
+_ADVICE = "Copy it again, or save it anew with MNE's Epochs.save."
+_CONTINUOUS_SUFFIXES = (".edf", ".bdf", ".vhdr", ".mff", ".ds", ".con", ".sqd", ".bin")
 
 # The event names of each condition; None for every trial
 Conditions = dict[str, tuple[str, ...] | None]
@@ -99,7 +104,9 @@ def matching(events: Sequence[str], selectors: Sequence[str] | None) -> np.ndarr
 def split_parts(path: Path) -> list[Path]:
     """An epochs or FIF file and the files in which it goes on."""
     if path.suffix.lower() == ".set":
-        return [path, path.with_suffix(".fdt")]
+        return [path, *eeglab.parts(path)]
+    if path.suffix.lower() == ".mat":
+        return [path, fieldtrip.header_file(path)]
     parts = [path]
     while True:
         name = re.sub(
@@ -112,22 +119,55 @@ def split_parts(path: Path) -> list[Path]:
         parts.append(path.with_name(name))
 
 
-def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    advice = "Copy it again, or save it anew with MNE's Epochs.save."
-    if path.stat().st_size == 0:
-        raise InputError(f"{path} is empty. {advice}")
-    try:
-        if path.suffix.lower() == ".set":
-            epochs = without_turned_positions(mne.read_epochs_eeglab(path, verbose="error"), path)
-        else:
-            epochs = mne.read_epochs(path, proj=False, preload=False, verbose="error")
-    except Exception as error:
-        if getattr(error, "errno", None) and not isinstance(error, FileNotFoundError):
-            raise
-        raise InputError(f"{path} is not a whole epochs file ({error}). {advice}") from None
+def fif_content(path: Path) -> str | None:
+    """What MNE can read a FIF file as, such as "raw", "epochs" or "evoked"."""
+    if not path.name.lower().endswith((".fif", ".fif.gz")):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        content = mne.what(path)
+    # MNE finds other things, such as an empty list of projectors, in damaged files too.
+    return content if content in ("raw", "epochs", "evoked", "ica", "forward", "cov") else None
 
+
+def _read_fif_epochs(path: Path) -> EpochsFile:
+    with reading(path):
+        epochs = mne.read_epochs(path, proj=False, preload=False)
+    name_of = {code: name for name, code in epochs.event_id.items()}
+    names = [[name_of[code]] for code in epochs.events[:, 2]]
+    return EpochsFile(epochs, names, epochs.events[:, 0], np.arange(len(names)))
+
+
+def _open_epochs(path: Path) -> EpochsFile:
+    if problem := file_problem(path):
+        raise InputError(problem)
+    suffix = path.suffix.lower()
+    formats = "MNE's epochs (.fif), EEGLAB's (.set) and FieldTrip's (.mat)"
+    if suffix in _CONTINUOUS_SUFFIXES:
+        raise InputError(f"{path} belongs in input.raw. input.epochs takes {formats}.")
+    read = {".set": eeglab.read_epochs, ".mat": fieldtrip.read_epochs}.get(suffix, _read_fif_epochs)
+    try:
+        return read(path)
+    except InputError:
+        raise
+    except Exception as error:  # the readers fail in many ways on a damaged file
+        if is_disk_trouble(error):
+            raise
+        if (content := fif_content(path)) == "raw":
+            problem = "is a continuous recording, not epochs. Name it in input.raw."
+        elif content not in (None, "epochs"):
+            problem = f"is MNE's {content} file, not epochs. Check the path."
+        elif suffix in (".fif", ".gz"):
+            problem = f"is not a whole epochs file ({error}). {_ADVICE}"
+        elif suffix in (".set", ".mat"):
+            problem = f"cannot be read as epochs ({error}). If it is truncated, copy it again."
+        else:
+            problem = f"is in no format that input.epochs takes: {formats}. Convert it."
+        raise InputError(f"{path} {problem}") from None
+
+
+def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
+    file = _open_epochs(path)
+    epochs, used = file.epochs, file.used
     info, rows = epochs.info, np.arange(epochs.info["nchan"])
     if electrodes:
         rows = wanted_channels(info, electrodes, path)
@@ -136,23 +176,26 @@ def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
 
     def read(indices: np.ndarray, picks: np.ndarray) -> np.ndarray:
         try:
-            data = epochs.get_data(picks=rows[picks], item=indices, verbose="error")
+            data = epochs.get_data(picks=rows[picks], item=used[indices], verbose="error")
         except (ValueError, RuntimeError) as error:
-            raise InputError(f"{path} is cut short or damaged ({error}). {advice}") from None
+            raise InputError(f"{path} is cut short or damaged ({error}). {_ADVICE}") from None
         if len(data) != len(indices):
-            raise InputError(f"{path} drops trials when it is read. {advice}")
+            raise InputError(f"{path} drops trials when it is read. {_ADVICE}")
         return data
 
     mark_unlocated(epochs.info)
-    names = {code: name for name, code in epochs.event_id.items()}
+    events = [ALSO.join(file.names[index]) for index in used]
+    # A FIF file may name events that none of its epochs has.
+    is_fif = path.suffix.lower() not in (".set", ".mat")
+    every_name = list(epochs.event_id) if is_fif else [name for own in file.names for name in own]
     sfreq = epochs.info["sfreq"]
     return Trials(
         info,
         # As MNE's CSD functions count them, so that a window's edge falls on the same sample.
         np.arange(len(epochs.times)) * (1 / sfreq) + epochs.tmin,
-        [names[code] for code in epochs.events[:, 2]],
-        list(epochs.event_id),
-        epochs.events[:, 0] / sfreq,
+        events,
+        list(dict.fromkeys([*every_name, *events])),
+        file.samples[used] / sfreq,
         read,
         float(np.squeeze(getattr(epochs, "_raw_sfreq", sfreq))),
     )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
 import mne
 import numpy as np
 
 from hpcconn.errors import InputError, note
+from hpcconn.inputs import bti
 from hpcconn.inputs.recordings import find_channel
 
 _USUAL_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014", "UPPT001", "TRIGGER")
@@ -17,11 +19,14 @@ _USUAL_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014", "UPPT001", "TRIGGER
 _LONGEST_GLITCH = 0.002
 # A parallel port has eight lines. Response buttons are usually wired above them.
 _PORT_BITS = 255
+_HELD_RATIO = 2  # steps down to a code for each return to idling
 
 
 def trigger_channel(path: Path, raw: mne.io.BaseRaw, name: str | None) -> str:
     if name:
-        return find_channel(name, raw.ch_names, f"epochs.trigger_channel, {path}")
+        return find_channel(
+            bti.as_read(name, path), raw.ch_names, f"epochs.trigger_channel, {path}"
+        )
     present = [raw.ch_names[index] for index in mne.pick_types(raw.info, stim=True, exclude=())]
     usual = [each for each in _USUAL_TRIGGERS if each in raw.ch_names]
     if usual or len(present) == 1:
@@ -32,25 +37,77 @@ def trigger_channel(path: Path, raw: mne.io.BaseRaw, name: str | None) -> str:
     )
 
 
-def rising_steps(raw: mne.io.BaseRaw, channel: str, mask: int | None) -> np.ndarray:
-    """(step, 3): its sample counted from the run's first, the code before it, and the code."""
-    sfreq = raw.info["sfreq"]
+@dataclass(frozen=True)
+class Steps:
+    """Changes to a code other than 0. Each array is (step, 3): the sample counted from the run's
+    first, the code before it, and the code.
+
+    rising: to a higher code. These are the events that MNE finds by default.
+    falling: to a lower code that is a new one.
+    doubtful: to a lower code that may be new, or what is left on when another line goes off.
+    """
+
+    rising: np.ndarray
+    falling: np.ndarray
+    doubtful: np.ndarray
+
+
+def read_steps(raw: mne.io.BaseRaw, channel: str, mask: int | None) -> Steps:
     # Neuromag's 16-bit trigger channel is stored with a sign.
-    values = np.rint(raw.get_data([channel])).astype(np.int64)
+    values = np.rint(raw.get_data([channel])[0]).astype(np.int64)
     values[values < 0] &= 0xFFFF
     if mask:
         values &= mask
-    values = _without_glitches(values[0], max(1, int(_LONGEST_GLITCH * sfreq)))
-    line = mne.io.RawArray(values[None], mne.create_info(1, sfreq, "stim"), verbose="error")
-    return mne.find_events(line, line.ch_names, shortest_event=1, verbose="error")
+    longest = max(1, int(_LONGEST_GLITCH * raw.info["sfreq"]))
+    values = _without_glitches(values, longest)
+    starts = np.flatnonzero(np.diff(values)) + 1
+    before, code = values[starts - 1], values[starts]
+    steps = np.column_stack([starts, before, code])
+    is_lasting = np.diff(starts, append=len(values)) > longest
+    # A port may idle at a code, where lines are pulled up or stuck.
+    port = values & _PORT_BITS
+    idle = port[0] if 2 * np.sum(port == port[0]) > len(port) else 0
+    is_idle = np.isin(code & _PORT_BITS, (0, idle))
+    is_lower = (code > 0) & (code < before) & is_lasting
+    sets_a_line = code & ~before != 0
+    changes_port = (before ^ code) & _PORT_BITS != 0
+    clears_lines = is_lower & ~sets_a_line & changes_port & ~is_idle
+    # A port that holds each code until the next hardly ever idles.
+    is_held = _HELD_RATIO * np.sum(is_idle & changes_port) < np.sum(
+        is_lower & changes_port & ~is_idle
+    )
+    is_new = is_held | (before & _PORT_BITS == idle)
+    # Where a line came on beside a code, either may be what is left.
+    earlier = np.append(0, before[:-1])[: len(before)]
+    was_overlaid = (earlier != 0) & (earlier & ~before == 0)
+    is_left_over = was_overlaid & ((code == earlier) | (code == before & ~earlier))
+    return Steps(
+        rising=steps[code > before],
+        falling=steps[(is_lower & sets_a_line) | (clears_lines & is_new)],
+        doubtful=steps[clears_lines & ~is_new & ~is_left_over],
+    )
+
+
+def note_doubtful(path: Path, channel: str, steps: Steps, used: Collection[int]) -> None:
+    if found := [(before, code) for _, before, code in steps.doubtful.tolist() if code in used]:
+        note(
+            f"{path}: {len(found)} times, the trigger channel {channel} steps down to a "
+            f"condition's code with no zero between, as from {found[0][0]} to {found[0][1]}. A "
+            "line that goes off does that too, so they are not counted. If they are events, list "
+            "all events in input.events"
+        )
 
 
 def _without_glitches(values: np.ndarray, longest: int) -> np.ndarray:
-    """Give a brief value on the way up to another the value that follows. Pulses stay."""
+    """Give a brief value on the way to another the value that follows. Pulses stay."""
     starts = np.flatnonzero(np.diff(values)) + 1
     for start, end in zip(starts[-2::-1], starts[:0:-1], strict=True):
-        if end - start <= longest and 0 < values[start] < values[end]:
-            values[start:end] = values[end]
+        if end - start > longest:
+            continue
+        before, brief, after = values[start - 1], values[start], values[end]
+        is_overlap = before and after and brief == before | after and brief not in (before, after)
+        if 0 < brief < after or is_overlap:
+            values[start:end] = after
     return values
 
 
@@ -67,7 +124,7 @@ def check_hidden_codes(
     for _, before, code in steps.tolist():
         if code in used or code in named:
             continue
-        if before & code and (own := code & ~before) in used:
+        if before < code and before & code and (own := code & ~before) in used:
             hidden[own, code] += 1
             is_button |= not before & code & _PORT_BITS and max(used) <= _PORT_BITS
         elif (own := code & _PORT_BITS) in used and before & _PORT_BITS != own:

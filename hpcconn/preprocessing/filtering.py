@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import mne
 import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
+
+from hpcconn.inputs import cuts
 
 _BREAKS = ("edge", "bad_acq_skip")
 _CHANNELS_AT_ONCE = 32
@@ -28,6 +31,34 @@ def band_pass(raw: mne.io.BaseRaw, picks: np.ndarray, low: float | None, high: f
     # MNE copies the channels that it filters, so it gets a few at a time.
     for group in np.array_split(picks, max(1, len(picks) // _CHANNELS_AT_ONCE)):
         raw.filter(low, high, group, verbose="error")
+
+
+def resample(raw: mne.io.BaseRaw, sfreq: float) -> None:
+    """`raw.resample`, but no stretch between cuts or skips takes in samples of another."""
+    edges = sorted({*cuts.marked(raw), *(edge for skip in cuts.skips(raw) for edge in skip)})
+    edges = [0, *(edge for edge in edges if 0 < edge < raw.n_times), raw.n_times]
+    if len(edges) == 2:
+        raw.resample(sfreq, verbose="error")
+        return
+    ratio = sfreq / raw.info["sfreq"]
+    picks = np.flatnonzero(np.array(raw.get_channel_types()) != "stim")
+    # As MNE does for joined recordings, each stretch starts on the nearest new sample.
+    new_edges = [round(edge * ratio) for edge in edges]
+    apart = np.empty((len(picks), new_edges[-1]))
+    for (start, stop), (new_start, new_stop) in zip(
+        pairwise(edges), pairwise(new_edges), strict=True
+    ):
+        for row, pick in enumerate(picks if new_stop > new_start else ()):
+            apart[row, new_start:new_stop] = _resampled(
+                raw[pick, start:stop][0][0], new_stop - new_start
+            )
+    raw.resample(sfreq, verbose="error")
+    raw[picks, :] = apart
+
+
+def _resampled(signal: np.ndarray, length: int) -> np.ndarray:
+    """By the Fourier transform, with the signal mirrored so that its ends meet."""
+    return scipy.signal.resample(np.concatenate([signal, signal[::-1]]), 2 * length)[:length]
 
 
 class _Convolution:

@@ -1,0 +1,29 @@
+"""Epochs as a reader gives them, with what the file says of each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+
+
+@dataclass(frozen=True)
+class EpochsFile:
+    """
+    names: for each epoch, those of the events at its time zero.
+    samples: (epoch,), the sample of its time zero in the recording that it was cut from.
+    used: the indices of the epochs that are not marked as rejected.
+    """
+
+    epochs: mne.BaseEpochs
+    names: list[list[str]]
+    samples: np.ndarray
+    used: np.ndarray
+
+
+def samples_or_apart(stated: np.ndarray | None, count: int, length: int) -> np.ndarray:
+    """The `stated` samples (epoch,), if all are known. Otherwise, some that join no two epochs."""
+    if stated is not None and np.isfinite(stated).all() and np.all(np.diff(stated) != 0):
+        return stated.astype(np.int64)
+    return 2 * length * np.arange(count)
