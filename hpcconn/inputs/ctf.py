@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import mne
 
-from hpcconn.errors import InputError
+from hpcconn.errors import InputError, note
 from hpcconn.inputs.reader_warnings import reading
 
 CLOCK_CHANNEL = "SCLK01"
@@ -86,18 +86,34 @@ def bad_trials(path: Path) -> tuple[tuple[int, int], ...]:
     return tuple((n * header.n_samples, (n + 1) * header.n_samples) for n in sorted(numbers))
 
 
-def bad_references(infos: Iterable[mne.Info], grade: int) -> list[str]:
-    """The reference channels that compensation of this order uses, and that are marked bad."""
-    return sorted(
-        {
-            name
-            for info in infos
-            for each in info["comps"]
-            if _COMPENSATIONS.get(each["ctfkind"], each["ctfkind"]) == grade
-            for name in each["data"]["col_names"]
-            if name in info["bads"]
-        }
+def usable_compensation(subject: str, infos: Sequence[mne.Info], wanted: int) -> int:
+    """The order of gradient compensation for these runs: `wanted`, unless it needs a bad channel.
+
+    Compensation subtracts the reference channels from every sensor, and their noise with them.
+    """
+    bad = {
+        name
+        for info in infos
+        for each in info["comps"]
+        if _COMPENSATIONS.get(each["ctfkind"], each["ctfkind"]) == wanted
+        for name in each["data"]["col_names"]
+        if name in info["bads"]
+    }
+    if not bad:
+        return wanted
+    names, recorded = ", ".join(sorted(bad)), {info.compensation_grade for info in infos}
+    if recorded == {wanted}:
+        note(
+            f"{subject} was saved with gradient compensation of order {wanted}, which mixed the "
+            f"bad reference channels ({names}) into all sensors. To undo that, save the recording "
+            "after MNE's apply_gradient_compensation(0)"
+        )
+        return wanted
+    note(
+        f"{subject} gets no gradient compensation, which would mix the bad reference channels "
+        f"({names}) into all sensors. The references step regresses out the good ones instead"
     )
+    return 0
 
 
 def trials_averaged(path: Path) -> int:
