@@ -52,7 +52,7 @@ def read(path: Path) -> mne.io.BaseRaw:
         raise InputError(problem)
     listed = _entries(markers) if markers and markers.is_file() else {}
     _check_renamed_together(path, header["datafile"], listed.get("datafile"))
-    for name in files:
+    for name in {Path(name).stem: name for name in reversed(files)}.values():  # one note a name
         renamed.note_other_name(path, name)
     with renamed.as_stated(path, files) as readable, reading(path, r"Omitted \d+ annotation"):
         raw = mne.io.read_raw_brainvision(readable)

@@ -17,6 +17,7 @@ from hpcconn.errors import InputError, note
 from hpcconn.inputs.reader_warnings import reading
 
 CLOCK_CHANNEL = "SCLK01"
+REFERENCE_NAME = re.compile(r"(?i)(B[GPR]\d|[GPQR]\d\d)(-\d+)?")
 _DATA_START = 8
 # The names of the gradient compensations, "G1BR" to "G3BR", by their order
 _COMPENSATIONS = {0x47314252: 1, 0x47324252: 2, 0x47334252: 3}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import mne
@@ -88,6 +88,15 @@ def mark(raw: mne.io.BaseRaw, samples: Iterable[int]) -> None:
         if new := sorted(inside.difference(_samples_named(raw, {name}))):
             onsets = [raw.first_time + sample / raw.info["sfreq"] for sample in new]
             raw.annotations.append(onsets, [0] * len(new), [name] * len(new))
+
+
+def at_trial_starts(
+    spans: Iterable[tuple[float, float]], first_samples: Sequence[int], sfreq: float
+) -> list[float]:
+    """The times (s) of the cuts at which a trial starts, so that it seems to follow on from the
+    last. Among a run's bad `spans`, cuts are those without a duration."""
+    times = {start for start, end in spans if start == end}
+    return sorted(t for t in times if any(abs(first - t * sfreq) < 2 for first in first_samples))
 
 
 def tabled(table: Path, events: Iterable[str] = ()) -> tuple[float, ...]:
