@@ -75,6 +75,13 @@ def skips(raw: mne.io.BaseRaw) -> list[tuple[int, int]]:
     ]
 
 
+def count_stretches(raw: mne.io.BaseRaw) -> int:
+    """The number of parts into which the marked cuts and skips divide the recording."""
+    gaps = skips(raw)
+    starts = {0, *marked(raw), *(stop for _, stop in gaps)} - {raw.n_times}
+    return sum(not any(first <= start < stop for first, stop in gaps) for start in starts)
+
+
 def mark(raw: mne.io.BaseRaw, samples: Iterable[int]) -> None:
     """Mark a cut before each of these samples, unless it is marked already."""
     # MNE fails on the empty stretch between two marks of one cut.

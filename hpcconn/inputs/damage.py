@@ -1,4 +1,4 @@
-"""Files that are missing, empty, not yet downloaded or cut short."""
+"""Files that are missing, empty, not yet downloaded or cut short, and what a FIF file holds."""
 
 import errno
 import struct
@@ -9,6 +9,11 @@ import mne
 from hpcconn.textfiles import missing_file_problem
 
 _POINTER_STARTS = (b"version https://git-lfs", b"/annex/objects/", b"../", b".git/annex")
+# By the kind of a block. A recording has three, of which the last is for active shielding.
+_FIF_CONTENTS = {
+    **dict.fromkeys((102, 112, 119), "raw"),
+    **{373: "epochs", 104: "evoked", 374: "ICA", 352: "forward", 355: "covariance"},
+}
 
 
 def file_problem(path: Path) -> str | None:
@@ -46,19 +51,32 @@ def is_disk_trouble(error: Exception) -> bool:
 
 def is_truncated_fif(path: Path) -> bool:
     """MNE reads a truncated FIF file as a shorter recording, so follow its tags to the end."""
+    return _fif_blocks(path)[1]
+
+
+def fif_content(path: Path) -> str | None:
+    """What a FIF file holds, such as "raw" or "epochs". `mne.what` mistakes damaged files."""
+    blocks = _fif_blocks(path)[0] if path.is_file() else set()
+    return next((content for block, content in _FIF_CONTENTS.items() if block in blocks), None)
+
+
+def _fif_blocks(path: Path) -> tuple[set[int], bool]:
+    """The kinds of the blocks, and whether the file ends inside one. Other formats have none."""
+    fiff = mne.io.constants.FIFF
+    blocks: set[int] = set()
     size, position, depth = path.stat().st_size, 0, 0
     with path.open("rb", buffering=0) as file:
-        if file.read(4) != struct.pack(">i", mne.io.constants.FIFF.FIFF_FILE_ID):
-            return False
+        if file.read(4) != struct.pack(">i", fiff.FIFF_FILE_ID):
+            return blocks, False
         while position + 16 <= size:
             file.seek(position)
             kind, _, length, following = struct.unpack(">iiIi", file.read(16))
             if kind == 0 and depth:  # zeros, where an interrupted download reserved space
-                return True
-            if following == mne.io.constants.FIFF.FIFFV_NEXT_NONE or 0 < following <= position:
-                return False
-            depth += (kind == mne.io.constants.FIFF.FIFF_BLOCK_START) - (
-                kind == mne.io.constants.FIFF.FIFF_BLOCK_END
-            )
+                return blocks, True
+            if following == fiff.FIFFV_NEXT_NONE or 0 < following <= position:
+                return blocks, False
+            if kind == fiff.FIFF_BLOCK_START:
+                blocks.add(int.from_bytes(file.read(4)))
+            depth += (kind == fiff.FIFF_BLOCK_START) - (kind == fiff.FIFF_BLOCK_END)
             position = following if following > 0 else position + 16 + length
-    return depth > 0
+    return blocks, depth > 0

@@ -189,8 +189,9 @@ def _locking_events(times: list[np.ndarray], step: float) -> list[np.ndarray]:
         is_near = own < 1.001 * step
         nearest = own[is_near].min(initial=np.inf)
         locked.append(np.flatnonzero(is_near & (own < nearest + step / 2)))
-    # Where the time axis was shifted, an epoch's only event is still the one it was cut around.
-    if not any(map(len, locked)) and all(len(own) == 1 for own in times):
+    # After a shift of the time axis or a careless export, an epoch's only event is still its own.
+    is_untimed = 2 * sum(len(own) > 0 for own in locked) <= len(times)
+    if is_untimed and all(len(own) == 1 for own in times):
         return [np.array([0])] * len(times)
     return locked
 

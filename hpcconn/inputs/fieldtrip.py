@@ -42,8 +42,13 @@ def read_epochs(path: Path) -> EpochsFile:
         info = _original_header(path, struct, labels)
     else:
         info = _eeg_header(path, struct, labels)
-    with reading(path, "invalid value encountered in cast"):
+    # MNE matches names exactly, and FieldTrip may spell "MEG 0113" as "MEG0113".
+    label_of = {channel_key(label): label for label in labels}
+    original = {label_of.get(channel_key(name), name): name for name in info["ch_names"]}
+    mne.rename_channels(info, {name: label for label, name in original.items()})
+    with reading(path, "invalid value encountered in cast|cannot be found in the provided info"):
         epochs = mne.read_epochs_fieldtrip(path, info, variable)
+    epochs.rename_channels({label: original[label] for label in epochs.ch_names})
     is_blanked = np.isnan(epochs.get_data(copy=False)).all(axis=(1, 2))
     if is_blanked.all():
         raise InputError(f"{path}: every trial is NaN. Leave the subject out.")
@@ -111,12 +116,14 @@ def _check_shape(path: Path, struct: Struct) -> tuple[int, int]:
 
 
 def _original_header(path: Path, struct: Struct, labels: list[str]) -> mne.Info:
-    """The header of the recording, with FieldTrip's spelling of the channels, and its rate."""
+    """The header of the recording, with a pass band that fits the trials' rate."""
     file = header_file(path)
     with reading(file):
         info = mne.io.read_info(file)
-    spelling = {channel_key(name): name for name in info["ch_names"]}
-    if absent := [label for label in labels if channel_key(label) not in spelling]:
+    present = set(map(channel_key, info["ch_names"]))
+    absent = [label for label in labels if channel_key(label) not in present]
+    # MNE leaves out the channels that the header lacks, which matters only for sensors.
+    if absent == labels or (absent := [name for name in absent if name in _meg_labels(struct)]):
         raise InputError(
             f"{file} lacks {len(absent)} channels of {path.name}, such as {absent[0]}. Save it "
             "from the recording that the trials were cut from, or drop those channels."
@@ -130,14 +137,17 @@ def _original_header(path: Path, struct: Struct, labels: list[str]) -> mne.Info:
                 f"{path} has CTF gradient compensation of order {grade}, and {file.name} of order "
                 f"{info.compensation_grade}. Save that header after apply_gradient_compensation."
             )
-    mne.rename_channels(info, {spelling[channel_key(label)]: label for label in labels})
     nyquist = float(np.ravel(struct["fsample"])[0]) / 2
     return mne.Info(**{**info, "lowpass": min(info["lowpass"], nyquist)})
 
 
+def _meg_labels(struct: Struct) -> list[str]:
+    sensors = struct.get("grad")
+    return matlab.as_list(sensors.get("label")) if isinstance(sensors, dict) else []
+
+
 def _eeg_header(path: Path, struct: Struct, labels: list[str]) -> mne.Info:
-    sensors = struct["grad"].get("label") if isinstance(struct.get("grad"), dict) else None
-    if not set(labels).isdisjoint(matlab.as_list(sensors)):
+    if not set(labels).isdisjoint(_meg_labels(struct)):
         raise InputError(
             f"{path} has MEG channels, and FieldTrip does not keep their coils as MNE needs them. "
             f"Save the original recording's header beside it, as {header_file(path).name}, with "

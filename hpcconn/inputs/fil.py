@@ -51,7 +51,13 @@ def read(path: Path) -> mne.io.BaseRaw:
 
 
 def _is_double(path: Path) -> bool:
-    """No sidecar states the precision. Half of a double, read as a single, is of any size."""
-    start = np.fromfile(path, ">f4", 4096)
+    """No sidecar states the precision, so read the start as singles.
+
+    The upper half of a double then is a small number, and the lower is zero or of any size.
+    """
     with np.errstate(invalid="ignore"):
-        return bool(np.mean(np.isfinite(start) & (np.abs(start) > 1e15)) > 0.01)
+        sizes = np.abs(np.fromfile(path, ">f4", 8192))
+        is_usual = (sizes > 1e-18) & (sizes < 1e15)
+        return bool(
+            is_usual[::2].mean() > is_usual[1::2].mean() + 0.3 and not (sizes[::2] > 1e3).any()
+        )

@@ -1,5 +1,6 @@
 """What MNE warns of while it reads a user's file."""
 
+import logging
 import re
 import warnings
 from collections.abc import Iterator
@@ -41,12 +42,24 @@ _ABOUT_CODE = (Note, DeprecationWarning, PendingDeprecationWarning, FutureWarnin
 
 
 @contextmanager
+def _warning_without_logging() -> Iterator[None]:
+    """MNE's log level also decides whether it warns."""
+    logger = logging.getLogger("mne")
+    with mne.use_log_level("warning"):
+        was_disabled, logger.disabled = logger.disabled, True
+        try:
+            yield
+        finally:
+            logger.disabled = was_disabled
+
+
+@contextmanager
 def reading(path: Path, handled: str | None = None) -> Iterator[None]:
     """Turn the unknown warnings of a reader, called with no `verbose`, into notes about `path`.
 
     handled: a regular expression for further warnings, which the caller deals with.
     """
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+    with warnings.catch_warnings(record=True) as caught, _warning_without_logging():
         warnings.simplefilter("always")
         yield
     for category, text in dict.fromkeys((each.category, str(each.message)) for each in caught):

@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from hpcconn.errors import InputError, Note, note, suggest
 from hpcconn.inputs import brainvision, bti, ctf, cuts, edf, eeglab, egi, fil, kit
 from hpcconn.inputs.channels_table import apply_channels_table
-from hpcconn.inputs.damage import file_problem, is_disk_trouble
+from hpcconn.inputs.damage import fif_content, file_problem, is_disk_trouble
 from hpcconn.inputs.electrodes import (
     Electrodes,
     eeg_names,
@@ -25,7 +25,7 @@ from hpcconn.inputs.electrodes import (
 )
 from hpcconn.inputs.placeholders import mark_unlocated
 from hpcconn.inputs.reader_warnings import reading
-from hpcconn.inputs.trials import fif_content, split_parts
+from hpcconn.inputs.trials import split_parts
 from hpcconn.textfiles import channel_key
 
 EMPTY_ROOM = "empty room"  # in place of a run's label
@@ -254,9 +254,9 @@ def note_jumps(raw: mne.io.BaseRaw, recording: Run) -> None:
     clocks = [name for name in raw.ch_names if name.startswith(ctf.CLOCK_CHANNEL)]
     # Those who join FIF files, or whose MEG skips, know of it from MNE.
     is_news = recording.jumps or recording.tabled_cuts or cuts.is_eeg_only(raw)
-    if is_news and (n_cuts := len(cuts.marked(raw)) + len(cuts.skips(raw))):
+    if is_news and (count := cuts.count_stretches(raw)) > 1:
         note(
-            f"{recording.path} is discontinuous. Its {n_cuts + 1} stretches are "
+            f"{recording.path} is discontinuous. Its {count} stretches are "
             "filtered apart, and trials that span two are dropped"
         )
     elif clocks and recording.path.is_file():

@@ -1,7 +1,6 @@
 """A subject's trials, streamed in batches, whatever they are stored in."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from hpcconn.errors import InputError
 from hpcconn.inputs import eeglab, fieldtrip
-from hpcconn.inputs.damage import file_problem, is_disk_trouble
+from hpcconn.inputs.damage import fif_content, file_problem, is_disk_trouble
 from hpcconn.inputs.electrodes import Electrodes, use_electrodes, wanted_channels
 from hpcconn.inputs.epoched import EpochsFile
 from hpcconn.inputs.placeholders import mark_unlocated
@@ -117,16 +116,6 @@ def split_parts(path: Path) -> list[Path]:
         if name == path.name or not path.with_name(name).exists():
             return parts
         parts.append(path.with_name(name))
-
-
-def fif_content(path: Path) -> str | None:
-    """What MNE can read a FIF file as, such as "raw", "epochs" or "evoked"."""
-    if not path.name.lower().endswith((".fif", ".fif.gz")):
-        return None
-    with warnings.catch_warnings(action="ignore"):
-        content = mne.what(path)
-    # MNE finds other things, such as an empty list of projectors, in damaged files too.
-    return content if content in ("raw", "epochs", "evoked", "ica", "forward", "cov") else None
 
 
 def _read_fif_epochs(path: Path) -> EpochsFile:
