@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import placeholders
+from hpcconn.inputs import ctf, placeholders
 from hpcconn.inputs.projectors import add_projectors
 from hpcconn.inputs.recordings import kept_channels, meg_names, sensor_names
 from hpcconn.preprocessing.head import head_distance, mean_position
@@ -86,19 +86,21 @@ def align_runs(
             + " out a run, or accept the blur with a larger preprocessing.max_head_distance "
             f"than {settings.max_head_distance:g} m."
         )
-    compensation = None
+    compensation, is_spoilt = None, False
     if first["comps"]:
         compensation = max(info.compensation_grade for info in infos.values())
         grades = {each["ctfkind"] for each in first["comps"]}
         if "references" in settings.steps and not grades.isdisjoint({3, _THIRD_ORDER}):
             compensation = 3
+        usable = ctf.usable_compensation(subject, list(infos.values()), compensation)
+        compensation, is_spoilt = usable, usable != compensation
     regression = "references" in settings.steps and "ref_meg" in first.get_channel_types()
     return Alignment(
         position=position,
         origin=expansion_origin(first),
         maxwell=realigned,
         compensation=compensation,
-        regression=regression and compensation is None,
+        regression=regression and (compensation is None or is_spoilt),
         distance=float(distances.max()),
     )
 

@@ -24,6 +24,7 @@ from hpcconn.config.preprocessing import (
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.inputs import ctf, cuts
 from hpcconn.inputs import events as events_in
 from hpcconn.inputs.overrides import Override, select
 from hpcconn.inputs.recordings import (
@@ -41,7 +42,7 @@ from hpcconn.outputs.output import Output
 from hpcconn.pipeline.recordings.stored_runs import StoredRun
 from hpcconn.preprocessing import epochs, ica
 from hpcconn.preprocessing.artifacts import overruled
-from hpcconn.preprocessing.continuous import clean_run, is_compact
+from hpcconn.preprocessing.continuous import clean_run, is_compact, mark_overrides
 from hpcconn.preprocessing.empty_room import clean_empty_room
 from hpcconn.preprocessing.pooling import Alignment, align_runs, pooled_info
 from hpcconn.preprocessing.runs import RunData
@@ -61,8 +62,16 @@ _KEYS_OF_STEP = {
 }
 
 
-def align(subject: str, recordings: list[Run], settings: PreprocessingSettings) -> dict[str, Any]:
+def align(
+    subject: str,
+    recordings: list[Run],
+    settings: PreprocessingSettings,
+    overrides: Sequence[Override] = (),
+) -> dict[str, Any]:
     infos = {each.run: open_run(each).info for each in recordings}
+    for run, info in infos.items():
+        if info["comps"]:  # a bad reference channel rules out compensation
+            mark_overrides(info, overrides, run)
     return vars(align_runs(subject, infos, settings))
 
 
@@ -204,6 +213,9 @@ def cut_epochs(
         yield "sfreq", sfreq
     yield "samples", [int(samples[0]), len(samples)]
     yield "duration", n_times / sfreq
+    firsts = [epochs.first_sample(t.onset, sfreq, samples[0]) for t in trials if t.status == "kept"]
+    if between := cuts.at_trial_starts(run.bad_segments, firsts, sfreq):
+        yield "cuts", between
     yield "trials", [trial.record() for trial in trials]
 
 
@@ -303,8 +315,10 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     yield task(
         out.ALIGNMENT,
         align,
+        version=2,
         subject=subject,
         recordings=signals,
+        overrides=[each for each in overrides if ctf.REFERENCE_NAME.fullmatch(each.name)],
         settings=alignment_settings(study),
     )
     for index, run in enumerate(recordings):
@@ -313,6 +327,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             out.CONTINUOUS,
             clean_continuous,
             run,
+            version=2 if run.electrodes or (run.jumps and "resample" in steps) else 1,
             recording=signals[index],
             settings=settings,
             alignment=alignment,
@@ -332,7 +347,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             out.EPOCHS,
             cut_epochs,
             run,
-            version=2 if has_events and not is_from_triggers(run, study.epochs) else 1,
+            version=3,
             continuous=continuous[index],
             segments=segments[index],
             cleaning=cleaning,
