@@ -25,7 +25,7 @@ from hpcconn.inputs.samples import sample_blocks
 from hpcconn.preprocessing import head, moments
 from hpcconn.preprocessing.artifacts import find_bad_channels, find_bad_segments
 from hpcconn.preprocessing.eeg import find_bad_electrodes, find_flat_spans
-from hpcconn.preprocessing.filtering import band_pass, has_breaks
+from hpcconn.preprocessing.filtering import band_pass, has_breaks, resample
 from hpcconn.preprocessing.maxwell import maxwell_filter, maxwell_moments, sss_rank
 from hpcconn.preprocessing.pooling import Alignment
 from hpcconn.preprocessing.runs import Mixer, channel_matrix
@@ -97,8 +97,8 @@ def clean_run(
     _filter(raw, settings)
     if alignment.regression:
         _regress_references(raw)
-    if "resample" in steps and settings.sfreq != raw.info["sfreq"]:
-        raw.resample(settings.sfreq, verbose="error")
+    if "resample" in steps and settings.sfreq and settings.sfreq != raw.info["sfreq"]:
+        resample(raw, settings.sfreq)
     run.bad_segments = {"marked": marked, **flat}
     if "bad_segments" in steps:
         run.bad_segments["detected"] = find_bad_segments(

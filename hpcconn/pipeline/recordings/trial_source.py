@@ -21,11 +21,13 @@ from hpcconn.preprocessing.epochs import first_sample
 from hpcconn.store.arrays import Arrays
 
 _GAP_BETWEEN_RUNS = 10.0  # s, in the trials' onsets
+_GAP_AT_A_CUT = 3  # samples, so that the pieces on its two sides are not joined
 
 
 class EegEpochs(BaseModel, frozen=True):
     files: list[Path]
     electrodes: Electrodes
+    reader_version: int = 1  # raised for a format that an earlier release misread
 
 
 # What a task receives for `trial_source(study, subject)`: epochs files, or preprocessed runs
@@ -42,7 +44,10 @@ def trial_source(study: Study, subject: str) -> Any:
     if study.input.epochs:
         files = split_parts(study.path(study.input.epochs, subject=subject))
         electrodes = electrodes_of(study, subject)
-        return EegEpochs(files=files, electrodes=electrodes) if electrodes else files
+        if not electrodes:
+            return files
+        version = 2 if files[0].suffix.lower() == ".set" else 1
+        return EegEpochs(files=files, electrodes=electrodes, reader_version=version)
     labels = [each.run for each in runs(study, subject)]
     source: dict[str, Any] = {
         "cleaning": out.CLEANING.need(subject),
@@ -69,7 +74,11 @@ def stored_trials(
     names, onsets, offset = [], [], 0.0
     for run, trials in zip(runs, kept, strict=True):
         names += [trial["event"] for trial in trials]
-        onsets += [offset + trial["onset"] for trial in trials]
+        times = np.array([trial["onset"] for trial in trials])
+        cuts_before = np.searchsorted(
+            run.get("cuts", []), times + (first + count / 2) / info["sfreq"]
+        )
+        onsets += list(offset + times + cuts_before * _GAP_AT_A_CUT / info["sfreq"])
         offset += run["duration"] + _GAP_BETWEEN_RUNS
     read: Callable[[np.ndarray, np.ndarray], np.ndarray]
     if continuous:
