@@ -118,7 +118,8 @@ def check_voltages(data: np.ndarray, where: object) -> None:
     """Refuse a stretch (electrode, time) whose size shows that it is not in volts."""
     # Differences between electrodes and between samples are free of the reference and of drift.
     steps = np.diff(data - np.median(data, axis=0))
-    size = float(np.median(steps.std(axis=1)))
+    # The quantile is one standard deviation, but is blind to the jump at a cut.
+    size = float(np.median(np.quantile(np.abs(steps), 0.68, axis=1)))
     if size and not 2e-8 < size < 5e-4:
         raise InputError(
             f"{where}: its EEG changes by about {1e6 * size:.2g} µV a sample, where 1 to 10 are "
