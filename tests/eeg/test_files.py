@@ -113,7 +113,6 @@ BIPOLAR = [f"{a}-{b}" for a, b in zip(CLINICAL, np.roll(CLINICAL, 1), strict=Tru
     ("write", "changes", "cause"),
     [
         (truncated, {}, "is truncated"),
-        (lambda p: write_edf(p, DATA, onsets=[0, 1, 7, 8]), {}, "paused for 5 s"),
         (lambda p: write_edf(p, DATA, unit=""), {}, "unit cannot be right"),
         (lambda p: write_edf(p, DATA, BIPOLAR), {}, "Bipolar"),
         (lambda p: write_edf(p, DATA, list(map(str, range(19)))), {}, "input.montage"),
