@@ -76,7 +76,7 @@ def test_only_power_is_warned_of_and_recomputed(old, cli):
     after = hpcconn.run(old / "plain.toml", workers=0)
     assert set(computed_last(after)["stage"]) == {
         *("power", "power-test", "effects"),
-        "sensors",  # which come out the same, so that nothing follows
+        *("alignment", "epochs", "sensors"),  # which come out the same, so that nothing follows
         *("trials", "baseline", "confounds", "skull-model"),  # which are new
         *("uncoupled", "spread-sums", "spread-share"),
     }
@@ -103,5 +103,5 @@ def test_the_other_corrections(old):
     after = hpcconn.run(old / "corrected.toml", workers=0)
     recomputed = set(computed_last(after)["stage"])
     assert {"connectivity", "bundles", "partial-coherence"} <= recomputed
-    assert not recomputed & {"continuous", "epochs", "forward", "grid", "dipoles"}
+    assert not recomputed & {"continuous", "cleaning", "forward", "grid", "dipoles"}
     assert not warned(after.bundle_pairs) + warned(after.partial_coherence)
