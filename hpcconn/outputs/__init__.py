@@ -36,7 +36,7 @@ ELECTRODE_LIMITS = Output(
 EPOCHS = Output(
     "epochs",
     "recording run",
-    "data# block_size sfreq samples duration trials electrodes electrode_rows precision "
+    "data# block_size sfreq samples duration trials cuts electrodes electrode_rows precision "
     "often_faulty",
 )
 NOISE = Output("noise", "recording", "covariance channels info")

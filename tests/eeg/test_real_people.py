@@ -44,10 +44,16 @@ def test_closing_the_eyes_raises_alpha_power_and_coupling(tmp_path, data):
 def test_beta_power_falls_opposite_the_moving_hand(tmp_path, data):
     results = hpcconn.run(example_study(tmp_path, data, "fists"), workers=0)
     assert_trials_are_kept(results)
-    t, places = results.power_test("hand")["t"], results.sources["position"].values
-    lowest, highest = places[t.idxmin()], places[t.idxmax()]  # of left over right
-    assert lowest[0] > 0.02 and highest[0] < -0.02
-    assert t.min() < -3 and t.max() > 3
+    clusters = results.power_clusters("hand").query("significant")  # of left over right
+    assert len(clusters) and (np.sign(clusters["t"]) == -np.sign(clusters["x"])).all()
+    power = np.log(results.power().squeeze("band"))
+    change = power.sel(condition="left") - power.sel(condition="right")
+    left, right = (
+        change[:, results.sources["parcel"].isin([f"precentral-{side}", f"postcentral-{side}"])]
+        for side in ("lh", "rh")
+    )
+    assert left.mean() > 0 > right.mean()
+    assert (left.mean("source") > right.mean("source")).sum() >= 11
 
 
 def test_the_hardest_real_people_keep_their_trials(tmp_path, data):

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
+from hpcconn.inputs import cuts
 from hpcconn.inputs.events import read_events
 from hpcconn.inputs.overrides import Override
 from hpcconn.inputs.recordings import Run, open_raw
@@ -105,4 +106,8 @@ def cut_epochs(
         yield "sfreq", run.info["sfreq"]
     yield "samples", [int(samples[0]), len(samples)]
     yield "duration", run.data.shape[1] / run.info["sfreq"]
+    sfreq = run.info["sfreq"]
+    firsts = [epochs.first_sample(t.onset, sfreq, samples[0]) for t in trials if t.status == "kept"]
+    if between := cuts.at_trial_starts(run.bad_segments, firsts, sfreq):
+        yield "cuts", between
     yield "trials", [trial.record() for trial in trials]

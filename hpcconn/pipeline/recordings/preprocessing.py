@@ -21,6 +21,7 @@ from hpcconn.config.preprocessing import (
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.inputs import ctf
 from hpcconn.inputs import events as events_in
 from hpcconn.inputs.electrodes import eeg_names
 from hpcconn.inputs.overrides import Override, select
@@ -47,7 +48,7 @@ from hpcconn.pipeline.recordings.stored_runs import load_run
 from hpcconn.preprocessing import epochs, ica
 from hpcconn.preprocessing.artifacts import overruled
 from hpcconn.preprocessing.components import Description, describe
-from hpcconn.preprocessing.continuous import clean_run, is_compact
+from hpcconn.preprocessing.continuous import clean_run, is_compact, mark_overrides
 from hpcconn.preprocessing.empty_room import clean_empty_room
 from hpcconn.preprocessing.pooling import Alignment, align_runs, pooled_info
 from hpcconn.store.arrays import Arrays
@@ -68,8 +69,16 @@ _KEYS_OF_STEP = {
 }
 
 
-def align(subject: str, recordings: list[Run], settings: PreprocessingSettings) -> dict[str, Any]:
+def align(
+    subject: str,
+    recordings: list[Run],
+    settings: PreprocessingSettings,
+    overrides: Sequence[Override] = (),
+) -> dict[str, Any]:
     infos = {each.run: open_run(each).info for each in recordings}
+    for run, info in infos.items():
+        if info["comps"]:  # a bad reference channel rules out compensation
+            mark_overrides(info, overrides, run)
     return vars(align_runs(subject, infos, settings))
 
 
@@ -230,13 +239,6 @@ def alignment_settings(study: Study) -> PreprocessingSettings:
     return run_settings(study).model_copy(update=limit)
 
 
-def is_from_triggers(recording: Run, settings: EpochsSettings) -> bool:
-    """Whether the settings alone lead to the trigger channel, whose events never share an onset."""
-    names_triggers = bool(settings.trigger_channel or settings.trigger_codes)
-    by_choice = settings.events == "auto" and names_triggers and not recording.events
-    return settings.events == "trigger" or by_choice
-
-
 def _size(recording: Run) -> float:
     paths = [recording.path, *recording.parts]
     paths = list(recording.path.iterdir()) if recording.path.is_dir() else paths
@@ -271,8 +273,10 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     yield task(
         out.ALIGNMENT,
         align,
+        version=2,
         subject=subject,
         recordings=signals,
+        overrides=[each for each in overrides if ctf.REFERENCE_NAME.fullmatch(each.name)],
         settings=alignment_settings(study),
     )
     for index, run in enumerate(recordings):
@@ -281,6 +285,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             out.CONTINUOUS,
             clean_continuous,
             run,
+            version=2 if run.electrodes or "resample" in steps else 1,
             recording=signals[index],
             settings=settings,
             alignment=alignment,
@@ -300,7 +305,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             out.EPOCHS,
             cut_epochs,
             run,
-            version=2 if timed and not is_from_triggers(run, study.epochs) else 1,
+            version=3,
             continuous=continuous[index],
             segments=segments[index],
             cleaning=cleaning,

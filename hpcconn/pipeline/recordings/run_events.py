@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ from hpcconn.inputs.recordings import Run
 from hpcconn.inputs.runs import dataset, runs
 from hpcconn.inputs.trials import ALSO, matching
 from hpcconn.pipeline.facts import StretchFacts, TrialFacts
-from hpcconn.pipeline.recordings.preprocessing import is_from_triggers
 from hpcconn.preprocessing import epochs
 
 _BLOCK_SLACK = 0.1  # s by which blocks overlap or overrun through rounding
@@ -81,8 +79,6 @@ class RunEvents:
             note(f"{late} of the {len(found.onsets)} events of {recording.path} lie after its end")
         epochs.check_trial_overrides(overrides, events, recording.path)
         trials = epochs.list_trials(events, wanted, samples, sfreq, n_times, [])
-        if found.source == "annotations" and is_from_triggers(recording, cutting):
-            _refuse_twins(recording.path, trials, by_blocks)
         fitting = [trial for trial in trials if trial.status == "kept"]
         self.trials.update(dict.fromkeys(found.names, 0) | Counter(t.event for t in fitting))
         self.found.update(Counter(found.names) + Counter(found.unnamed))
@@ -109,15 +105,6 @@ class RunEvents:
             dict(self.marks),
         )
         return [trials, StretchFacts(self.longest_stretch)] if self.longest_stretch else [trials]
-
-
-def _refuse_twins(path: Path, trials: list[epochs.Trial], by_blocks: bool) -> None:
-    """These settings keep the key of trials from triggers, so stored ones could count twice."""
-    if not by_blocks and any(trial.twins for trial in trials):
-        raise InputError(
-            f"{path} has no trigger channel for epochs.trigger_codes, and its annotations share "
-            'onsets. Set epochs.events = "annotations".'
-        )
 
 
 def _read_events(recording: Run, raw: Any, cutting: EpochsSettings, wanted: list[str]) -> Events:
