@@ -32,6 +32,12 @@ _BYTE_ORDER_MARKS = (
 )
 _SEPARATORS = "\t;,|"
 _FORMULA_STARTS = ("=", "+", "-", "@")
+# As R, pandas, MATLAB, SPSS, Stata, SAS, databases, spreadsheets and people write "no value"
+_MISSING = re.compile(
+    r"|<?n[./]?a\.?>?|[+-]?nan|nat|null|\\n|<?(missing|undefined)>?|\[\]|\.|\?+|[-\u2013\u2014]+"
+    r"|#(n/a|nv|null!|value!|div/0!|ref!|num!)|not (available|applicable)",
+    re.IGNORECASE,
+)
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMA_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -217,11 +223,22 @@ def _clean_cell(cell: str) -> str:
     return cell[1:] if guarded_formula else cell
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a cell says that it has no value, as "NA", "NaN", "." and "#N/A" do."""
+    return bool(_MISSING.fullmatch(cell))
+
+
 def read_table(
-    path: str | Path, required: Iterable[str] = (), *, lone_quotes: bool = False
+    path: str | Path,
+    required: Iterable[str] = (),
+    *,
+    lone_quotes: bool = False,
+    may_lack: Iterable[str] = (),
 ) -> list[dict[str, str]]:
     """The rows of a table with a header. "n/a" and missing cells become "".
 
+    In the columns of `may_lack`, so do "None" and all that `is_missing`. Elsewhere those can be
+    names: a subject's initials, a syllable, a null trial.
     Keys are the column names in lower case, except that `required` ones are spelt as asked for.
     Lines above the header (a title) are skipped when `required` identifies the header.
     """
@@ -245,7 +262,8 @@ def read_table(
     for name, count in Counter(header).items():
         if name and count > 1:
             raise InputError(f"{path} has two columns named {name!r}. Rename or remove one.")
-    table = []
+    table, lacking = [], set(map(_column_key, may_lack))
+    lacking_at = [at for at, name in enumerate(header) if _column_key(name) in lacking]
     for row in rows[start + 1 :]:
         if row == rows[start]:  # tables pasted one below the other
             continue
@@ -256,6 +274,9 @@ def read_table(
             )
         cells = ["" if cell.lower() in ("n/a", "#n/a") else cell for cell in row]
         cells += [""] * (len(header) - len(cells))
+        for at in lacking_at:
+            if is_missing(cells[at]) or cells[at].lower() == "none":
+                cells[at] = ""
         if any(cells):
             table.append({name: cell for name, cell in zip(header, cells, strict=False) if name})
     return table

@@ -6,11 +6,20 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hpcconn.errors import InputError, suggest
-from hpcconn.textfiles import parse_numbers, read_table, subject_key
+from hpcconn.textfiles import is_missing, parse_numbers, read_table, subject_key
+
+# What may mean "not known", and may be a label or a measurement too
+_DOUBTFUL_LABELS = ("unknown", "unk", "not known", "n/k", "nk", "n.d.", "nd", "tbd", "undisclosed")
+_DOUBTFUL_NUMBERS = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
 
 
-def read_columns(path: Path, subjects: Sequence[str], columns: Sequence[str]) -> list[list[str]]:
-    """For each column, every subject's cell, which may be empty."""
+def read_columns(
+    path: Path, subjects: Sequence[str], columns: Sequence[str], labels: Sequence[str] = ()
+) -> list[list[str]]:
+    """For each column, every subject's cell, which is empty where its value is missing.
+
+    The columns in `labels` hold groups that the study file names, so "NA" can be one.
+    """
     rows: dict[str, dict[str, str]] = {}
     for row in read_table(path, required=["participant_id", *columns]):
         if not row["participant_id"]:
@@ -19,7 +28,26 @@ def read_columns(path: Path, subjects: Sequence[str], columns: Sequence[str]) ->
             raise InputError(f"{path} has two rows for {row['participant_id']}. Keep one.")
     if absent := [subject for subject in subjects if subject_key(subject) not in rows]:
         raise InputError(f"{path} has no row for {', '.join(absent)}. Add them.")
-    return [[rows[subject_key(subject)][column] for subject in subjects] for column in columns]
+    found = [[rows[subject_key(subject)][column] for subject in subjects] for column in columns]
+    return [
+        cells if column in labels else ["" if is_missing(cell) else cell for cell in cells]
+        for column, cells in zip(columns, found, strict=True)
+    ]
+
+
+def doubtful_values(cells: Sequence[str]) -> list[str]:
+    """The distinct cells that look like codes for a missing value, such as an age of -999."""
+    try:
+        numbers = parse_numbers(cells, "")
+    except InputError:
+        return sorted({cell for cell in cells if cell.casefold() in _DOUBTFUL_LABELS})
+    if not (others := [number for number in numbers if number not in _DOUBTFUL_NUMBERS]):
+        return []
+    margin = 2 * (max(others) - min(others))
+    low, high = min(others) - margin, max(others) + margin
+    return sorted(
+        {c for c, number in zip(cells, numbers, strict=True) if not low <= number <= high}
+    )
 
 
 def group_members(cells: Sequence[str], label: str, where: str) -> list[bool]:
