@@ -16,7 +16,7 @@ def apply_channels_table(raw: mne.io.BaseRaw, table: Path, with_eeg: bool) -> di
     """Mark the table's bad channels in `raw`, and return the types that it gives others."""
     names = {channel_key(name): name for name in raw.ch_names}
     meg = {raw.ch_names[i] for i in mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=())}
-    rows = read_table(table, ["name"])
+    rows = read_table(table, ["name"], may_lack=["type", "status"])
     if not any(channel_key(row["name"]) in names for row in rows):
         raise InputError(f"{table} names none of the channels of {raw.filenames[0]}.")
     listed = {channel_key(row["name"]) for row in rows}

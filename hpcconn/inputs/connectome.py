@@ -9,9 +9,8 @@ import numpy as np
 
 from hpcconn.errors import InputError, suggest
 from hpcconn.inputs.parcel_names import parcel_key
-from hpcconn.textfiles import missing_file_problem, parse_numbers, read_rows
+from hpcconn.textfiles import is_missing, missing_file_problem, parse_numbers, read_rows
 
-_MISSING = ("", "nan", "na", "n/a", "#n/a")
 _HEADINGS = ("name", "names", "label", "labels", "region", "regions", "parcel", "roi")
 _TRUTH = {"true": "1", "false": "0"}
 
@@ -198,7 +197,7 @@ def _is_name(cell: str) -> bool:
     try:
         float(cell.replace(",", "").replace("\u2212", "-"))
     except ValueError:
-        return cell.lower() not in (*_MISSING, *_TRUTH)
+        return not is_missing(cell) and cell.lower() not in _TRUTH
     return False
 
 
@@ -229,9 +228,9 @@ def _read_delimited(path: Path) -> tuple[np.ndarray, list[str] | None]:
     cells: list[str] = []
     for row in rows:
         cells += [_TRUTH.get(cell.lower(), cell) for cell in row] + [""] * (width - len(row))
-    given = np.array([cell.lower() not in _MISSING for cell in cells], bool)
+    given = np.array([not is_missing(cell) for cell in cells], bool)
     values = np.full(len(cells), np.nan)
-    values[given] = parse_numbers([c for c in cells if c.lower() not in _MISSING], str(path))
+    values[given] = parse_numbers([c for c in cells if not is_missing(c)], str(path))
     matrix = values.reshape(len(rows), width)
     header, index = (None if not each or _is_numbering(each) else each for each in (header, index))
     if header and index and _is_square(matrix):

@@ -144,7 +144,7 @@ def _any_wanted(names: Sequence[str], wanted: Sequence[str]) -> bool:
 
 
 def _read_rows(table: Path) -> list[Row]:
-    every = read_table(table, ["onset"], lone_quotes=True)
+    every = read_table(table, ["onset"], lone_quotes=True, may_lack=["onset", "duration"])
     rows = [row for row in every if row["onset"].lower() not in ("", "nan")]
     if len(rows) < len(every):
         note(f"{table}: rows without an onset are left out ({len(every) - len(rows)})")

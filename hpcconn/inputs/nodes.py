@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcconn.errors import InputError, suggest
 from hpcconn.inputs.parcel_names import parcel_key
-from hpcconn.textfiles import parse_numbers, read_table
+from hpcconn.textfiles import is_missing, parse_numbers, read_table
 
 ROLES = ("node", "seed", "external")
 _UNITS = {"": 1.0, "_mm": 1e-3}
@@ -36,13 +36,14 @@ def read_nodes(path: Path) -> list[Node]:
 
     An external node without a network serves all. Without a marked seed, the first node is one.
     """
-    rows = read_table(path, required=("network", "node", "role"))
+    rows = read_table(path, required=_COLUMNS[:3], may_lack=_COLUMNS[2:])
     if not rows:
         raise InputError(f"{path} lists no nodes. Add a row for each.")
     nodes, spelling = [], dict[str, str]()
     for row, position in zip(rows, _positions(path, rows), strict=True):
-        network = spelling.setdefault(row["network"].casefold(), row["network"])
         role = row["role"].lower() or "node"
+        stated = "" if role == "external" and is_missing(row["network"]) else row["network"]
+        network = spelling.setdefault(stated.casefold(), stated)
         node = Node(network, row["node"], role, position, row.get("parcel") or None)
         if role not in ROLES:
             raise InputError(f"{path}: {node} has the role {role!r}. {suggest(role, ROLES)}")

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from hpcconn.config.files import label_key
 from hpcconn.errors import InputError, suggest
-from hpcconn.textfiles import parse_number, read_table, subject_key
+from hpcconn.textfiles import is_missing, parse_number, read_table, subject_key
 
 _TYPES = ("channel", "component", "trial", "segment", "run")
 
@@ -36,7 +36,8 @@ def read_overrides(
     subjects = {subject_key(subject): subject for subject in runs}
     overrides: dict[str, list[Override]] = {subject: [] for subject in runs}
     problems = []
-    for row in read_table(path, ["subject", "type", "status"]):
+    optional = ["run", "onset", "duration"]
+    for row in read_table(path, ["subject", "type", "status"], may_lack=optional):
         where = f"{path}, row {' '.join(filter(None, row.values()))!r}"
         try:
             if not row["subject"]:
@@ -54,7 +55,8 @@ def read_overrides(
 def _is_about(row: dict[str, str], recording: str, recordings: Sequence[str], where: str) -> bool:
     if not recordings:
         return True
-    if not (named := row.get("recording")):
+    named = row.get("recording", "")
+    if is_missing(named) and named.lower() not in map(str.lower, recordings):
         if row["type"].lower() != "channel" and len(recordings) > 1:
             raise InputError(f"{where}: say which recording, in a column of that name.")
         return True

@@ -88,13 +88,14 @@ def _participants(study: Study, name: str) -> tuple[list[str], Any, list[list[fl
     if not study.study.participants:
         raise InputError("it uses columns, but study.participants is missing. Name the table.")
     path = study.path(study.study.participants)
-    cells = dict(zip(columns, read_columns(path, subjects, columns), strict=True))
+    grouped = [contrast.column] if contrast.column and contrast.groups else []
+    cells = dict(zip(columns, read_columns(path, subjects, columns, grouped), strict=True))
 
     def require(column: str) -> list[str]:
         if empty := [s for s, cell in zip(subjects, cells[column], strict=True) if not cell]:
             raise InputError(
                 f"{path} has no {column} for {name_subjects(empty)}. Fill it in, or take them "
-                "out of study.subjects."
+                'out of study.subjects. "NA" and the like count as missing.'
             )
         return cells[column]
 
