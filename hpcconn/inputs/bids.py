@@ -127,8 +127,7 @@ class Dataset:
         """Its electrodes.tsv and that table's coordsystem.json: in the head's space, if any is."""
         found = {
             entities(path).get("space", "")
-            for root in self._roots_of(recording)
-            for folder in (root, *(root / f"sub-{entities(recording)['sub']}").glob("**/eeg"))
+            for folder in self._folders_above(recording)
             for path in self._ending_in(folder, "electrodes.tsv")
         }
         for space in sorted(found, key=lambda name: (name not in ("CapTrak", ""), name)):
@@ -176,26 +175,28 @@ class Dataset:
                 )
         return paths
 
+    def _folders_above(self, path: Path) -> list[Path]:
+        """Those from which `path` inherits, from the farthest to the nearest."""
+        roots = self._roots_of(path)
+        levels = path.parent.relative_to(roots[-1]).parts
+        depths = range(len(levels) + 1)
+        return [root.joinpath(*levels[:depth]) for root in roots for depth in depths]
+
     def _sidecars(self, path: Path, ending: str, **extra: str) -> list[Path]:
         """The files that apply to `path` by BIDS inheritance, from the farthest to the nearest."""
         own = entities(path) | extra
-        roots = self._roots_of(path)
-        levels = path.parent.relative_to(roots[-1]).parts
         found = []
-        for root in roots:
-            for depth in range(len(levels) + 1):
-                applying = [
-                    each
-                    for each in self._ending_in(root.joinpath(*levels[:depth]), ending)
-                    if (each.name == ending or each.name.endswith(f"_{ending}"))
-                    and not each.name.startswith(".")
-                    and extra.items() <= entities(each).items()
-                    and has_entities(
-                        path, {k: v for k, v in entities(each).items() if k not in extra}
-                    )
-                    and entities(each).keys() <= own.keys()
-                ]
-                found += sorted(applying, key=lambda each: len(entities(each)))
+        for folder in self._folders_above(path):
+            applying = [
+                each
+                for each in self._ending_in(folder, ending)
+                if (each.name == ending or each.name.endswith(f"_{ending}"))
+                and not each.name.startswith(".")
+                and extra.items() <= entities(each).items()
+                and has_entities(path, {k: v for k, v in entities(each).items() if k not in extra})
+                and entities(each).keys() <= own.keys()
+            ]
+            found += sorted(applying, key=lambda each: len(entities(each)))
         return found
 
     def _ending_in(self, folder: Path, ending: str) -> list[Path]:

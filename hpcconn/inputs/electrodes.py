@@ -8,7 +8,7 @@ in use from EEG that a study of MEG ignores.
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import mne
 import numpy as np
@@ -16,18 +16,13 @@ from pydantic import BaseModel
 
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note
+from hpcconn.inputs.electrode_names import some_of, types_by_name
 from hpcconn.inputs.montages import FEWEST, locate
 from hpcconn.inputs.projectors import make_projector
 
 REFERENCE = "hpcconn average reference"
 _MONTAGE_SUFFIX = re.compile(r"\.[a-z]\w{1,4}$|[/{]", re.IGNORECASE)
 _DENSE = 0.025  # m between electrodes, as in a cap of 128
-_TYPES = {
-    "ecg": r"E[CK]G",
-    "eog": r"[HVLR]?EOG|[LR]OC(?![a-z])|[HV]EO(?![a-z])",
-    "emg": r"EMG",
-    "misc": r"RESP|TEMP|SAO2|SPO2|GSR|EDA|PULSE|PLETH|PHOTIC|LIGHT|SOUND|EVENT|MISC",
-}
 
 
 class Electrodes(BaseModel, frozen=True):
@@ -36,6 +31,9 @@ class Electrodes(BaseModel, frozen=True):
     with_meg: bool
     montage: Path | str | None = None
     coordinates: Path | None = None
+    # Raise it when electrodes are chosen or placed otherwise: all that read EEG are keyed on it.
+    version: int = 2
+    always_keyed: ClassVar = "version"
 
 
 def electrodes_of(study: Study, subject: str) -> Electrodes | None:
@@ -64,16 +62,6 @@ def set_types(info: Any, types: dict[str, str]) -> None:
         channel.update(kind=like["kind"], coil_type=like["coil_type"])
 
 
-def _types_by_name(names: Sequence[str]) -> dict[str, str]:
-    """For channels that a file calls EEG, as EDF calls all, but whose names say otherwise."""
-    return {
-        name: kind
-        for name in names
-        for kind, words in _TYPES.items()
-        if re.match(rf"(EEG\W*)?({words})", name.strip(), re.IGNORECASE)
-    }
-
-
 def wanted_channels(info: Any, electrodes: Electrodes, where: object) -> np.ndarray:
     """The indices of all channels, less those of MEG where only EEG is used."""
     meg = mne.pick_types(info, meg=True, ref_meg=True, exclude=())
@@ -88,7 +76,7 @@ def use_electrodes(info: Any, electrodes: Electrodes, where: object) -> None:
     def typed() -> list[str]:
         return [info["ch_names"][index] for index in mne.pick_types(info, eeg=True, exclude=())]
 
-    by_name = _types_by_name(typed())
+    by_name = types_by_name(typed())
     taken = set(info.get_channel_types()) & {"eog", "ecg"}  # those that the user or file chose
     set_types(info, {name: "misc" if kind in taken else kind for name, kind in by_name.items()})
     if len(names := typed()) < FEWEST:
@@ -98,7 +86,8 @@ def use_electrodes(info: Any, electrodes: Electrodes, where: object) -> None:
         )
     montage = locate(info, names, electrodes.montage, electrodes.coordinates, where)
     if unplaced := [name for name in names if name not in montage.ch_names]:
-        note(f"electrodes without a position are left out: {', '.join(unplaced)}")
+        listed = some_of(unplaced)
+        note(f"channels without a position in input.montage or by name are left out: {listed}")
         set_types(info, dict.fromkeys(unplaced, "misc"))
     info.set_montage(montage, verbose="error")
     if not electrodes.with_meg:
