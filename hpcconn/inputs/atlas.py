@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcconn.errors import InputError
+from hpcconn.errors import InputError, note
 from hpcconn.inputs.anatomy import HEMISPHERES, Both, package_file
+from hpcconn.inputs.parcel_names import is_cortex
 from hpcconn.methods.parcels import geometric_parcels
 
-_NOT_CORTEX = ("unknown", "???", "corpuscallosum", "medial_wall", "medialwall")
+# The medial wall is under a tenth of a hemisphere.
+_MOST_UNLISTED = 0.2
 
 
 def built_in_aparc() -> Both:
@@ -26,12 +28,33 @@ def _read_labels(path: Path) -> tuple[np.ndarray, list[str]]:
         keys, labels = np.unique(image.agg_data(), return_inverse=True)
         table = image.labeltable.get_labels_as_dict()
         return labels, [table[key] for key in keys]
-    labels, _, names = nibabel.freesurfer.read_annot(path)
+    # nibabel would give a value that the table lacks to the label with the next higher one.
+    values, table, names = nibabel.freesurfer.read_annot(path, orig_ids=True)
+    colours = _listed_colours(table[:, 4], len(names))
+    distinct, at = np.unique(values, return_inverse=True)
+    is_listed = (distinct[:, None] == colours) & (colours != 0)
+    labels = np.where(is_listed.any(axis=1), is_listed.argmax(axis=1), -1)[at]
+    if (share := np.mean((labels < 0) & (values > 0))) > _MOST_UNLISTED:
+        note(
+            f"{share:.0%} of the vertices of {path} have values that its colour table lacks, and "
+            "so no parcel. If they should have one, get the atlas anew"
+        )
     return labels, [name.decode(errors="replace") for name in names]
 
 
+def _listed_colours(colours: np.ndarray, n_names: int) -> np.ndarray:
+    """(name,). Where the labels' numbers have gaps, nibabel has rows of zeros, but no names."""
+    if len(colours) == n_names:
+        return colours
+    is_listed = colours != 0
+    is_listed[0] |= is_listed.sum() < n_names  # the first is often black
+    if is_listed.sum() != n_names:
+        raise ValueError("its names and colours differ in number")
+    return colours[is_listed]
+
+
 def read_annotation(paths: Both) -> list[tuple[np.ndarray, list[str]]]:
-    """For each hemisphere, the label of every vertex and the labels' names."""
+    """For each hemisphere, the label of every vertex, -1 for none, and the labels' names."""
     both = []
     for path in paths:
         try:
@@ -40,6 +63,8 @@ def read_annotation(paths: Both) -> list[tuple[np.ndarray, list[str]]]:
             raise InputError(
                 f"{path} is not a whole annotation ({error}). Copy it again."
             ) from None
+        if (both[-1][0] < 0).all():
+            raise InputError(f"{path} gives no vertex a label of its table. Get the atlas anew.")
     return both
 
 
@@ -60,7 +85,7 @@ def grid_parcels(
             labels = geometric_parcels(inflated[own] * [1 - 2 * side, 1, 1])
             known = [f"part{label + 1:02}" for label in range(labels.max() + 1)]
         for label in sorted(set(labels) - {-1}, key=lambda label: known[label]):
-            if not any(word in known[label].lower() for word in _NOT_CORTEX):
+            if is_cortex(known[label]):
                 parcel[own[labels == label]] = len(names)
                 names.append(f"{known[label]}-{hemisphere}")
     return parcel, names

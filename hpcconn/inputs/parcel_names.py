@@ -1,10 +1,20 @@
-"""The ways in which other tools spell a parcel's name."""
+"""The ways in which other tools spell a parcel's name, and say that a label is no parcel."""
 
 import re
 import unicodedata
 
 _SIDE = r"lh|rh|left|right|l|r"
 _MARKS = r"[\s._-]+"
+# Of a `parcel_key`. Words such as "none" count only alone: Gordon's "L_None_7" is cortex.
+_NOT_CORTEX = re.compile(
+    r"unknown|\?\?\?|corpuscallosum|medial?wall|background|unlabell?ed|no[nt]?cortex|noncortical"
+    r"|:(none|nothing|null|nan|n/?a|undefined|unassigned|wall|\?*)$"
+)
+
+
+def is_cortex(name: str) -> bool:
+    """False for what atlases call the medial wall."""
+    return not _NOT_CORTEX.search(parcel_key(name))
 
 
 def parcel_key(name: str) -> str:

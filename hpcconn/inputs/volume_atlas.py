@@ -8,13 +8,14 @@ import numpy as np
 
 from hpcconn.errors import InputError
 from hpcconn.inputs.anatomy import HEMISPHERES
+from hpcconn.inputs.parcel_names import is_cortex
 from hpcconn.methods.parcels import geometric_parcels
 from hpcconn.textfiles import missing_file_problem, read_rows, read_table, read_text
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
 _NUMBER_COLUMNS = ("index", "id", "label", "value", "number")
 _NOT_GREY_MATTER = re.compile(
-    r"unknown|background|white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm",
+    r"white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm",
     re.IGNORECASE,
 )
 _WHOLE = re.compile(r"\d+(\.0*)?", re.ASCII)
@@ -93,7 +94,8 @@ def _from_image(
             f"{table} has no name for {len(unnamed)} of the labels in {image}, such as "
             f"{unnamed[0]}. Use the table that came with this atlas."
         )
-    labels[np.isin(labels, [n for n in present if _NOT_GREY_MATTER.search(names[n])])] = 0
+    others = [n for n in present if _NOT_GREY_MATTER.search(names[n]) or not is_cortex(names[n])]
+    labels[np.isin(labels, others)] = 0
     found = _labels_at_sources(template, labels, affine)
     if not (found > 0).any():
         raise InputError(f"{image} labels no source. It must be in the template's space.")

@@ -94,8 +94,11 @@ def _builders(grid: dict[str, Any]) -> tuple[Callable[..., Any], Callable[..., A
 def _tasks(study: Study) -> Iterator[Task]:
     make_grid, label = _builders(grid := grid_arguments(study))
     yield out.TEMPLATE.task((), make_grid, grid, memory=5e8)
-    arguments = {"template": out.TEMPLATE.need(), **_label_arguments(study)}
-    yield out.ATLAS.task((), label, arguments, memory=5e8)
+    labels = _label_arguments(study)
+    # Release 1.1 could misread a user's atlas, but not the built-in one.
+    is_users = any(labels.values()) and labels.get("annotation") != built_in_aparc()
+    arguments = {"template": out.TEMPLATE.need(), **labels}
+    yield out.ATLAS.task((), label, arguments, memory=5e8, version=2 if is_users else 1)
 
 
 def _volume_problems(study: Study, spacing: float) -> Iterator[str]:
