@@ -38,15 +38,16 @@ def init(study: Path) -> None:
 @click.command()
 @study_argument
 def check(study: Path) -> None:
-    """Validate settings and inputs, and estimate tasks, memory and disk."""
+    """Validate settings and inputs, list the subjects, and estimate tasks, memory and disk."""
     from hpcconn.commands.check import check_study, in_bytes
     from hpcconn.config.loading import read_study
 
     needs = check_study(*read_study(study))
     about = "" if needs.exact else "about "
-    click.echo(f"{study} and its inputs are in order.")
+    click.echo(f"{study} and its inputs are in order.\n")
+    click.echo("\n".join(needs.subjects) + "\n")
     if needs.events:
-        click.echo("\nEvents of all subjects, with their trials before any rejection:")
+        click.echo("Events of all subjects, with their trials before any rejection:")
         print_table(["event", "found", "trials", "use"], needs.events)
         click.echo()
     click.echo(f"Grid: {about}{needs.size.n_kept:,} sources and {needs.size.n_pairs:,} pairs\n")

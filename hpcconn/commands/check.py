@@ -12,6 +12,7 @@ from pathlib import Path
 from hpcconn import outputs as out
 from hpcconn.commands.event_list import EventUse, listed_events
 from hpcconn.commands.preflight import check_inputs, settings_problems
+from hpcconn.commands.subject_list import subject_lines
 from hpcconn.config.study import Study
 from hpcconn.engine.allocation import default_workers
 from hpcconn.engine.fingerprints import Fingerprints
@@ -53,6 +54,7 @@ class Needs:
     disk_free: float
     events: list[EventUse]
     disk_of_values: float
+    subjects: list[str]  # lines of text
 
     @classmethod
     def of(cls, study: Study, graph: Graph, known: Known) -> "Needs":
@@ -83,6 +85,7 @@ class Needs:
             shutil.disk_usage(existing).free,
             listed_events(study, known),
             sum(task.disk for task in tasks if task.stage == out.CONNECTIVITY.stage),
+            subject_lines(study, known),
         )
 
     def require_disk(self, study: Study) -> None:

@@ -10,9 +10,11 @@ import numpy as np
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import note
+from hpcconn.inputs.copies import Signature
 from hpcconn.inputs.trials import ALSO, Conditions, matching
 
 _Kind = TypeVar("_Kind")
+_LOWPASS_SLOPE = 1.25  # MNE's filters fall off over a quarter of their frequency
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,39 @@ class TrialFacts:
                     f"{nyquist:g} Hz. Change it."
                 )
             elif not passband[0] <= low <= high <= passband[1]:
-                left = f"the {passband[0]:g} to {passband[1]:g} Hz that the filters leave"
+                left = self._passed
                 if high <= passband[0] or low >= passband[1]:
                     yield f"{key}: {band} lies outside {left}. Change it, or preprocessing.band."
                 else:
                     note(f"{key}: part of {band} lies outside {left}")
+
+    def filter_problems(self, key: str, bands: Mapping[str, tuple[float, float]]) -> Iterator[str]:
+        """The bands of which the filters leave nothing. Their edges are slopes."""
+        for band, (low, high) in bands.items():
+            if low >= _LOWPASS_SLOPE * self.passband[1] or high <= self.passband[0] / 2:
+                yield (
+                    f"{key}.{band} lies outside {self._passed}. Change it, or start from "
+                    "recordings that were filtered less."
+                )
+
+    def filter_cautions(self, key: str, bands: Mapping[str, tuple[float, float]]) -> Iterator[str]:
+        for band, (low, high) in bands.items():
+            if low < 0.999 * self.passband[0] or high > 1.001 * self.passband[1]:
+                yield f"{key}.{band} reaches outside {self._passed}, and is weakened. Narrow it"
+
+    @property
+    def _passed(self) -> str:
+        return f"the {self.passband[0]:g} to {self.passband[1]:g} Hz that the filters leave"
+
+
+@dataclass(frozen=True)
+class RecordingFacts:
+    """`sfreq` and `seconds`, of all its `files`, are as recorded. Each file has a `Signature`."""
+
+    files: list[str]
+    signatures: list[Signature]
+    sfreq: float | None = None  # not for CSD files
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,14 @@ from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.inputs import sensors
+from hpcconn.inputs.copies import run_signature
 from hpcconn.inputs.electrodes import check_voltages, eeg_names
 from hpcconn.inputs.noise import check_covariance
 from hpcconn.inputs.overrides import Override, other_subjects, select
 from hpcconn.inputs.recordings import Run, find_channel, note_jumps, open_run, sensor_names
 from hpcconn.inputs.runs import empty_room, mixed_labels, runs, runs_and_overrides
 from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.pipeline.facts import Known, TrialFacts, as_facts
+from hpcconn.pipeline.facts import Known, RecordingFacts, TrialFacts, as_facts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.preprocessing import (
     alignment_settings,
@@ -123,6 +124,7 @@ def inspect_runs(
 ) -> Facts:
     """The facts that the subject's epochs will have, before any trial is rejected."""
     infos, problems, counted, seconds = {}, [], RunEvents(), 0.0
+    signatures = []
     for recording in recordings:
         try:
             raw = open_run(recording, settings.eog, settings.ecg)
@@ -130,6 +132,7 @@ def inspect_runs(
             seconds += raw.n_times / raw.info["sfreq"]
             _check_companions(recording, raw, settings, overrides)
             check_samples(raw, recording, settings, overrides)
+            signatures.append(run_signature(raw, sensor_names(raw.info)))
             mark_overrides(raw.info, overrides, recording.run)
             own = select(overrides, "trial", recording.run)
             duration, sfreq = original_durations.get(recording.run), _final_rate(raw.info, settings)
@@ -180,10 +183,9 @@ def inspect_runs(
         facts = _cleaned_channels(info, channels, recordings[0].path, alignment)
         maxwell = bool(filters or sss_rank(info)) and not facts.n_electrodes
         check_covariance(noise, facts.channels, min(rank or facts.rank, facts.rank), maxwell)
-    return as_facts(
-        facts,
-        *counted.facts(sfreq, samples, passband),
-    )
+    files = [str(recording.path) for recording in recordings]
+    recorded = RecordingFacts(files, signatures, infos[recordings[0].run]["sfreq"], seconds)
+    return as_facts(facts, recorded, *counted.facts(sfreq, samples, passband))
 
 
 def _final_rate(info: Any, settings: PreprocessingSettings) -> float:

@@ -14,10 +14,12 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.inputs import noise as noise_in
 from hpcconn.inputs import sensors as channels_in
+from hpcconn.inputs.copies import trials_signature
 from hpcconn.inputs.electrodes import blur_caution, check_voltages, eeg_names, electrode_positions
+from hpcconn.inputs.recordings import sensor_names
 from hpcconn.inputs.sensors import ChannelFacts
 from hpcconn.inputs.trials import matching
-from hpcconn.pipeline.facts import Known, TrialFacts, as_facts, merged
+from hpcconn.pipeline.facts import Known, RecordingFacts, TrialFacts, as_facts, merged
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import (
     covariance_file,
@@ -36,16 +38,6 @@ from hpcconn.textfiles import missing_file_problem, subject_key
 
 def _setting_problems(study: Study) -> Iterator[str]:
     source = study.input
-    if not study.subjects:
-        found = (
-            f"no sub-*/{source.bids_datatype} folder with recordings"
-            if source.bids_root
-            else "no subject's file"
-        )
-        yield (
-            f"study.subjects is missing, and [input] leads to {found}. Check its path, or list "
-            'them, as in subjects = ["s01", "s02"].'
-        )
     patterns = [("epochs", source.epochs), ("csd", source.csd), *(("raw", p) for p in source.raw)]
     for key, pattern in patterns:
         if pattern and len(study.subjects) > 1 and "{subject}" not in pattern:
@@ -102,7 +94,10 @@ def inspect_epochs(
         found = rehearsed_rank(file, info, names, *sampled, rank, opened)
     except InputError as error:
         raise PartlyUsable(facts, *error.problems) from None
-    return facts | as_facts(replace(used, rank=found))
+    seconds = len(trials.events) * len(times) / info["sfreq"]
+    signature = trials_signature(trials, sensor_names(info))
+    recorded = RecordingFacts([str(file)], [signature], info["sfreq"], seconds)
+    return facts | as_facts(replace(used, rank=found), recorded)
 
 
 def _check_flat(info: Any, names: list[str], size: np.ndarray, file: Path) -> None:
@@ -188,7 +183,27 @@ def _channel_problems(study: Study, facts: ChannelFacts) -> Iterator[str]:
         note(caution)
 
 
+def _filter_problems(study: Study, known: Known) -> Iterator[str]:
+    """Of the filters that the files have had. `raw_files` tells of the study's."""
+    settings = study.preprocessing
+    is_filtered = study.input.is_continuous and "filter" in settings.steps
+    lowest, highest = settings.band if is_filtered else (0, np.inf)
+
+    def bands(facts: TrialFacts) -> dict[str, tuple[float, float]]:
+        top = min(highest, facts.sfreq / 2)
+        cut = {
+            name: (max(low, lowest), min(high, top)) for name, (low, high) in study.bands.items()
+        }
+        return {name: (low, high) for name, (low, high) in cut.items() if low <= high}
+
+    key = "spectra.bands"
+    yield from known.check(TrialFacts, lambda facts: facts.filter_problems(key, bands(facts)))
+    for message in known.check(TrialFacts, lambda facts: facts.filter_cautions(key, bands(facts))):
+        note(message)
+
+
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
+    yield from _filter_problems(study, known)
     yield from known.check(TrialFacts, lambda facts: _event_problems(study, facts))
     yield from known.check(ChannelFacts, lambda facts: _channel_problems(study, facts))
     if study.input.noise_cov == "baseline":
