@@ -7,14 +7,27 @@ from hpcconn.config.study import Study
 from hpcconn.engine.fingerprints import Fingerprints
 from hpcconn.engine.inspection import Facts, inspect
 from hpcconn.engine.pool import Pool
+from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note
 from hpcconn.pipeline import plan
-from hpcconn.pipeline.facts import Known
+from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.store.folder import ResultsFolder
 
 
 def settings_problems(study: Study) -> list[str]:
     return plan.setting_problems(study) + ResultsFolder(study.output).problems()
+
+
+def _with_subjects(inspected: list[tuple[Task, Facts]], n_recordings: int) -> list[str]:
+    """The inspections' notes. One that is not about everybody says whom it is about."""
+    about: dict[str, dict[str, None]] = {}
+    for task, facts in inspected:
+        for text in facts["notes"]:
+            about.setdefault(text, {}).update({task.subject: None} if task.subject else {})
+    return [
+        f"{text} ({name_subjects(list(labels))})" if 0 < len(labels) < n_recordings else text
+        for text, labels in about.items()
+    ]
 
 
 def check_inputs(
@@ -35,7 +48,7 @@ def check_inputs(
         found = list(plan.input_problems(study, known))
     if problems := [*problems, *unreadable, *found]:
         raise InputError(*problems)
-    notes = [text for _, facts in inspected for text in facts["notes"]]
+    notes = _with_subjects(inspected, len(study.labels(*study.subjects)))
     notes += [str(warning.message) for warning in caught if issubclass(warning.category, Note)]
     for text in dict.fromkeys(notes):
         say(f"Note: {text}")

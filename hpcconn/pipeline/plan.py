@@ -32,6 +32,7 @@ from hpcconn.pipeline.recordings import (
     raw_files,
     sensor_checks,
     sensors,
+    subjects,
 )
 from hpcconn.pipeline.spectra import baseline, coefficients, csds, power, trials
 from hpcconn.pipeline.statistics import (
@@ -48,7 +49,7 @@ from hpcconn.pipeline.statistics import (
 from hpcconn.store.arrays import Arrays
 
 _MODULES = (
-    *(raw_files, sensor_checks, sensors, matching, csd_files),
+    *(subjects, raw_files, sensor_checks, sensors, matching, csd_files),
     *(template, skull, three_layers, head_checks, forward, quality, grid),
     *(trials, csds, baseline, coefficients, evoked, power),
     *(filters, uncoupled, all_pairs, parcel_signals, seeds, summaries),
