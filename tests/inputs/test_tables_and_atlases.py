@@ -14,6 +14,8 @@ from hpcconn.inputs.overrides import read_overrides
 from hpcconn.inputs.participants import doubtful_values
 from hpcconn.pipeline.anatomy import template
 from hpcconn.pipeline.contrasts import models
+from hpcconn.pipeline.facts import Known
+from hpcconn.pipeline.recordings import subjects
 from hpcconn.textfiles import read_table
 from tests.eeg.support import write_study
 
@@ -128,3 +130,9 @@ def test_only_a_user_s_atlas_is_computed_again(tmp_path):
     (tmp_path / "subjects/fsaverage").mkdir(parents=True)
     assert version() == version(parcels={"atlas": "aparc"}) == 1
     assert version(parcels={"atlas": "mine"}, anatomy={"subjects_dir": "subjects"}) > 1
+
+
+def test_check_names_the_subject_with_a_doubtful_value(tmp_path):
+    contrast_of(tmp_path, "aaabbb", ["3", "5", "-999", "4", "8", "6"])
+    with pytest.warns(Note, match="gives subject s2 the hand '-999'"):
+        subjects.PLANNER.input_problems(load_study(tmp_path / "study.toml"), Known())
