@@ -22,7 +22,7 @@ def apply_channels_table(
     """
     names = {**aliases, **{channel_key(name): name for name in raw.ch_names}}
     meg = {raw.ch_names[i] for i in mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=())}
-    rows = read_table(table, ["name"])
+    rows = read_table(table, ["name"], may_lack=["type", "status"])
     if not any(channel_key(row["name"]) in names for row in rows):
         raise InputError(f"{table} names none of the channels of {raw.filenames[0]}.")
     listed = {names.get(channel_key(row["name"])) for row in rows}
