@@ -22,6 +22,7 @@ from hpcconn.inputs.caps import (
     recognise,
 )
 from hpcconn.inputs.electrode_names import Places
+from hpcconn.inputs.reader_warnings import reading
 from hpcconn.textfiles import missing_file_problem, parse_numbers, read_json, read_table
 
 HEAD_RADII = (0.04, 0.14)  # m
@@ -46,12 +47,13 @@ def read_positions(path: Path, coordinates: Path | None = None) -> Layout:
     if path.suffix.lower() in (".tsv", ".csv"):
         return _from_table(path, coordinates)
     try:
-        if path.suffix == ".fif":
-            montage = mne.channels.read_dig_fif(path, verbose="error")
-        else:
-            # Given a size, MNE scales every head to it.
-            size = 0.095 if path.suffix in _ANGLES_ONLY else None
-            montage = mne.channels.read_custom_montage(path, head_size=size, verbose="error")
+        with reading(path):
+            if path.suffix == ".fif":
+                montage = mne.channels.read_dig_fif(path)
+            else:
+                # Given a size, MNE scales every head to it.
+                size = 0.095 if path.suffix in _ANGLES_ONLY else None
+                montage = mne.channels.read_custom_montage(path, head_size=size)
     except (ValueError, RuntimeError, LookupError, ImportError, SyntaxError, TypeError) as error:
         raise InputError(
             f"input.montage: MNE cannot read {path} ({error}). Give a table with the columns "

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.errors import IncompleteResults
+from hpcconn.inputs.copies import copies_among
 from hpcconn.inputs.electrodes import blur_caution
 from hpcconn.inputs.sensor_noise import maxwell_caution
 from hpcconn.report.words import listed
@@ -26,7 +28,7 @@ def cautions(results: Results) -> list[str]:
     if stored.study.input.channels == "eeg" and (sensors := stored.read_all(out.SENSORS)):
         fewest = min((each["position"] for each in sensors), key=len)
         found += filter(None, [blur_caution(fewest, stored.study.metrics_in_use)])
-    found += _maxwell_cautions(stored)
+    found += _maxwell_cautions(stored) + _copies(stored)
     with suppress(IncompleteResults):
         found += _too_few_trials(results)
     for contrast in results.contrasts:
@@ -45,6 +47,17 @@ def _maxwell_cautions(stored: Reader) -> list[str]:
     headers = (each["info"] for each in stored.read_all(out.SENSORS))
     found = (maxwell_caution(each, given.channels, bool(given.noise_cov)) for each in headers)
     return list(filter(None, found))
+
+
+def _copies(stored: Reader) -> list[str]:
+    facts = [each.get("RecordingFacts") for each in stored.journal.inspected.values()]
+    files = [Path(file).name for each in facts if each for file in each["files"]]
+    signatures = [signature for each in facts if each for signature in each["signatures"]]
+    return [
+        f"{_some([files[at] for at in group])} hold the same recording, which tests count more "
+        "than once, or compare with itself. Put the right file in place of each copy"
+        for group in copies_among(signatures)
+    ]
 
 
 def _some(names: list[str]) -> str:

@@ -58,6 +58,13 @@ def test_a_subject_without_trials_has_figures_and_decisions(tmp_path):
     assert "ica_components(results, &#39;huge" in page and "could not be drawn" not in page
 
 
+def test_the_findings_name_a_recording_that_is_there_twice(tmp_path):
+    for name, seed in {"a": 0, "b": 1, "c": 0}.items():
+        write_fif(tmp_path / f"{name}_raw.fif", voltages(seconds=12, seed=seed))
+    results = hpcconn.run(write_study(tmp_path, connectivity={"metrics": []}), workers=0)
+    assert any("a_raw.fif and c_raw.fif hold the same" in each for each in cautions(results))
+
+
 def test_the_findings_name_who_has_too_few_trials(tmp_path):
     seconds = {"long": (30, 30), "short": (8, 8), "marked": (60, 16), "half": (30, 14)}
     for seed, (name, (whole, good)) in enumerate(seconds.items()):

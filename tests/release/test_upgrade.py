@@ -1,4 +1,4 @@
-"""Studies that release 1.0 ran, opened and run again by this one."""
+"""Studies that earlier releases ran, opened and run again by this one."""
 
 import io
 import os
@@ -13,11 +13,15 @@ import numpy as np
 import pytest
 
 import hpcconn
+from hpcconn.report import quality
+from hpcconn.report.references import Citations
 from hpcconn.results.corrections import OutdatedResults
+from tests.eeg import support as eeg
+from tests.eeg.test_cleaning import OLD_KEYS
 from tests.release.support import EVERYTHING, write_everything, write_recordings
 from tests.support import computed_last
 
-ROOT, RELEASE = Path(__file__).parents[2], "9aba0a3"
+ROOT = Path(__file__).parents[2]
 PAIRED = {"statistics": {"contrasts": {"faces": ["face", "scrambled"]}}}
 STUDIES = {
     "plain": PAIRED,
@@ -35,24 +39,28 @@ STUDIES = {
 }
 
 
-@pytest.fixture(scope="module")
-def old(tmp_path_factory):
-    archive = subprocess.run(["git", "archive", RELEASE, "hpcconn"], cwd=ROOT, capture_output=True)
+def run_with_release(commit, folder, studies):
+    archive = subprocess.run(["git", "archive", commit, "hpcconn"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"this checkout lacks the commit {RELEASE}")
-    folder = tmp_path_factory.mktemp("old")
+        pytest.skip(f"this checkout lacks the commit {commit}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     # Kernels are cached by their source, so those that are unchanged need no compiling.
     shutil.copytree(ROOT / "hpcconn/methods/__pycache__", folder / "hpcconn/methods/__pycache__")
+    script = f"import hpcconn\nfor name in {list(studies)}: hpcconn.run(name + '.toml', workers=0)"
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)
+
+
+@pytest.fixture(scope="module")
+def old(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("old")
     recordings = write_recordings(folder, 4, 15, sfreq=64.0, every=12)
     recordings["04"].crop(0, 15).save(folder / "04_raw.fif", overwrite=True)
     (folder / "mine.csv").write_text("subject,type,name,status\n01,component,3,bad\n")
     for name, changes in STUDIES.items():
         write_everything(folder / f"{name}.toml", **changes, study={"output": name})
-    script = f"import hpcconn\nfor name in {list(STUDIES)}: hpcconn.run(name + '.toml', workers=0)"
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)
+    run_with_release("9aba0a3", folder, STUDIES)
     return folder
 
 
@@ -105,3 +113,26 @@ def test_the_other_corrections(old):
     assert {"connectivity", "bundles", "partial-coherence"} <= recomputed
     assert not recomputed & {"continuous", "cleaning", "forward", "grid", "dipoles"}
     assert not warned(after.bundle_pairs) + warned(after.partial_coherence)
+
+
+def test_eeg_of_release_1_1(tmp_path):
+    """Its methods text stays true, the old keys give its numbers, and a named cap is warned of."""
+    eeg.write_fif(tmp_path / "a_raw.fif", eeg.with_artefacts(eeg.voltages()))
+    shared = {"connectivity": {"metrics": []}}
+    capped = {"study": {"output": "capped"}, "input": {"montage": "biosemi32"}}
+    eeg.write_study(tmp_path, **shared, **capped).rename(tmp_path / "capped.toml")
+    eeg.write_study(tmp_path, **shared)
+    run_with_release("6815095", tmp_path, ["study", "capped"])
+    before = hpcconn.open_results(tmp_path / "results")
+    assert not warned(before.power)
+    assert "misplace the electrodes" in warned(hpcconn.open_results(tmp_path / "capped").power)
+    text = " ".join(quality.methods(before, Citations()))
+    assert "300 µV" in text and "muscle" not in text and "Bridged" not in text
+    power, kept = before.power().copy(), before.quality()["kept_fraction"].item()
+
+    again = hpcconn.run(eeg.write_study(tmp_path, **shared, preprocessing=OLD_KEYS), workers=0)
+    assert "continuous" in set(computed_last(again)["stage"])
+    np.testing.assert_allclose(again.power(), power, rtol=1e-3)
+    after = hpcconn.run(eeg.write_study(tmp_path, **shared), workers=0)
+    assert after.quality()["kept_fraction"].item() > kept
+    assert not warned(hpcconn.run(tmp_path / "capped.toml", workers=0).power)
