@@ -27,7 +27,7 @@ _GRID_STEP = 10  # Hz
 
 @public
 def ica_components(results: Results, subject: str | None = None) -> Figure:
-    """Each component's map, spectrum and time course. Those that were removed are red."""
+    """Each component's map, spectrum and time course. Removed components are orange."""
     stored = reader(results)
     title = "ICA components", (subject := stored.recording(subject))
     found = stored.read_all(out.COMPONENTS, subject)
