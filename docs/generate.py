@@ -81,6 +81,8 @@ recordings = { a = { raw = "{subject}.fif" }, b = { raw = "{subject}.fif" } }
 noise_cov = "empty_room"
 empty_room = "s1.fif"
 channels = "meg+eeg"
+[preprocessing]
+reject.eeg_ratio = 3
 [spectra]
 bands = { beta = [17, 25] }
 baseline = [-0.2, 0]

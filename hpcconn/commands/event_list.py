@@ -33,10 +33,12 @@ def event_uses(conditions: Conditions, subjects: Iterable[TrialFacts]) -> list[E
     trials: Counter[str] = Counter()
     marks: Counter[str] = Counter()
     for facts in subjects:
-        found.update(facts.found or facts.events)
+        found.update(facts.found)
         marks.update(facts.marks)
         for names, count in facts.events.items():
             trials.update(dict.fromkeys(names.split(ALSO), count))
+            if not facts.found:  # ready-made epochs have no events but their trials'
+                found.update(dict.fromkeys(names.split(ALSO), count))
     by_use: dict[str, list[EventUse]] = {}
     for name, count in sorted(found.items(), key=lambda item: (-item[1], item[0])):
         users = [c for c, events in conditions.items() if len(matching([name], events))]

@@ -38,6 +38,7 @@ class Scheduler:
         self.pool, self.progress = pool, progress
         self.n_computed = 0
         self._described: set[str] = set()
+        self._noted_by: dict[tuple[str | None, str], str] = {}
 
     def run(
         self,
@@ -135,7 +136,9 @@ class Scheduler:
             self._graph.fail(node.path, outcome.cause)
             return
         for text in outcome.notes:
-            if f"Note: {text}" not in self.progress.said:  # by the checks before the run
+            # Every stage that opens a file repeats what the checks or an earlier stage said of it.
+            first_stage = self._noted_by.setdefault((task.subject, text), task.stage)
+            if first_stage == task.stage and f"Note: {text}" not in self.progress.said:
                 self.progress.say(
                     f"Note: {label(task.name)}: {text}", (task.stage, "note"), at_most=20
                 )

@@ -14,7 +14,8 @@ from hpcconn.results import Results
 from hpcconn.results.reader import reader
 
 _FATES = ("amplitude", "bad_segment", "override", "outside")
-_MOST_PATTERNS = 6
+_PLACES = 6  # for components, or as many as were removed
+_MOST_PATTERNS = 12
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -43,10 +44,10 @@ def subject_quality(results: Results, subject: str | None = None) -> Figure:
     head = reader(results).read(out.COREGISTRATION, subject) if has_head else {}
     _head(next(panels), sensors["position"], head)
     if removed:
-        panels = iter(parts[1].subplots(1, _MOST_PATTERNS))
+        panels = iter(parts[1].subplots(1, max(_PLACES, len(removed))))
         for (number, cause), pattern in zip(removed, stored["patterns"], strict=False):
             _pattern(axes := next(panels), sensors["position"], pattern, types)
-            axes.set_title(f"Component {number}: {cause}", fontsize=9)
+            axes.set_title(f"Component {number}\n{cause}", fontsize=9)
         for axes in panels:
             axes.remove()
     return figure

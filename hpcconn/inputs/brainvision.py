@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import mne
@@ -14,16 +17,21 @@ from hpcconn.inputs.reader_warnings import reading
 from hpcconn.textfiles import require_files
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_VOLTAGES = ("", "V", "mV", "µV", "μV", "uV", "nV")  # without a unit, it is µV
+_HANDLED = r"Omitted \d+ annotation|No coordinate information found"
 _LATEST_MARKER = 1.0  # s after the last sample; a recorder may write one while it stops
 
 
-def _entries(path: Path) -> dict[str, str]:
-    """The `key=value` lines before the free comment, by their key in lower case."""
-    content = path.read_bytes().partition(b"[Comment]")[0]
+def _text(path: Path) -> str:
     try:
-        text = content.decode()
+        return path.read_bytes().decode()
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        return path.read_bytes().decode("cp1252", errors="replace")
+
+
+def _entries(path: Path, until: str = "[Comment]") -> dict[str, str]:
+    """The `key=value` lines before the free comment, by their key in lower case."""
+    text = _text(path).partition("[Comment]")[0].partition(until)[0]
     lines = re.findall(r"(?m)^(\w+)[ \t]*=([^\r\n]*)", text)
     return {key.lower(): value.strip() for key, value in lines}
 
@@ -54,15 +62,44 @@ def read(path: Path) -> mne.io.BaseRaw:
     _check_renamed_together(path, header["datafile"], listed.get("datafile"))
     for name in {Path(name).stem: name for name in reversed(files)}.values():  # one note a name
         renamed.note_other_name(path, name)
-    with renamed.as_stated(path, files) as readable, reading(path, r"Omitted \d+ annotation"):
+    with (
+        _with_markers_in_utf8(files, markers) as recoded,
+        renamed.as_stated(path, recoded) as readable,
+        reading(path, _HANDLED),
+    ):
         raw = mne.io.read_raw_brainvision(readable)
     raw.filenames = [data]
+    _keep_unlocated_electrodes(path, raw)
     _check_length(path, data, header, raw)
     _check_markers(data, markers, listed, raw)
     segment = header.get("segmentdatapoints", "")
     if segment.isdecimal() and int(segment) and header.get("segmentationtype") == "MARKERBASED":
         cuts.mark(raw, range(0, raw.n_times, int(segment)))
     return raw
+
+
+@contextmanager
+def _with_markers_in_utf8(
+    files: dict[str, Path], markers: Path | None
+) -> Iterator[dict[str, Path]]:
+    """MNE fails on a marker file in Windows' code page, which older recorders write."""
+    if not (markers and markers.is_file()) or _text(markers).encode() == markers.read_bytes():
+        yield files
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, markers.name)
+        copy.write_bytes(re.sub(r"(?im)^Codepage=\S*", "Codepage=UTF-8", _text(markers)).encode())
+        yield {name: copy if file == markers else file for name, file in files.items()}
+
+
+def _keep_unlocated_electrodes(path: Path, raw: mne.io.BaseRaw) -> None:
+    """MNE takes a channel at 0,0,0 for no electrode, but that only means an unknown position."""
+    channels, types = _entries(path, until="[Coordinates]"), {}
+    for index in mne.pick_types(raw.info, misc=True, exclude=()):
+        unit = [*channels.get(f"ch{index + 1}", "").split(",")[3:], ""][0]
+        if unit.strip() in _VOLTAGES:
+            types[raw.ch_names[index]] = "eeg"
+    raw.set_channel_types(types, on_unit_change="ignore", verbose="error")
 
 
 def _check_renamed_together(path: Path, in_header: str, in_markers: str | None) -> None:

@@ -29,6 +29,7 @@ class _Header:
     start: int  # bytes before the first record
     n_records: int  # -1 where the recorder never wrote it
     seconds: float  # of a record
+    is_biosemi: bool
     may_pause: bool
     labels: list[str]
     filters: list[str]
@@ -68,6 +69,7 @@ def _read_header(path: Path) -> _Header:
         start=int(text(head[184:192])),
         n_records=int(text(head[236:244])),
         seconds=float(text(head[244:252])),
+        is_biosemi=head[1:8] == b"BIOSEMI",
         may_pause=head[193:197] == b"DF+D",
         labels=column(0, 16),
         filters=column(136, 80),
@@ -77,6 +79,7 @@ def _read_header(path: Path) -> _Header:
 
 def read(path: Path) -> mne.io.BaseRaw:
     header = _read_header(path)
+    _check_ending(header)
     if header.n_present < max(header.n_records, 1):
         raise InputError(truncated(path))
     if set(header.labels) <= set(_ANNOTATIONS):
@@ -96,6 +99,17 @@ def read(path: Path) -> mne.io.BaseRaw:
         cuts.mark(raw, pauses * (raw.n_times // len(starts)))
     cuts.mark(raw, _biosemi_restarts(header, raw.n_times))
     return raw
+
+
+def _check_ending(header: _Header) -> None:
+    """MNE goes by the file's ending, and would read samples of the wrong width."""
+    path, n_samples = header.path, header.n_records * sum(header.counts)
+    ending, width = (".bdf", 3) if header.sample_bytes == 2 else (".edf", 2)
+    has_other_width = n_samples > 0 and path.stat().st_size - header.start == width * n_samples
+    if has_other_width or (header.is_biosemi and ending == ".bdf"):
+        raise InputError(
+            f"{path} is in the format {ending[1:].upper()}. Rename it to {path.stem}{ending}."
+        )
 
 
 def is_paused(path: Path) -> bool:

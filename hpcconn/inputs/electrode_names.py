@@ -9,7 +9,8 @@ import numpy as np
 # Each electrode's position (3,) by its name
 Places = dict[str, np.ndarray]
 
-_OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+# The old names of the 10-20 system, and EGI's name for its reference at the vertex
+_OTHER_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "vref": "cz"}
 # "EEG Fp1", and the "1-A1" of the first of BioSemi's chained amplifiers
 _PREFIX = re.compile(r"^eeg[\s_.:-]*(?=[a-z])|^1-(?=[a-h]\d)")
 _BEFORE_REFERENCE = re.compile(r":|_(?=(ref|le|avg?|car)$)")
@@ -38,7 +39,7 @@ def types_by_name(names: Sequence[str]) -> dict[str, str]:
 def _electrode_and_reference(name: str) -> tuple[str, str]:
     bare = re.sub(r"[.\s]", "", _PREFIX.sub("", name.strip().lower()))
     electrode, _, reference = _BEFORE_REFERENCE.sub("-", bare).partition("-")
-    return _OLD_NAMES.get(electrode, electrode), reference
+    return _OTHER_NAMES.get(electrode, electrode), reference
 
 
 def electrode_key(name: str) -> str:

@@ -17,11 +17,12 @@ from hpcconn.methods.orientations import sphere_centre
 
 # Of the sphere through the electrodes, in head coordinates
 _USUAL_CENTRE = np.array([0.0, 0.015, 0.045])
-_AXES_ADVICE = "Its x must point right, y to the nose and z up. Mend it, or set input.montage."
+_AXES_ADVICE = "Its x must point right, y to the nose and z up. Mend it, or name other positions."
 # An amplifier has up to 8 further inputs, which may be numbered on from the cap's.
 _FURTHER_INPUTS = 8
 # Degrees about x, y and z by which a cap may sit askew. Labs mark the ears at different heights.
 _USUAL_ANGLES = np.array([20, 12, 12])
+_WIDEST_GAP = 0.15  # m from an electrode to the next
 
 
 def locate(
@@ -191,6 +192,7 @@ def _from_measured(given: Layout, match: Match | None, source: str) -> Layout:
             f"{source} puts the electrodes on a head with a radius of {radius:.3g} m, so its unit "
             "cannot be right. Convert the positions to metres, or set input.montage."
         )
+    _check_shape(given.places, source)
     if match is None:
         _check_names(given.places, source)
         width, length, _ = np.ptp(points, axis=0)
@@ -214,6 +216,24 @@ def _from_measured(given: Layout, match: Match | None, source: str) -> Layout:
             "against where their names belong. Check its fiducials, or set input.montage"
         )
     return given
+
+
+def _check_shape(places: Places, source: str) -> None:
+    points = points_of(places)
+    gaps = np.sort(np.linalg.norm(points[:, None] - points, axis=2), axis=1)[:, 1]
+    if astray := [name for name, gap in zip(places, gaps, strict=True) if gap > _WIDEST_GAP]:
+        raise InputError(
+            f"{source} puts {some_of(astray)} far from all other electrodes. Mend the position, "
+            "or remove it."
+        )
+    centred = points - points.mean(axis=0)
+    extents, distances = np.linalg.svd(centred, compute_uv=False), np.linalg.norm(centred, axis=1)
+    # A headband lies in one plane too, but has no electrode in its middle.
+    if extents[2] < 0.01 * extents[0] and distances.min() < 0.3 * distances.max():
+        raise InputError(
+            f"{source} has all electrodes in one plane, as a layout for drawing has. Name "
+            "positions in three dimensions, or the cap, in input.montage."
+        )
 
 
 def _onto_head(places: Places, match: Match | None) -> Layout:
@@ -240,8 +260,8 @@ def _check_names(places: Places, source: str) -> None:
         return
     given, expected = points_of({name: places[name] for name in usual}), points_of(usual)
     gap = np.median(np.linalg.norm(given - given.mean(0) - expected + expected.mean(0), axis=1))
-    if gap > 0.04:
+    if gap > 0.025:
         raise InputError(
             f"{source} puts the electrodes a median of {100 * gap:.0f} cm from where their names "
-            f"belong. {_AXES_ADVICE}"
+            f"belong. See that each name has its own row's position. {_AXES_ADVICE}"
         )

@@ -43,7 +43,9 @@ def read_overrides(
             if not row["subject"]:
                 raise InputError(f"{where}: the subject is missing.")
             subject = subjects.get(subject_key(row["subject"]))
-            if subject and _is_about(row, recording, recordings, where):
+            # `decisions()` lists bridges, and its table must give the same cleaning again.
+            is_decision = row["status"].lower() != "bridged"
+            if subject and is_decision and _is_about(row, recording, recordings, where):
                 overrides[subject].append(_parse(row, runs[subject], where))
         except InputError as error:
             problems += error.problems

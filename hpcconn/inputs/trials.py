@@ -87,15 +87,20 @@ class Trials:
             yield indices[start : start + size], picks
 
 
+def _tags(name: str) -> set[str]:
+    """MATLAB's numbers are floats, so EEGLAB's event 11 may be read as "11.0"."""
+    return {re.sub(r"^(-?\d+)\.0$", r"\1", tag) for tag in name.split("/")}
+
+
 def matching(events: Sequence[str], selectors: Sequence[str] | None) -> np.ndarray:
     """Indices of the events that any selector names, in whole or by its `/` tags, as in MNE."""
     if selectors is None:
         return np.arange(len(events))
-    wanted = [set(selector.split("/")) for selector in selectors]
+    wanted = [_tags(selector) for selector in selectors]
     chosen = {
         event
         for event in set(events)
-        if any(tags <= set(name.split("/")) for name in event.split(ALSO) for tags in wanted)
+        if any(tags <= _tags(name) for name in event.split(ALSO) for tags in wanted)
     }
     return np.flatnonzero([event in chosen for event in events])
 

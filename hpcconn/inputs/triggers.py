@@ -43,7 +43,7 @@ class Steps:
     first, the code before it, and the code.
 
     rising: to a higher code. These are the events that MNE finds by default.
-    falling: to a lower code that is a new one.
+    falling: to a lower code that is a new one, or to a brief code just before a higher one.
     doubtful: to a lower code that may be new, or what is left on when another line goes off.
     """
 
@@ -59,7 +59,8 @@ def read_steps(raw: mne.io.BaseRaw, channel: str, mask: int | None) -> Steps:
     if mask:
         values &= mask
     longest = max(1, int(_LONGEST_GLITCH * raw.info["sfreq"]))
-    values = _without_glitches(values, longest)
+    is_exact = _has_brief_pulses(values, longest)
+    values = _without_glitches(values, longest, is_exact)
     starts = np.flatnonzero(np.diff(values)) + 1
     before, code = values[starts - 1], values[starts]
     steps = np.column_stack([starts, before, code])
@@ -68,7 +69,8 @@ def read_steps(raw: mne.io.BaseRaw, channel: str, mask: int | None) -> Steps:
     port = values & _PORT_BITS
     idle = port[0] if 2 * np.sum(port == port[0]) > len(port) else 0
     is_idle = np.isin(code & _PORT_BITS, (0, idle))
-    is_lower = (code > 0) & (code < before) & is_lasting
+    is_lower = (code > 0) & (code < before) & (is_lasting | is_exact)
+    is_cut_short = ~is_lasting & (code > before) & (code < np.append(code[1:], 0))
     sets_a_line = code & ~before != 0
     changes_port = (before ^ code) & _PORT_BITS != 0
     clears_lines = is_lower & ~sets_a_line & changes_port & ~is_idle
@@ -82,8 +84,8 @@ def read_steps(raw: mne.io.BaseRaw, channel: str, mask: int | None) -> Steps:
     was_overlaid = (earlier != 0) & (earlier & ~before == 0)
     is_left_over = was_overlaid & ((code == earlier) | (code == before & ~earlier))
     return Steps(
-        rising=steps[code > before],
-        falling=steps[(is_lower & sets_a_line) | (clears_lines & is_new)],
+        rising=steps[(code > before) & ~is_cut_short],
+        falling=steps[(is_lower & sets_a_line) | (clears_lines & is_new) | is_cut_short],
         doubtful=steps[clears_lines & ~is_new & ~is_left_over],
     )
 
@@ -98,13 +100,30 @@ def note_doubtful(path: Path, channel: str, steps: Steps, used: Collection[int])
         )
 
 
-def _without_glitches(values: np.ndarray, longest: int) -> np.ndarray:
-    """Give a brief value on the way to another the value that follows. Pulses stay."""
+def _has_brief_pulses(values: np.ndarray, longest: int) -> bool:
+    """Whether events are as brief as a glitch, as in files that were converted from a list."""
+    starts = np.flatnonzero(np.diff(values, prepend=-1))
+    codes, lengths = values[starts], np.diff(starts, append=len(values))
+    is_idle = codes == codes[lengths.argmax()]
+    is_brief = lengths <= longest
+    is_alone = np.append(False, is_idle[:-1]) & np.append(is_idle[1:], False)
+    if is_alone.any():
+        return bool(is_brief[is_alone].mean() >= 0.25)
+    return bool(is_brief[~is_idle].all())
+
+
+def _without_glitches(values: np.ndarray, longest: int, is_exact: bool) -> np.ndarray:
+    """Give a brief value on the way to another the value that follows. Pulses stay.
+
+    A voltage passes through any value. Where `is_exact`, only lines that switch apart do.
+    """
     starts = np.flatnonzero(np.diff(values)) + 1
     for start, end in zip(starts[-2::-1], starts[:0:-1], strict=True):
         if end - start > longest:
             continue
         before, brief, after = values[start - 1], values[start], values[end]
+        if is_exact and (before == after or brief & ~(before | after)):
+            continue
         is_overlap = before and after and brief == before | after and brief not in (before, after)
         if 0 < brief < after or is_overlap:
             values[start:end] = after

@@ -35,7 +35,7 @@ def _of_signals(runs: Runs) -> Iterator[Row]:
         for group in outputs["continuous"].get("bridges", ()):
             for name in group:
                 cause = f"bridged with {', '.join(each for each in group if each != name)}"
-                yield bad_row("channel", run, name=name, cause=cause) | {"status": "good"}
+                yield bad_row("channel", run, name=name, cause=cause) | {"status": "bridged"}
         for cause, spans in outputs["segments"]["spans"].items() if "segments" in outputs else ():
             for start, end in spans:
                 yield bad_row("segment", run, onset=start, duration=end - start, cause=cause)
@@ -78,7 +78,7 @@ def cleaning_figures(
     channels = [row for row in rows if row["type"] == "channel"]
     bad, bridged = (
         {channel_key(row["name"]) for row in channels if row["status"] == status}
-        for status in ("bad", "good")
+        for status in ("bad", "bridged")
     )
     movements = [outputs["continuous"]["movement"] for outputs in runs.values()]
     figures = {

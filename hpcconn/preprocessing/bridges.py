@@ -16,19 +16,29 @@ from hpcconn.inputs.projectors import make_projector
 _CANDIDATES = 8  # the nearest electrodes
 _NEIGHBOURS = 4
 _ALIKE = 0.15  # of the usual difference between neighbours
+_SUDDEN = 1 / 3  # of a pair's larger differences: a bridge that formed or dried during the run
 _INSIDE = 0.85  # of a difference's power; an interpolated electrode's reaches about 0.75
 
 
-def bridged_groups(differences: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def bridged_groups(differences: np.ndarray, positions: np.ndarray, share: float) -> np.ndarray:
     """A label for each electrode, which bridged ones share.
 
-    `differences` (electrode, electrode) has the usual size of the difference of their signals.
+    `differences` (window, electrode, electrode) has the size of the difference of their signals.
+    A bridge that comes or goes counts if it lasts for this `share` of the windows.
     """
     order = np.linalg.norm(positions[:, None] - positions, axis=2).argsort(axis=1)
     near = order[:, 1 : _CANDIDATES + 1]
-    sizes = np.take_along_axis(differences, near, axis=1)
-    joined = np.zeros(differences.shape, bool)
-    np.put_along_axis(joined, near, sizes < _ALIKE * np.median(sizes[:, :_NEIGHBOURS]), axis=1)
+    sizes = np.take_along_axis(differences, near[None], axis=2)
+    usual = np.median(sizes[:, :, :_NEIGHBOURS], axis=(1, 2))
+    # Windows of padding say nothing.
+    has_signal = usual > 0.1 * np.median(usual)
+    if not has_signal.any():
+        return np.arange(len(positions))
+    relative = sizes[has_signal] / usual[has_signal, None, None]
+    low, middle, high = np.quantile(relative, [share, 0.5, 1 - share], axis=0)
+    for_a_part = (low < _ALIKE / 2) & (low < _SUDDEN * high)
+    joined = np.zeros(differences.shape[1:], bool)
+    np.put_along_axis(joined, near, (middle < _ALIKE) | for_a_part, axis=1)
     return scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
 
 

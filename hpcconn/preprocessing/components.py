@@ -96,9 +96,16 @@ def eye_field_scores(
     maps = maps - maps.mean(axis=0)
     fields = np.linalg.qr(eye_fields(positions))[0]
     explained = np.sum((fields.T @ maps) ** 2, axis=0) / np.sum(maps**2, axis=0)
-    slow, whole = (spectra[:, frequencies < top].sum(axis=1) for top in (5, 15))
     is_large = np.abs(maps).max(axis=0) > _LEAST_EYE
-    return np.where(is_large & (slow > _SLOW_SHARE * whole), explained, 0)
+    return np.where(is_large & is_slow(frequencies, spectra), explained, 0)
+
+
+def is_slow(frequencies: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """Whether each of `spectra` (component, frequency) is as slow as the eyes' movements are."""
+    slow, whole = (
+        spectra[:, (frequencies >= 1) & (frequencies < top)].sum(axis=1) for top in (5, 15)
+    )
+    return slow > _SLOW_SHARE * whole
 
 
 def muscle_scores(

@@ -164,18 +164,23 @@ def _mark_bad_channels(
     """Mark them and the bridges in `raw`. Returns the cause for each sensor, and the bridges."""
     sensors, bridges = sensor_names(raw.info), []
     bad = {name: "marked" for name in raw.info["bads"] if name in sensors}
+    decided = {
+        find_channel(decision.name, raw.ch_names, "preprocessing.overrides"): decision.bad
+        for decision in select(overrides, "channel", recording.run)
+    }
     if "bad_channels" in settings.steps:
         bad |= find_bad_channels(raw, settings.bad_channels, marked)
+        raw.info["bads"] += [n for n in eeg_names(raw.info, good=True) if decided.get(n)]
         faults = find_electrode_faults(raw, settings.bad_channels, marked)
         bad, bridges = bad | faults.bad, faults.bridges
-    for decision in select(overrides, "channel", recording.run):
-        name = find_channel(decision.name, raw.ch_names, "preprocessing.overrides")
+    for name, is_bad in decided.items():
         bad.pop(name, None)
-        if decision.bad and name in sensors:
+        if is_bad and name in sensors:
             bad[name] = "override"
     raw.info["bads"] = [*bad, *(name for name in raw.info["bads"] if name not in sensors)]
     mark_overrides(raw.info, overrides, recording.run)
-    bridges = [good for group in bridges if len(good := [n for n in group if n not in bad]) > 1]
+    bridges = [[name for name in group if name not in decided] for group in bridges]
+    bridges = [group for group in bridges if len(group) > 1]
     raw.info["projs"].extend(bridge_projector(group, eeg_names(raw.info)) for group in bridges)
     return bad, bridges
 

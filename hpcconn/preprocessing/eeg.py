@@ -20,7 +20,10 @@ from hpcconn.preprocessing.eyes import near_eyes
 
 _NEIGHBOURS = 4
 _FLAT = 0.1  # of the usual amplitude
+_LEAST_EEG = 1e-6  # V: a stretch that is larger is not flat, however noisy the rest is
 _FLAT_STEP = 0.2  # s
+_DEAD = 0.01  # of the median electrode's amplitude
+_SOMETIMES = 0.1  # of the windows: a dead or bridged electrode could differ between conditions
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,10 @@ def find_electrode_faults(
     positions = electrode_positions(raw.info, names)
     groups = np.arange(len(names))
     if settings.bridges:
-        groups = bridged_groups(np.median(_differences(covariances), axis=0), positions)
+        groups = bridged_groups(_differences(covariances), positions, _SOMETIMES)
     causes = {
         "noisy": _noisy_electrodes(covariances, positions, groups, settings.max_ratio),
-        "flat": flat_electrodes(np.median(sizes, axis=0), names, positions),
+        "flat": _ever_flat_electrodes(sizes, names, positions),
         "not finite": np.flatnonzero(~is_finite.all(axis=0)),
     }
     bad = {names[index]: cause for cause, found in causes.items() for index in found}
@@ -99,9 +102,19 @@ def _unpredicted(covariances: np.ndarray, index: int, predictors: np.ndarray) ->
     return np.sqrt(np.maximum(covariances @ weights @ weights, 0))
 
 
+def _ever_flat_electrodes(sizes: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
+    """Those that are flat throughout, or for a part of the run. `sizes` is (window, electrode)."""
+    is_dead = sizes < _DEAD * np.median(sizes, axis=1, keepdims=True)
+    for_a_part = (is_dead.mean(axis=0) >= _SOMETIMES) & (is_dead.mean(axis=0) < 1 - _SOMETIMES)
+    throughout = flat_electrodes(np.median(sizes, axis=0), names, positions)
+    return np.union1d(throughout, np.flatnonzero(for_a_part))
+
+
 def flat_electrodes(size: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
     """The indices of those whose signal has nearly no `size` (electrode,), but the reference."""
-    flat = np.flatnonzero(size < 0.01 * np.median(size))
+    if not size.any():
+        return np.empty(0, int)
+    flat = np.flatnonzero(size < _DEAD * np.median(size[size > 1e-6 * size.max()]))
     if len(flat) != 1:
         return flat
     if not _is_reference(size, np.linalg.norm(positions - positions[flat], axis=1)):
@@ -127,7 +140,7 @@ def find_flat_spans(raw: mne.io.BaseRaw) -> list[Span]:
         data -= data.mean(axis=0)
         pieces = np.split(data, range(length, data.shape[1], length), axis=1)
         sizes += [np.median(piece.std(axis=1)) for piece in pieces]
-    flat = np.array(sizes) <= _FLAT * np.quantile(sizes, 0.75)
+    flat = np.array(sizes) <= min(_FLAT * np.quantile(sizes, 0.75), _LEAST_EEG)
     if 0 < raw.n_times % length < 4:  # too short to tell
         flat[-1] = flat[-2:].all()
     edges = np.flatnonzero(np.diff(flat, prepend=False, append=False)).reshape(-1, 2)

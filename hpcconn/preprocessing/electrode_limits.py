@@ -22,6 +22,7 @@ FEWEST_TRIALS = 5  # to tell what is usual
 _ALPHA = (7.0, 14.0)  # Hz
 _LOADING = 1e-3
 _LEAST_FAULT = 2.0  # times the usual size of an electrode
+_MOST_SPREAD = 1.5  # of the median size over the lower quartile; 1.15 in steady EEG
 _VISIBLE = 0.1  # of an electrode's own signal, after the projectors
 
 
@@ -140,6 +141,12 @@ def _sizes(trials: Sequence[np.ndarray], matrix: np.ndarray, sfreq: float) -> np
     return np.array([np.ptp(without_alpha(matrix @ trial, sfreq), axis=1) for trial in trials])
 
 
+def _usual(sizes: np.ndarray) -> np.ndarray:
+    """The median of (trial, electrode) `sizes`, unless most trials are far larger than the rest."""
+    lower_quartile, median = np.quantile(sizes, [0.25, 0.5], axis=0)
+    return np.minimum(median, _MOST_SPREAD * lower_quartile)
+
+
 def _usual_size(
     trials: Sequence[np.ndarray],
     conditions: Sequence[np.ndarray],
@@ -149,7 +156,7 @@ def _usual_size(
     """That of the condition in which it is largest, so that no effect is taken for an artefact."""
     sizes = _sizes(trials, projection, sfreq)
     groups = [sizes, *(sizes[own] for own in conditions if len(own) >= FEWEST_TRIALS)]
-    usual = np.max([np.median(group, axis=0) for group in groups], axis=0)
+    usual = np.max([_usual(group) for group in groups], axis=0)
     return np.maximum(usual, np.median(usual))
 
 
@@ -160,7 +167,7 @@ def _limits(
     precision: np.ndarray,
     sfreq: float,
 ) -> Limits:
-    usual_error = np.median(_sizes(trials, precision, sfreq), axis=0)
+    usual_error = _usual(_sizes(trials, precision, sfreq))
     usual_size = _usual_size(trials, conditions, projection, sfreq)
     return Limits(projection, precision, usual_size, usual_error)
 

@@ -17,7 +17,7 @@ from hpcconn.inputs.projectors import projector as projector_of
 from hpcconn.inputs.recordings import meg_names, sensor_names
 from hpcconn.preprocessing import fastica
 from hpcconn.preprocessing.artifacts import find_bad_segments
-from hpcconn.preprocessing.components import Description
+from hpcconn.preprocessing.components import Description, is_slow
 from hpcconn.preprocessing.eyes import near_eyes
 from hpcconn.preprocessing.filtering import decimated
 from hpcconn.preprocessing.runs import RunData, channel_matrix, used_columns
@@ -80,11 +80,11 @@ def decompose(
     mixing, unmixing, mean = fastica.fit(training, types, settings.components, settings.seed)
     del training
 
-    heart, eye = [], []
+    heart, eye, has_meg = [], [], bool(meg_names(info, good=True))
     for run in reduced:
         sources = (unmixing @ run.matrix) @ run.rows - unmixing @ mean
-        heart.append(_heart_scores(sources, run, has_meg=bool(meg_names(info, good=True))))
-        eye.append(_eye_scores(sources, run))
+        heart.append(_heart_scores(sources, run, has_meg))
+        eye.append(_eye_scores(sources, run, has_meg))
     eye_scores = _mean(eye, len(unmixing)) * _may_be_eyes(mixing, info)
     return Decomposition(mixing, unmixing, _mean(heart, len(unmixing)), eye_scores)
 
@@ -177,7 +177,7 @@ def _forehead(info: mne.Info) -> list[str]:
     return [names[index] for index in np.argsort(distances)[:2] if distances[index] < 0.075]
 
 
-def _eye_scores(sources: np.ndarray, run: _Reduced) -> np.ndarray | None:
+def _eye_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray | None:
     sfreq, count = run.guides.info["sfreq"], len(sources)
     seconds = run.usable.sum() / sfreq
     if not len(run.eyes) or seconds < 1:
@@ -187,6 +187,9 @@ def _eye_scores(sources: np.ndarray, run: _Reduced) -> np.ndarray | None:
     scores = np.abs(np.corrcoef(both)[:count, count:]).max(axis=1)
     if "eog" not in run.guides:  # the forehead has the brain's rhythms too, but in no spikes
         scores *= scipy.stats.kurtosis(both[:count], axis=1) > _BLINK_KURTOSIS
+    if not has_meg:  # bursts of a rhythm are spiky too, and reach the eyes' electrodes
+        length = min(run.usable.sum(), round(2 * sfreq))
+        scores *= is_slow(*scipy.signal.welch(sources[:, run.usable], sfreq, nperseg=length))
     # Unrelated signals of 9 Hz bandwidth correlate with a deviation of 1 / sqrt(18 T).
     return np.where(scores > 4.5 / np.sqrt(18 * seconds), scores, 0)
 

@@ -63,6 +63,10 @@ def recordings():
     bridged[[8, 9]] = bridged[[8, 9]].mean(axis=0) + 3e-7 * np.array([noise(3), noise(4)])
     floating = brain()
     floating[[17, 18]] = 2e-4 * noise(5) + 1e-6 * np.array([noise(6), noise(7)])
+    dying, wet = brain(), brain()
+    dying[8, TIMES > 36] = 0
+    wet[8, TIMES > 42] = wet[9, TIMES > 42]
+    cap_off = brain() + 9e-5 * np.array([noise([13, row]) for row in range(19)]) * (TIMES > 24.5)
     pops = sum(
         field({name: 4e-4}) * noise([piece, at]) * during(piece)
         for piece, names in POPS.items()
@@ -78,6 +82,10 @@ def recordings():
         "alpha": brain() + field(BACK) * 1e-4 * noise(11, 9, 11) * (TIMES > 48),
         "bridged": bridged,
         "floating": floating,
+        "dying": dying,
+        "wet": wet,
+        "capoff": cap_off,
+        "frontalalpha": brain() + field(BLINK) * 6e-5 * noise(14, 9, 11) * during(*range(0, 30, 4)),
         "pops": brain() + pops,
         "often": brain() + field({"C4": 4e-4}) * noise(12) * during(*range(8)),
         "shaken": brain() + field(BACK) * 1.5e-4 * noise(8, 1, 6) * during(12),
@@ -108,6 +116,9 @@ def found(results, subject):
         ("alpha", []),
         ("beta", []),
         ("large", []),
+        ("frontalalpha", []),
+        ("dying", ["C3: flat"]),
+        ("wet", ["C3: bridged with Cz", "Cz: bridged with C3"]),
         ("pops", []),
         ("blinks", ["eye"]),
         ("loosefp1", ["Fp1: noisy", "eye"]),
@@ -121,6 +132,21 @@ def found(results, subject):
 )
 def test_what_was_planted_is_found_and_nothing_else(cleaned, subject, expected):
     assert found(cleaned, subject) == expected
+
+
+def test_noise_in_most_of_a_run_is_dropped_and_the_rest_is_kept(cleaned):
+    trials = cleaned.decisions("capoff").query("type == 'trial'")
+    assert (trials["status"] == "good").tolist() == [piece < 12 for piece in range(30)]
+
+
+def test_overrides_undo_a_bridge_and_the_decisions_themselves_change_nothing(tmp_path, cleaned):
+    for name in ("bridged", "wet"):
+        write_fif(tmp_path / f"{name}_raw.fif", recordings()[name])
+    undone = pd.DataFrame([{"subject": "wet", "type": "channel", "name": "C3", "status": "good"}])
+    pd.concat([cleaned.decisions("bridged"), undone]).to_csv(tmp_path / "mine.csv", index=False)
+    changes = {"preprocessing": {"overrides": "mine.csv"}, "connectivity": {"metrics": []}}
+    results = hpcconn.run(write_study(tmp_path, **changes), workers=0)
+    assert results.quality()["bridged_channels"].tolist() == [2, 0]
 
 
 def analysed(results, subject):

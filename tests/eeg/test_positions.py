@@ -290,3 +290,21 @@ def test_two_references_are_refused():
 def test_eeg_is_keyed_otherwise_than_in_release_1_1():
     key = summarize({"electrodes": Electrodes(with_meg=False)}, str)
     assert key != {"electrodes.with_meg": "false"}
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda points: np.roll(points, 1, axis=0), "each name has its own row's position"),
+        (lambda points: points * [1, 1, 0], "in one plane"),
+        (lambda points: points * np.where(np.equal(DENSE, "C3"), 3, 1)[:, None], "C3 far from all"),
+    ],
+)
+def test_positions_that_no_head_has_are_refused(spoil, cause):
+    with pytest.raises(InputError, match=cause):
+        placed(DENSE, spoil(standard(DENSE)))
+
+
+def test_egi_s_reference_is_the_vertex():
+    names = [*cap("GSN-HydroCel-129")[0][:-1], "VREF"]
+    assert eeg_names(header(names, montage="GSN-HydroCel-129")) == names

@@ -323,3 +323,42 @@ def test_a_bad_ctf_reference_stays_out_of_the_sensors(data, tmp_path):
         cleaned.append(clean_run(open_run(run), run, settings, alignment).raw.get_data("mag"))
     np.testing.assert_array_equal(*cleaned)
     assert cleaned[0].std(axis=1).mean() < 0.9 * raw.get_data("mag").std(axis=1).mean()
+
+
+def test_a_number_names_its_event_however_matlab_stored_it():
+    assert matching(["11.0", "11", "1.5", "110"], ["11"]).tolist() == [0, 1]
+    assert matching(["11.0", "11", "1.5", "110"], ["11.0"]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(("written", "renamed"), [("a.edf", "a.bdf"), ("a.bdf", "a.edf")])
+def test_an_edf_or_bdf_under_the_other_ending(tmp_path, written, renamed):
+    writers.write_edf(tmp_path / written, DATA)
+    with pytest.raises(InputError, match=f"Rename it to {written}"):
+        open_raw((tmp_path / written).rename(tmp_path / renamed))
+
+
+def test_brainvision_in_windows_code_page_and_without_positions(tmp_path):
+    path = writers.write_vhdr(tmp_path / "a.vhdr", DATA, [("Comment,geöffnet", 100)])
+    zeros = "".join(f"Ch{number}=0,0,0\n" for number in range(1, len(DATA) + 1))
+    path.write_text(f"{path.read_text()}[Coordinates]\n{zeros}")
+    for file in (path, path.with_suffix(".vmrk")):
+        file.write_text(file.read_text().replace("UTF-8", "ANSI"), encoding="cp1252")
+    raw = opened(path)
+    assert "Comment/geöffnet" in raw.annotations.description
+    np.testing.assert_allclose(raw.get_data("eeg"), DATA, atol=1e-7)
+    np.testing.assert_allclose(electrode_positions(raw.info, CLINICAL), POSITIONS)
+
+
+def test_a_missing_marker_file_is_named(tmp_path, cli):
+    writers.write_vhdr(tmp_path / "a.vhdr", DATA).with_suffix(".vmrk").unlink()
+    changes = {"input": {"raw": "{subject}.vhdr"}, "epochs": {"length": None, "window": [0, 1]}}
+    code, printed = cli("check", write_study(tmp_path, **changes))
+    assert code and "It holds the events of a.vhdr" in printed
+
+
+def test_check_counts_each_of_two_events_at_time_zero(tmp_path, cli):
+    events = [[("tone", 0), ("press", 0)]] * 2 + [[("tone", 0)]] * 4
+    writers.write_set_of_epochs(tmp_path / "a.set", TRIALS, events)
+    source = {"raw": None, "epochs": "{subject}.set"}
+    _, printed = cli("check", write_study(tmp_path, input=source, epochs={"length": None}))
+    assert re.findall(r"(?m)^(tone|press) +(\d+)", printed) == [("tone", "6"), ("press", "2")]

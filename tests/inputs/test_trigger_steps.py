@@ -37,11 +37,27 @@ def events(codes, wanted=()):
         ([0, 5, 4101, 5, 0, 5, 4101, 4096, 0], {1: 5, 2: 4101, 5: 5, 6: 4101}),  # a button
         ([0, 5, 37, 5, 0, 5, 0], {1: 5, 2: 37, 5: 5}),  # one on the port's own lines
         ([0, 5, (4,), (3,), (2,), (1,), 0], {1: 5}),  # a voltage that decays
+        ([0, 5, 0, (2,), 5, 0], {1: 5, 3: 5}),  # and one that rises
     ],
 )
 def test_steps_down_count_where_they_are_new_codes(codes, expected):
     found = events(codes, ["5"])
     assert dict(zip(found.onsets, map(int, found.names), strict=True)) == expected
+
+
+@pytest.mark.parametrize(
+    ("codes", "expected"),
+    [
+        ([0, (1,), 0, (1,), (64,), 0], [(100, 1), (201, 1), (202, 64)]),
+        ([0, (8,), (1,), 0], [(100, 8), (101, 1)]),
+        ([255, (1,), 255], [(100, 1), (101, 255)]),
+        ([0, (5,), 0, (1,), (5,), 0], [(100, 5), (201, 5)]),  # one line is early
+    ],
+)
+def test_codes_of_one_sample_count_beside_another_code(codes, expected):
+    found = events(codes, ["1"])
+    samples = np.rint(100 * np.array(found.onsets))
+    assert list(zip(samples, map(int, found.names), strict=True)) == expected
 
 
 def test_a_doubtful_step_to_a_conditions_code_is_named():

@@ -143,6 +143,8 @@ def test_a_dipole_added_to_the_real_recording_is_located_by_default(data, tmp_pa
         return np.linalg.norm(peaks - points[vertices], axis=1), warnings_of(results)
 
     found, warnings = errors()
-    assert found.max() < 0.015 and not warnings
+    assert found.max() < 0.015
+    copies, few_trials = warnings  # both are true of five copies of five epochs
+    assert "the same recording" in copies and "too few trials" in few_trials
     found, warnings = errors(normalization="unit-noise-gain")
     assert np.median(found) > 0.015 and "at unit noise gain" in warnings[0]

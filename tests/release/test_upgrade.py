@@ -128,11 +128,11 @@ def test_eeg_of_release_1_1(tmp_path):
     assert "misplace the electrodes" in warned(hpcconn.open_results(tmp_path / "capped").power)
     text = " ".join(quality.methods(before, Citations()))
     assert "300 µV" in text and "muscle" not in text and "Bridged" not in text
-    power, kept = before.power().copy(), before.quality()["kept_fraction"].item()
+    power = before.power().copy()
 
     again = hpcconn.run(eeg.write_study(tmp_path, **shared, preprocessing=OLD_KEYS), workers=0)
     assert "continuous" in set(computed_last(again)["stage"])
     np.testing.assert_allclose(again.power(), power, rtol=1e-3)
     after = hpcconn.run(eeg.write_study(tmp_path, **shared), workers=0)
-    assert after.quality()["kept_fraction"].item() > kept
+    assert after.quality()["bridged_channels"].item() == 2
     assert not warned(hpcconn.run(tmp_path / "capped.toml", workers=0).power)

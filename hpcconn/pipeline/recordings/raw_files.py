@@ -16,7 +16,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import sensors
+from hpcconn.inputs import cuts, sensors
 from hpcconn.inputs.copies import run_signature
 from hpcconn.inputs.electrodes import check_voltages, eeg_names
 from hpcconn.inputs.noise import check_covariance
@@ -129,7 +129,8 @@ def inspect_runs(
         try:
             raw = open_run(recording, settings.eog, settings.ecg)
             infos[recording.run] = raw.info
-            seconds += raw.n_times / raw.info["sfreq"]
+            paused = sum(stop - start for start, stop in cuts.skips(raw))
+            seconds += (raw.n_times - paused) / raw.info["sfreq"]
             _check_companions(recording, raw, settings, overrides)
             check_samples(raw, recording, settings, overrides)
             signatures.append(run_signature(raw, sensor_names(raw.info)))
@@ -197,6 +198,12 @@ def _check_companions(
 ) -> None:
     for decision in select(overrides, "channel", recording.run):
         find_channel(decision.name, raw.ch_names, f"preprocessing.overrides, {recording.path}")
+    for decision in select(overrides, "segment", recording.run):
+        if decision.span and decision.span[0] > raw.times[-1]:
+            note(
+                f"preprocessing.overrides has a segment at {decision.span[0]:g} s, after the end "
+                f"of {recording.path}. Onsets are in seconds from the run's first sample"
+            )
     if names := eeg_names(raw.info, good=True):
         middle, length = raw.n_times // 2, round(5 * raw.info["sfreq"])
         check_voltages(

@@ -19,6 +19,7 @@ from hpcconn.inputs.runs import dataset, runs
 from hpcconn.inputs.trials import ALSO, matching
 from hpcconn.pipeline.facts import StretchFacts, TrialFacts
 from hpcconn.preprocessing import epochs
+from hpcconn.textfiles import require_files
 
 _BLOCK_SLACK = 0.1  # s by which blocks overlap or overrun through rounding
 
@@ -107,9 +108,15 @@ class RunEvents:
         return [trials, StretchFacts(self.longest_stretch)] if self.longest_stretch else [trials]
 
 
+def _require_markers(recording: Run) -> None:
+    markers = [part for part in recording.parts if part.suffix.lower() == ".vmrk"]
+    require_files(*markers, advice=f"It holds the events of {recording.path.name}.")
+
+
 def _read_events(recording: Run, raw: Any, cutting: EpochsSettings, wanted: list[str]) -> Events:
     events = events_in.read_events(recording, raw, cutting, wanted)
     if not events.names:
+        _require_markers(recording)
         raise InputError(
             f"{recording.path} has no events ({events.source}). Set epochs.length for resting "
             "data, change epochs.events, or leave the run out."
@@ -121,6 +128,7 @@ def _read_blocks(recording: Run, raw: Any, cutting: EpochsSettings, wanted: list
     found, path = events_in.read_events(recording, raw, cutting, wanted), recording.path
     purpose = "epochs.length cuts the blocks that study.conditions name"
     if not found.names:
+        _require_markers(recording)
         raise InputError(
             f"{path} has no events, but {purpose}. Mark them with annotations or an events table, "
             "leave the run out, or remove the conditions to cut it throughout."
