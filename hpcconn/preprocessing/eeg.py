@@ -140,7 +140,13 @@ def find_flat_spans(raw: mne.io.BaseRaw) -> list[Span]:
         data -= data.mean(axis=0)
         pieces = np.split(data, range(length, data.shape[1], length), axis=1)
         sizes += [np.median(piece.std(axis=1)) for piece in pieces]
-    flat = np.array(sizes) <= min(_FLAT * np.quantile(sizes, 0.75), _LEAST_EEG)
+    usual = np.quantile(sizes, 0.75)
+    if 0 < usual < _LEAST_EEG / 2:
+        note(
+            f"the electrodes differ by only {1e6 * usual:.1g} µV, which is too little for EEG. If "
+            "they were shorted or not worn, leave the recording out"
+        )
+    flat = np.array(sizes) <= min(_FLAT * usual, _LEAST_EEG)
     if 0 < raw.n_times % length < 4:  # too short to tell
         flat[-1] = flat[-2:].all()
     edges = np.flatnonzero(np.diff(flat, prepend=False, append=False)).reshape(-1, 2)

@@ -82,6 +82,7 @@ def recordings():
         "alpha": brain() + field(BACK) * 1e-4 * noise(11, 9, 11) * (TIMES > 48),
         "bridged": bridged,
         "floating": floating,
+        "shorted": brain()[:1] + 0.01 * brain(1),
         "dying": dying,
         "wet": wet,
         "capoff": cap_off,
@@ -137,6 +138,12 @@ def test_what_was_planted_is_found_and_nothing_else(cleaned, subject, expected):
 def test_noise_in_most_of_a_run_is_dropped_and_the_rest_is_kept(cleaned):
     trials = cleaned.decisions("capoff").query("type == 'trial'")
     assert (trials["status"] == "good").tolist() == [piece < 12 for piece in range(30)]
+
+
+def test_only_shorted_electrodes_are_called_too_alike(cleaned):
+    tasks = cleaned.provenance()["tasks"]
+    is_noted = tasks["notes"].map(lambda notes: "too little for EEG" in " ".join(notes))
+    assert tasks["subject"][is_noted].tolist() == ["shorted"]
 
 
 def test_overrides_undo_a_bridge_and_the_decisions_themselves_change_nothing(tmp_path, cleaned):

@@ -131,7 +131,7 @@ def test_eeg_of_release_1_1(tmp_path):
     power = before.power().copy()
 
     again = hpcconn.run(eeg.write_study(tmp_path, **shared, preprocessing=OLD_KEYS), workers=0)
-    assert "continuous" in set(computed_last(again)["stage"])
+    assert {"continuous", "ica"} <= set(computed_last(again)["stage"])
     np.testing.assert_allclose(again.power(), power, rtol=1e-3)
     after = hpcconn.run(eeg.write_study(tmp_path, **shared), workers=0)
     assert after.quality()["bridged_channels"].item() == 2

@@ -320,8 +320,10 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     choice = study.preprocessing.ica
     if "ica" in steps:
         data: dict[str, Any] = {"runs": continuous, "segments": segments, "alignment": alignment}
-        # An ICA that is stored must stay in use, since users' overrides name its components.
-        yield task(out.ICA, fit_ica, **data, components=choice.components, seed=choice.seed)
+        # MEG's stored ICA must stay in use, since users' overrides name its components.
+        version = 2 if study.input.channels == "eeg" else 1
+        fitting = {"components": choice.components, "seed": choice.seed}
+        yield task(out.ICA, fit_ica, None, version, **data, **fitting)
         yield task(out.COMPONENTS, describe_components, **data, found=out.ICA.need(subject))
     goes_by_looks = "ica" in steps and (choice.max_muscle or choice.eye_field_threshold < 1)
     looks: dict[str, Any] = {"looks": out.COMPONENTS.need(subject)} if goes_by_looks else {}
