@@ -8,8 +8,8 @@ import mne
 import numpy as np
 
 from benchmarks.harness import Row, seconds
-from hpcconn.inputs.bids import Dataset
-from hpcconn.inputs.recordings import open_run
+from hpcconn.recordings.datasets.bids import Dataset
+from hpcconn.recordings.raw import open_run
 from tests.simulated.raw import neuromag_info
 
 SLOW = True

@@ -7,11 +7,11 @@ import numpy as np
 
 from benchmarks import paper
 from benchmarks.harness import Row, seconds
+from hpcconn.anatomy.templates import cortex
 from hpcconn.engine.worker import produce
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.sensors import header_bytes
 from hpcconn.pipeline.anatomy.forward import model_subject
 from hpcconn.pipeline.anatomy.skull import solve_skull
+from hpcconn.recordings.signal_space import header_bytes
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.files import StoredFile
 
@@ -21,11 +21,11 @@ def forward_rows(subject: paper.Paper) -> Iterator[Row]:
         path = subject.folder / function.__name__
         return Arrays(StoredFile(str(path), *produce(function, arguments, None, {}, path)))
 
-    heads = dict.fromkeys(("head", "template_head"), anatomy.head_files(None))
+    heads = dict.fromkeys(("head", "template_head"), cortex.head_files(None))
     model = partial(
         store,
         model_subject,
-        template=anatomy.template_grid(anatomy.template_surfaces(None), "ico4"),
+        template=cortex.template_grid(cortex.template_surfaces(None), "ico4"),
         sensors={"info": header_bytes(subject.info), "channels": subject.info["ch_names"]},
         coregistration={"trans": np.array(subject.trans["trans"])},
         skull_spacing="ico4",

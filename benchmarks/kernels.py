@@ -12,8 +12,10 @@ import hpcconn
 from benchmarks import compiling, forward_models, paper
 from benchmarks.harness import Row, seconds
 from hpcconn.engine.worker import produce
-from hpcconn.methods import beamformer, inverse, spectra
-from hpcconn.methods.coherence import Filters
+from hpcconn.methods.inverse import beamformer
+from hpcconn.methods.inverse.weights import power_weights, source_power
+from hpcconn.methods.metrics.coherence import Filters
+from hpcconn.methods.spectra import estimators
 from hpcconn.outputs.values import BLOCK_PAIRS
 from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
 from hpcconn.pipeline.contrasts import Model
@@ -105,8 +107,8 @@ def _morlet(subject: paper.Paper) -> Row:
 
     def ours() -> None:
         for band in paper.BANDS:
-            basis = spectra.morlet_basis(
-                times, paper.SFREQ, window, spectra.band_frequencies(band, 2), 7, 20
+            basis = estimators.morlet_basis(
+                times, paper.SFREQ, window, estimators.band_frequencies(band, 2), 7, 20
             )
             cross_spectrum(trials, basis)
 
@@ -122,9 +124,9 @@ def _power(subject: paper.Paper) -> Row:
     def ours() -> None:
         for csds in zip(*conditions, strict=True):
             fitted_to = beamformer.loaded(np.mean(csds, axis=0).real, 0.05)
-            weights = inverse.power_weights(subject.leadfield, subject.positions, fitted_to)
+            weights = power_weights(subject.leadfield, subject.positions, fitted_to)
             for csd in csds:
-                inverse.source_power(weights, csd)
+                source_power(weights, csd)
 
     peer = paper.peer_power_seconds(subject, conditions)
     return Row("Power maps: six bands, two conditions", seconds(ours), peer, "MNE", 5)

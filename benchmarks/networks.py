@@ -14,7 +14,7 @@ import numpy as np
 
 import hpcconn
 from benchmarks.harness import Row, seconds
-from hpcconn.methods.band_power import band_power
+from hpcconn.analyses.networks.band_power import band_power
 from tests.simulated.resting import RestingSimulation, map_recovery, window_recovery
 
 

@@ -15,9 +15,10 @@ from scipy import stats
 from scipy.cluster.hierarchy import fclusterdata
 
 from benchmarks.harness import seconds
-from hpcconn.inputs import anatomy, forward
-from hpcconn.methods.orientations import tangential_directions
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
+from hpcconn.methods.inverse.orientations import tangential_directions
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.simulation.study import head_position
 
 HAS_CONPY = find_spec("conpy") is not None
@@ -36,14 +37,14 @@ class Paper:
         helmet = mne.channels.read_meg_canonical_info("neuromag")
         self.info = mne.pick_info(helmet, mne.pick_types(helmet, meg="grad"))
         self.info["dev_head_t"] = head_position(self.rng)
-        self.trans = forward.read_trans(anatomy.built_in_file("trans"))
-        self.skull = anatomy.read_surface(anatomy.built_in_file("inner_skull-bem"))
-        surfaces = anatomy.template_surfaces(None)
-        anatomy.write_surface(self.folder / "fsaverage/bem/inner_skull.surf", *self.skull)
-        for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+        self.trans = leadfields.read_trans(cortex.built_in_file("trans"))
+        self.skull = cortex.read_surface(cortex.built_in_file("inner_skull-bem"))
+        surfaces = cortex.template_surfaces(None)
+        cortex.write_surface(self.folder / "fsaverage/bem/inner_skull.surf", *self.skull)
+        for side, hemisphere in enumerate(cortex.HEMISPHERES):
             for name, paths in (("white", surfaces.white), ("sphere", surfaces.sphere)):
                 path = self.folder / f"fsaverage/surf/{hemisphere}.{name}"
-                anatomy.write_surface(path, *anatomy.read_surface(paths[side]))
+                cortex.write_surface(path, *cortex.read_surface(paths[side]))
         self.space = mne.setup_source_space(
             "fsaverage", "ico4", subjects_dir=self.folder, add_dist=False
         )

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from benchmarks.harness import Row, seconds
-from hpcconn.methods.partial_coherence import PENALTIES, partial_coherence, split_csds
+from hpcconn.analyses.partial_coherence.estimates import PENALTIES, partial_coherence, split_csds
 from tests.simulated.graphical import draw_samples, random_precision
 
 N_NODES, N_EDGES, N_SAMPLES = 114, 720, 2400

@@ -19,13 +19,13 @@ from hpcconn.config.loading import load_study
 from hpcconn.engine.mpi import World
 from hpcconn.engine.session import open_session
 from hpcconn.engine.task import with_needs
-from hpcconn.inputs.recordings import meg_names
-from hpcconn.inputs.trials import Trials
-from hpcconn.methods.spectra import make_basis
+from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.pipeline.recordings import raw_files
 from hpcconn.pipeline.recordings.preprocessing import subject_tasks
 from hpcconn.pipeline.recordings.trial_source import open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import mean_spectra
+from hpcconn.recordings.raw import meg_names
+from hpcconn.recordings.trials import Trials
 from hpcconn.simulation.study import to_toml
 from hpcconn.store.folder import ResultsFolder
 

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
-from hpcconn.preprocessing.maxwell import expansion_origin
+from hpcconn.recordings.cleaning.maxwell import expansion_origin
 from tests.simulated.raw import neuromag_info, simulate_raw
 
 SFREQ, SECONDS = 1100.0, 490.0

@@ -18,12 +18,13 @@ import pandas as pd
 from scipy import signal
 from threadpoolctl import threadpool_limits
 
+from hpcconn.analyses.compare_methods.detection import roc_area
+from hpcconn.analyses.compare_methods.mixtures import Moments, dics_maps, lcmv_maps
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
 from hpcconn.commands.compare_methods import model_template, orient_head, template_helmet
 from hpcconn.config.comparison import Oscillators, Protocol
-from hpcconn.inputs import anatomy, forward
-from hpcconn.methods.detection import roc_area
-from hpcconn.methods.mixtures import Moments, dics_maps, lcmv_maps
-from hpcconn.methods.orientations import sphere_centre
+from hpcconn.methods.inverse.orientations import sphere_centre
 from hpcconn.simulation.experiment import Experiment
 from hpcconn.simulation.oscillators import Generator
 
@@ -91,8 +92,8 @@ def sphere_model(positions: np.ndarray, normals: np.ndarray, centre: np.ndarray)
 
 def make_heads() -> dict[str, dict[str, Any]]:
     """Heads as `Experiment` takes them. All start with the same sources, those of ico4."""
-    files, trans = anatomy.head_files(None), forward.read_trans(anatomy.built_in_file("trans"))
-    grid = anatomy.template_grid(anatomy.template_surfaces(None), "ico4")
+    files, trans = cortex.head_files(None), leadfields.read_trans(cortex.built_in_file("trans"))
+    grid = cortex.template_grid(cortex.template_surfaces(None), "ico4")
     neuromag = model_template(grid, files)
     heads = {
         "neuromag": orient_head(grid, neuromag, None, None),
@@ -102,7 +103,7 @@ def make_heads() -> dict[str, dict[str, Any]]:
     # fsaverage numbers its vertices from coarse to fine, and ico5 has 10,242 a hemisphere.
     finer = [(side, v) for side in (0, 1) for v in range(grid["vertex"].max() + 1, 10_242)]
     hemi, vertex = np.random.default_rng(0).permutation(finer)[: THESIS_SOURCES - coarse].T
-    points, normals = anatomy.source_geometry(hemi, vertex, files.white)
+    points, normals = cortex.source_geometry(hemi, vertex, files.white)
     points = np.vstack([neuromag["position"], mne.transforms.apply_trans(trans, points)])
     normals = np.vstack([neuromag["normal"], mne.transforms.apply_trans(trans, normals, False)])
     fields = sphere_model(points, normals, sphere_centre(points))["sol"]["data"].T.astype(float)

@@ -13,9 +13,9 @@ import numpy as np
 from nilearn.datasets import load_fsaverage
 from sklearn.cluster import KMeans
 
-from hpcconn.inputs.connectome import read_connectome
-from hpcconn.methods.correlation_windows import fisher_z
-from hpcconn.methods.partial_coherence import (
+from hpcconn.analyses.networks.correlation_windows import fisher_z
+from hpcconn.analyses.partial_coherence.connectome import read_connectome
+from hpcconn.analyses.partial_coherence.estimates import (
     partial_coherence,
     ridge_partial_coherence,
     sample_csd,

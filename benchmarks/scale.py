@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.harness import Row
 from benchmarks.runs import Run, run
-from hpcconn.inputs import anatomy
+from hpcconn.anatomy.templates import cortex
 from hpcconn.simulation.study import Simulation, head_position, to_toml
 from tests.truth.group import helmet
 
@@ -55,7 +55,7 @@ def _write_many(folder: Path) -> None:
 
 
 def _many_study(folder: Path, keep_values: bool) -> Path:
-    trans = str(anatomy.built_in_file("trans"))
+    trans = str(cortex.built_in_file("trans"))
     sections = {
         "study": {"conditions": ["a", "b"]},
         "input": {"epochs": "{subject}-epo.fif"},

@@ -8,7 +8,7 @@ kind of CPU, is compiled at first use.
 """
 
 import contextlib
-import importlib
+import importlib.util
 import io
 import os
 import pickle
@@ -25,7 +25,7 @@ from typing import Any
 
 def _run_studies(folder: Path) -> None:
     import hpcconn
-    from hpcconn.methods.metrics import METRICS
+    from hpcconn.methods.metrics.table import METRICS
     from hpcconn.simulation.study import Simulation
 
     shared: dict[str, dict[str, Any]] = {
@@ -49,7 +49,7 @@ def _call_functions() -> None:
     import numpy as np
 
     import hpcconn
-    from hpcconn.methods.graphical_lasso import GraphicalLasso
+    from hpcconn.analyses.partial_coherence.graphical_lasso import GraphicalLasso
 
     rng = np.random.default_rng(0)
     pairs, positions = np.array(np.triu_indices(20, 1)), rng.random((20, 3))
@@ -61,11 +61,13 @@ def _call_functions() -> None:
 
 
 def _kernels() -> dict[str, Any]:
-    from hpcconn import methods
-    from hpcconn.methods.jit import KERNELS
+    import hpcconn
+    from hpcconn.numerics.jit import KERNELS
 
-    for module in pkgutil.iter_modules(methods.__path__, "hpcconn.methods."):
-        importlib.import_module(module.name)
+    for module in pkgutil.walk_packages(hpcconn.__path__, "hpcconn."):
+        spec = importlib.util.find_spec(module.name)
+        if spec and spec.origin and "@kernel" in Path(spec.origin).read_text():
+            importlib.import_module(module.name)
     return KERNELS
 
 
@@ -79,7 +81,7 @@ def _exercise(folder: Path) -> dict[str, Any]:
 
 
 def _compile(folder: Path) -> None:
-    from hpcconn.methods.jit import LEVELS, SHIPPED
+    from hpcconn.numerics.jit import LEVELS, SHIPPED
 
     shutil.rmtree(SHIPPED, ignore_errors=True)
     kernels = _exercise(folder)
@@ -99,7 +101,7 @@ def _compile(folder: Path) -> None:
 
 
 def _ship() -> None:
-    from hpcconn.methods.jit import ship
+    from hpcconn.numerics.jit import ship
 
     kernels = _kernels()
     for name, form in pickle.load(sys.stdin.buffer):

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import hpcconn
-from hpcconn.inputs.trials import Trials
 from hpcconn.pipeline.spectra.csds import mean_spectra
+from hpcconn.recordings.trials import Trials
 from hpcconn.simulation.study import Simulation
 
 # About 230 sources and 24,000 pairs, in two chunks. It runs in a few seconds.

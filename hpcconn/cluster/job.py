@@ -20,7 +20,7 @@ from hpcconn.errors import InputError
 from hpcconn.pipeline.anatomy.grid import estimated_size
 from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
-from hpcconn.textfiles import missing_file_problem
+from hpcconn.userfiles.textfiles import missing_file_problem
 
 _BODY_STARTS = "# The job itself\n"
 # What a job in which `submit` is typed would hand on, and srun would take for the new job's

@@ -9,6 +9,8 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
 from hpcconn.commands.check import worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.config.comparison import Oscillators, Protocol
@@ -19,17 +21,16 @@ from hpcconn.engine.session import open_session
 from hpcconn.engine.signals import catching_signals
 from hpcconn.engine.task import Need, Task, references
 from hpcconn.errors import InputError, suggest
-from hpcconn.inputs import anatomy, forward
-from hpcconn.inputs.noise import read_covariance
-from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.methods.hits import split_rows
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.plan import study_tasks
+from hpcconn.recordings.noise import read_covariance
+from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.simulation.experiment import Experiment
 from hpcconn.simulation.study import head_position
+from hpcconn.statistics.hits import split_rows
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
-from hpcconn.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key
 
 _PAIRS_A_TASK = 5
 
@@ -54,11 +55,11 @@ def template_helmet() -> Any:
     return mne.pick_info(info, mne.pick_types(info, meg="grad"), verbose="error")
 
 
-def model_template(template: Arrays, head: anatomy.Head, helmet: Any = None) -> dict[str, Any]:
-    info, trans = helmet or template_helmet(), forward.read_trans(anatomy.built_in_file("trans"))
-    skull = forward.head_model(anatomy.read_surface(head.inner_skull), "ico4")
-    sources = anatomy.source_geometry(template["hemi"], template["vertex"], head.white)
-    return forward.compute_forward(info, info["ch_names"], trans, skull, *sources).stored()
+def model_template(template: Arrays, head: cortex.Head, helmet: Any = None) -> dict[str, Any]:
+    info, trans = helmet or template_helmet(), leadfields.read_trans(cortex.built_in_file("trans"))
+    skull = leadfields.head_model(cortex.read_surface(head.inner_skull), "ico4")
+    sources = cortex.source_geometry(template["hemi"], template["vertex"], head.white)
+    return leadfields.compute_forward(info, info["ch_names"], trans, skull, *sources).stored()
 
 
 def _noise_covariance(path: Path, channels: list[str]) -> np.ndarray:
@@ -134,9 +135,9 @@ def _one_subject(comparison: Comparison) -> Study | None:
 def _head_tasks(comparison: Comparison, study: Study | None) -> Iterator[Task]:
     arguments: dict[str, Any] = {"template": out.TEMPLATE.need(), "noise_cov": comparison.noise_cov}
     if study is None:
-        grid = {"surfaces": anatomy.template_surfaces(None), "spacing": comparison.spacing}
-        yield out.TEMPLATE.task((), anatomy.template_grid, grid)
-        own = {"template": out.TEMPLATE.need(), "head": anatomy.head_files(None)}
+        grid = {"surfaces": cortex.template_surfaces(None), "spacing": comparison.spacing}
+        yield out.TEMPLATE.task((), cortex.template_grid, grid)
+        own = {"template": out.TEMPLATE.need(), "head": cortex.head_files(None)}
         yield out.FORWARD.task("template", model_template, own)
         arguments |= {"forward": out.FORWARD.need("template"), "sensors": None}
     else:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hpcconn.config.study import Study
-from hpcconn.inputs.trials import ALSO, Conditions, matching
 from hpcconn.pipeline.facts import Known, TrialFacts
+from hpcconn.recordings.trials import ALSO, Conditions, matching
 
 _MOST_ROWS = 20  # of each use: a column of words has thousands of names
 

@@ -13,13 +13,13 @@ from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError
-from hpcconn.methods.linkage import Linkage
 from hpcconn.outputs.output import OUTPUTS
 from hpcconn.pipeline.plan import grid_tasks
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.pipeline.statistics.bundle_plan import search_tasks
 from hpcconn.pipeline.statistics.bundles import HitSearch, observed_hits
 from hpcconn.pipeline.statistics.tests import tests
+from hpcconn.statistics.linkage import Linkage
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal

@@ -5,8 +5,8 @@ from collections import defaultdict
 from statistics import median
 
 from hpcconn.config.study import Study
-from hpcconn.inputs.sensors import ChannelFacts
 from hpcconn.pipeline.facts import Known, RecordingFacts
+from hpcconn.recordings.signal_space import ChannelFacts
 
 _WIDTH = 100
 _USUAL_LENGTHS = (0.75, 1.33)  # times the median

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from hpcconn.textfiles import subject_key
+from hpcconn.userfiles.textfiles import subject_key
 
 _WILDCARD = re.compile(r"(\{subject\}|\{run\}|\{condition\}|\*|\?)")
 _BIDS_PART = re.compile(r"_split-\d+(?=_[^_/]*\.fif$)")

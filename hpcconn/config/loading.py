@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from hpcconn.config import files, limits
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, suggest
-from hpcconn.textfiles import read_text
+from hpcconn.userfiles.textfiles import read_text
 
 _Location = tuple[str | int, ...]
 _MOST_PROBLEMS = 50

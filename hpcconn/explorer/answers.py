@@ -10,8 +10,8 @@ import pandas as pd
 from hpcconn import outputs as out
 from hpcconn.errors import InputError
 from hpcconn.explorer.rows import Rows
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.uncoupled import SUSPECT_SHARE
+from hpcconn.methods.inverse.uncoupled import SUSPECT_SHARE
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.report.cautions import cautions
 from hpcconn.report.findings import question

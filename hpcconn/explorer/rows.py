@@ -8,8 +8,8 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.errors import IncompleteResults
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.results.reader import Reader, unfinished
 from hpcconn.store.chunks import PIECE

@@ -24,10 +24,10 @@ from urllib.parse import parse_qsl
 
 import numpy as np
 
+from hpcconn.anatomy.templates.cortex import package_file
 from hpcconn.errors import HpcconnError, IncompleteResults, InputError
 from hpcconn.explorer.answers import Answers
-from hpcconn.inputs.anatomy import package_file
-from hpcconn.methods import jit
+from hpcconn.numerics import jit
 from hpcconn.results import Results
 
 _LOOPBACK = "127.0.0.1"

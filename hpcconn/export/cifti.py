@@ -15,7 +15,7 @@ from hpcconn.export.contents import contents
 from hpcconn.export.items import File, ParcelMatrix, Request, SourceMap
 from hpcconn.export.pairs import STRETCH, AllPairs, all_pairs
 from hpcconn.export.surface import members, require_surface
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
 

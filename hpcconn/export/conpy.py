@@ -15,8 +15,8 @@ from hpcconn.export.contents import contents
 from hpcconn.export.items import File, ParcelMatrix, Request
 from hpcconn.export.pairs import STRETCH, AllPairs, all_pairs, chosen_matrices, significant_pairs
 from hpcconn.export.surface import by_hemisphere, members, require_surface
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.results import Results
 from hpcconn.results.reader import Measure, reader
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hpcconn.export.items import File, Request
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.results.reader import reader
 from hpcconn.version import __version__
 

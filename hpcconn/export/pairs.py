@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.export.items import Name, Request
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.results import Results
 from hpcconn.results.reader import Measure, reader
 

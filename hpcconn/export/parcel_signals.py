@@ -8,7 +8,7 @@ import xarray as xr
 
 from hpcconn.export.by_subject import converted, means_and_subjects, wanted_spans
 from hpcconn.export.items import Item, ParcelMatrix, Request, Table
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
 

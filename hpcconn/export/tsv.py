@@ -7,7 +7,7 @@ from pathlib import Path
 from hpcconn.export.contents import contents
 from hpcconn.export.items import File, ParcelMatrix, Request, SourceMap, Table
 from hpcconn.results import Results
-from hpcconn.textfiles import write_table
+from hpcconn.userfiles.textfiles import write_table
 
 
 def _write_table(item: Table, path: Path) -> None:

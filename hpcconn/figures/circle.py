@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.templates.standard_brain import LOBES, fsaverage_positions, parcel_lobes
 from hpcconn.figures.canvas import COLOURS, GREY, colour_scale, new_figure, short
-from hpcconn.inputs.standard_brain import LOBES, fsaverage_positions, parcel_lobes
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
 

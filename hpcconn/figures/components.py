@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from hpcconn import outputs as out
 from hpcconn.figures.canvas import COLOURS, SIGNED, new_figure, nothing_to_draw, public
 from hpcconn.figures.sensor_maps import flat_maps
-from hpcconn.inputs.recordings import sensor_names
-from hpcconn.inputs.sensors import read_header_bytes, sensor_positions
+from hpcconn.recordings.raw import sensor_names
+from hpcconn.recordings.signal_space import read_header_bytes, sensor_positions
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
 

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.templates.cortex import vertex_normals
 from hpcconn.figures.canvas import colour_scale, new_figure, short
-from hpcconn.inputs.anatomy import vertex_normals
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
 from hpcconn.store.arrays import Arrays

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from hpcconn.figures.canvas import public
 from hpcconn.figures.circle import link_circle, parcel_centres
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.results import Results
 from hpcconn.results.reader import narrowed, one_matrix, reader
 

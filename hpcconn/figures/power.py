@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from hpcconn import outputs as out
 from hpcconn.figures.canvas import WIDTH, new_figure, public, short
 from hpcconn.figures.cortex import source_maps
-from hpcconn.inputs.sensors import read_header_bytes
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.results import Results
 from hpcconn.results.reader import narrowed, reader
 

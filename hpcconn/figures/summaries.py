@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hpcconn.analyses.connectivity.parcel_totals import Summary
 from hpcconn.errors import InputError
 from hpcconn.figures.canvas import colour_scale, new_figure, public, short
 from hpcconn.figures.circle import link_circle, matrix_image, parcel_centres
 from hpcconn.figures.cortex import source_maps
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.parcels import Summary
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.results import Results
 from hpcconn.results.reader import narrowed, reader
 

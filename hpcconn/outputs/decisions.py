@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcconn.inputs.trials import ALSO
+from hpcconn.recordings.trials import ALSO
 from hpcconn.store.arrays import Arrays
-from hpcconn.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key
 
 Row = dict[str, Any]
 Runs = Mapping[str, Mapping[str, Arrays]]

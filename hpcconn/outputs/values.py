@@ -9,10 +9,10 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.engine.task import Need
-from hpcconn.methods.coherence import Filters
-from hpcconn.methods.metric import Family
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.pairs import PairGrid, StripValues
+from hpcconn.methods.metrics.coherence import Filters
+from hpcconn.methods.metrics.metric import Family
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.numerics.pairs import PairGrid, StripValues
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import Chunk
 from hpcconn.store.files import StoredFile

@@ -8,13 +8,13 @@ from pydantic import BaseModel
 
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.inputs.participants import covariate_columns, group_members, read_columns
-from hpcconn.methods.designs import Design, Permutations, Tail
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.ratio_designs import AcrossConditions, Variance, between_groups
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.pipeline.planner import Planner
-from hpcconn.textfiles import parse_numbers
+from hpcconn.recordings.datasets.participants import covariate_columns, group_members, read_columns
+from hpcconn.statistics.designs import Design, Permutations, Tail
+from hpcconn.statistics.ratio_designs import AcrossConditions, Variance, between_groups
+from hpcconn.userfiles.textfiles import parse_numbers
 
 
 class Model(BaseModel, frozen=True):

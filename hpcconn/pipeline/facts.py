@@ -10,8 +10,8 @@ import numpy as np
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import note
-from hpcconn.inputs.copies import Signature
-from hpcconn.inputs.trials import ALSO, Conditions, matching
+from hpcconn.recordings.copies import Signature
+from hpcconn.recordings.trials import ALSO, Conditions, matching
 
 _Kind = TypeVar("_Kind")
 _LOWPASS_SLOPE = 1.25  # MNE's filters fall off over a quarter of their frequency

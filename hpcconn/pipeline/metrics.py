@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hpcconn.config.study import Study
 from hpcconn.errors import suggest
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 
 
 class Matrix(NamedTuple):

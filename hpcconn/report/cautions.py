@@ -8,9 +8,9 @@ from pathlib import Path
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.errors import IncompleteResults
-from hpcconn.inputs.copies import copies_among
-from hpcconn.inputs.electrodes import blur_caution
-from hpcconn.inputs.sensor_noise import maxwell_caution
+from hpcconn.recordings.copies import copies_among
+from hpcconn.recordings.sensor_noise import maxwell_caution
+from hpcconn.recordings.sensors.electrodes import blur_caution
 from hpcconn.report.words import listed
 from hpcconn.results import Results
 from hpcconn.results.reader import Reader, reader

@@ -15,7 +15,7 @@ from scipy import stats
 from hpcconn.report.rendering import plain_matplotlib, template
 from hpcconn.simulation.experiment import COLUMNS, MEASURES, SCORES, methods_scored
 from hpcconn.store.published import Published
-from hpcconn.textfiles import write_table
+from hpcconn.userfiles.textfiles import write_table
 
 _FILES = ("auc.tsv", "joint.tsv", "sweep.tsv", "beamformer_sweep.tsv", "tests.tsv", "report.html")
 _NAMES = {"mne": "minimum norm", "lcmv": "LCMV", "dics": "DICS"}

@@ -10,8 +10,8 @@ from hpcconn import figures
 from hpcconn import outputs as out
 from hpcconn.config.statistics import each_threshold
 from hpcconn.figures.canvas import joined
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.uncoupled import SUSPECT_SHARE
+from hpcconn.methods.inverse.uncoupled import SUSPECT_SHARE
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.report.cautions import cautions
 from hpcconn.report.page import Page, coordinates, count
 from hpcconn.report.words import listed

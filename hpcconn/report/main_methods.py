@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from hpcconn import outputs as out
 from hpcconn.config.spectra import SpectraSettings
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.report.page import count
 from hpcconn.report.references import Citations
 from hpcconn.report.words import among, extent, listed

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcconn import figures
 from hpcconn.figures.canvas import joined
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.report.findings import warn_beside
 from hpcconn.report.main_methods import cited_metrics
 from hpcconn.report.page import Page

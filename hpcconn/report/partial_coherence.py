@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 from hpcconn import figures
-from hpcconn.methods.partial_coherence import FURTHER_PENALTIES, are_default
+from hpcconn.analyses.partial_coherence.estimates import FURTHER_PENALTIES, are_default
 from hpcconn.report.findings import warn_beside
 from hpcconn.report.page import Page, count
 from hpcconn.report.references import Citations

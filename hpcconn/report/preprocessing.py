@@ -8,11 +8,11 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.preprocessing import IcaSettings, PreprocessingSettings, RejectSettings
-from hpcconn.inputs.recordings import sensor_names
-from hpcconn.inputs.trials import ALSO
-from hpcconn.preprocessing.continuous import notch_frequencies
-from hpcconn.preprocessing.electrode_limits import MOST_REPAIRED_TRIALS
-from hpcconn.preprocessing.epochs import cuts_blocks
+from hpcconn.recordings.cleaning.continuous import notch_frequencies
+from hpcconn.recordings.cleaning.electrode_limits import MOST_REPAIRED_TRIALS
+from hpcconn.recordings.cleaning.epochs import cuts_blocks
+from hpcconn.recordings.raw import sensor_names
+from hpcconn.recordings.trials import ALSO
 from hpcconn.report.page import count
 from hpcconn.report.references import Citations
 from hpcconn.report.sensors import sensor_kinds, sss_method

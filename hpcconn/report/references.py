@@ -1,6 +1,6 @@
 """The works that the methods text cites."""
 
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 
 # By the form in which the text cites them
 REFERENCES: dict[str, str] = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from hpcconn import figures
 from hpcconn.config.connectivity import Seed
 from hpcconn.figures.canvas import joined
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.report.findings import warn_beside
 from hpcconn.report.main_methods import cited_metrics
 from hpcconn.report.page import Page, coordinates

@@ -8,9 +8,9 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from hpcconn import outputs as out
-from hpcconn.inputs.electrodes import REFERENCE
-from hpcconn.inputs.projectors import MATCHED, projector
-from hpcconn.inputs.sensors import read_header_bytes
+from hpcconn.recordings.sensors.electrodes import REFERENCE
+from hpcconn.recordings.sensors.projectors import MATCHED, projector
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.report.references import Citations
 from hpcconn.report.words import among, extent, listed, variants
 from hpcconn.results import Results

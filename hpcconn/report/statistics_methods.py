@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from hpcconn.config.statistics import StatisticsSettings, each_threshold
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.report.findings import question
 from hpcconn.report.main_methods import metrics_reading
 from hpcconn.report.references import Citations

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.templates.standard_brain import fsaverage_positions, to_mni152
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults
-from hpcconn.inputs.standard_brain import fsaverage_positions, to_mni152
 from hpcconn.outputs.output import Output, Part
 from hpcconn.results.reader import Reader
 

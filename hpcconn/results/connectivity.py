@@ -18,7 +18,7 @@ def _read(values: PairValues, start: int, stop: int) -> np.ndarray:
 
 
 def _ends(grid: Arrays, start: int, stop: int) -> np.ndarray:
-    from hpcconn.methods.pairs import PairGrid
+    from hpcconn.numerics.pairs import PairGrid
 
     return grid["kept"][PairGrid.from_arrays(grid).pairs(start, stop)]
 

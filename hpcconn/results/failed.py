@@ -5,9 +5,9 @@ from typing import Any
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import label as task_label
-from hpcconn.inputs.trials import matching
 from hpcconn.outputs.decisions import cleaning_figures, decision_rows
 from hpcconn.outputs.output import Output
+from hpcconn.recordings.trials import matching
 from hpcconn.results.reader import Reader
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
-from hpcconn.methods.designs import Design
 from hpcconn.outputs.output import Output
+from hpcconn.statistics.designs import Design
 
 
 def upgraded(axes: dict[str, Any]) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def derived(reader: Any, output: Output, labels: tuple[Any, ...]) -> dict[str, A
     if "cautions" in reader.journal.study["axes"]:
         return None
     if output is out.SHUFFLE_TEST:
-        from hpcconn.methods.partial_coherence import rank_among_shuffles
+        from hpcconn.analyses.partial_coherence.estimates import rank_among_shuffles
 
         fits, shuffled = (
             [reader.read(each, subject, *labels) for subject in reader.subjects]

@@ -15,10 +15,10 @@ from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
-from hpcconn.methods.designs import p_values
 from hpcconn.outputs.output import Output, Part
 from hpcconn.results import format_1
 from hpcconn.results.corrections import Correction, OutdatedResults, corrections
+from hpcconn.statistics.designs import p_values
 from hpcconn.store.chunks import Chunk
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal, Name
@@ -157,7 +157,7 @@ class Reader:
 
     def values(self, metric: str, matrix: Sequence[str], chunk: int) -> PairValues:
         """Of a (subject, condition, band, window), whether they are stored or computed."""
-        from hpcconn.methods.metrics import METRICS
+        from hpcconn.methods.metrics.table import METRICS
         from hpcconn.outputs.values import ComputedValues, inputs_of
 
         stored, is_kept = self.metrics[metric], self.study.connectivity.keep_values

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.parcel_totals import Summary, ratio, totals
 from hpcconn.config.statistics import each_threshold
-from hpcconn.methods.parcels import Summary, ratio, totals
 from hpcconn.results.base import StoredResults
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from hpcconn.analyses.compare_methods.detection import Mesh, Truth, l_curve_corner
+from hpcconn.analyses.compare_methods.mixtures import FixedWeights, Moments, dics_maps, lcmv_maps
 from hpcconn.config.comparison import Oscillators, Protocol
 from hpcconn.errors import InputError
-from hpcconn.methods.detection import Mesh, Truth, l_curve_corner
-from hpcconn.methods.inverse import minimum_norm_weights
-from hpcconn.methods.mixtures import FixedWeights, Moments, dics_maps, lcmv_maps
+from hpcconn.methods.inverse.weights import minimum_norm_weights
 from hpcconn.simulation.oscillators import Generator
 
 COLUMNS = (

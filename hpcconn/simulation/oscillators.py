@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcconn.config.comparison import Oscillators
 from hpcconn.errors import InputError
-from hpcconn.methods.spectra import Basis, make_basis
+from hpcconn.methods.spectra.estimators import Basis, make_basis
 
 TOLERANCE = 0.01
 _DRAWS = 20_000

@@ -9,7 +9,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from hpcconn.inputs import anatomy, forward
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
 
 # Template MRI coordinates (m) near the left parietal and the right frontal cortex
 _PLANTED_NEAR = np.array([[-0.045, -0.055, 0.040], [0.042, 0.020, 0.030]])
@@ -60,10 +61,10 @@ class Simulation:
     def planted(self) -> tuple[list[int], np.ndarray]:
         """The planted sources' template vertices (left, right), and positions (2, 3)."""
         vertices, positions = [], []
-        for path, near in zip(anatomy.head_files(None).white, _PLANTED_NEAR, strict=True):
-            points, triangles = anatomy.read_surface(path)
+        for path, near in zip(cortex.head_files(None).white, _PLANTED_NEAR, strict=True):
+            points, triangles = cortex.read_surface(path)
             # Any icosahedral grid from ico2 up has these vertices. MEG cannot see radial ones.
-            normals, points = anatomy.vertex_normals(points, triangles)[:162], points[:162]
+            normals, points = cortex.vertex_normals(points, triangles)[:162], points[:162]
             radial = points - [0, -0.02, 0.01]
             visible = np.abs((normals * radial).sum(axis=1)) < 0.5 * np.linalg.norm(radial, axis=1)
             vertices.append(
@@ -100,14 +101,16 @@ class Simulation:
         names = [info["ch_names"][pick] for pick in mne.pick_types(info, meg="grad")]
         info = _at_rate(mne.pick_info(info, mne.pick_channels(info["ch_names"], names)), self.sfreq)
         info["dev_head_t"] = head_position(rng)
-        trans = forward.read_trans(anatomy.built_in_file("trans"))
+        trans = leadfields.read_trans(cortex.built_in_file("trans"))
         positions, normals, skull = write_head(folder / "subjects" / subject, rng)
         left, right = self.planted()[0]
         active = [left, right + len(positions) // 2]
         active += rng.choice(len(positions), _BACKGROUND_SOURCES, replace=False).tolist()
         # A coarser mesh than the analysis has by default, so the two models are not the same.
-        bem = forward.head_model(skull, "ico2")
-        model = forward.compute_forward(info, names, trans, bem, positions[active], normals[active])
+        bem = leadfields.head_model(skull, "ico2")
+        model = leadfields.compute_forward(
+            info, names, trans, bem, positions[active], normals[active]
+        )
         assert list(model.sources[:2]) == [0, 1], "a planted source lies outside the skull"
         gain = np.einsum("soc,so->cs", model.leadfield, model.normal)
 
@@ -164,23 +167,23 @@ def write_head(folder: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.n
 
     Returns its positions and normals (vertex, 3) in the template's order, and its inner skull.
     """
-    template, stretch = anatomy.head_files(None), rng.uniform(0.92, 1.0, 3)
+    template, stretch = cortex.head_files(None), rng.uniform(0.92, 1.0, 3)
     positions, normals = [], []
     for hemisphere, white, sphere in zip(
-        anatomy.HEMISPHERES, template.white, template.registered_sphere, strict=True
+        cortex.HEMISPHERES, template.white, template.registered_sphere, strict=True
     ):
-        points, triangles = anatomy.read_surface(white)
+        points, triangles = cortex.read_surface(white)
         positions.append(points * stretch)
-        normals.append(anatomy.vertex_normals(positions[-1], triangles))
+        normals.append(cortex.vertex_normals(positions[-1], triangles))
         order = rng.permutation(len(points))
         for name, surface in (
             ("white", positions[-1]),
-            ("sphere.reg", anatomy.read_surface(sphere)[0]),
+            ("sphere.reg", cortex.read_surface(sphere)[0]),
         ):
             path = folder / "surf" / f"{hemisphere}.{name}"
-            anatomy.write_surface(path, surface[order], np.argsort(order)[triangles])
-    points, triangles = anatomy.read_surface(template.inner_skull)
-    anatomy.write_surface(folder / "bem" / "inner_skull.surf", points * stretch, triangles)
+            cortex.write_surface(path, surface[order], np.argsort(order)[triangles])
+    points, triangles = cortex.read_surface(template.inner_skull)
+    cortex.write_surface(folder / "bem" / "inner_skull.surf", points * stretch, triangles)
     return np.vstack(positions), np.vstack(normals), (points * stretch, triangles)
 
 

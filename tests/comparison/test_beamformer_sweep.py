@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 from benchmarks import reproduce_lcmv
+from hpcconn.analyses.compare_methods.mixtures import dics_maps, lcmv_maps
 from hpcconn.commands.compare_methods import orient_head
 from hpcconn.config.comparison import Oscillators, Protocol
-from hpcconn.methods.beamformer import regularized_inverse
-from hpcconn.methods.inverse import scalar_weights, source_power
-from hpcconn.methods.mixtures import dics_maps, lcmv_maps
+from hpcconn.methods.inverse.beamformer import regularized_inverse
+from hpcconn.methods.inverse.weights import scalar_weights, source_power
 from hpcconn.report import comparison as report
 from hpcconn.simulation import experiment
 from hpcconn.simulation.oscillators import Generator

@@ -11,11 +11,11 @@ from sklearn.metrics import roc_auc_score
 
 import hpcconn
 from hpcconn import outputs as out
+from hpcconn.analyses.compare_methods.detection import Mesh, l_curve_corner, roc_area
 from hpcconn.commands.compare_methods import orient_head
 from hpcconn.config.comparison import Oscillators, Protocol
 from hpcconn.config.loading import load_study
-from hpcconn.methods.detection import Mesh, l_curve_corner, roc_area
-from hpcconn.methods.inverse import minimum_norm_weights, scalar_weights
+from hpcconn.methods.inverse.weights import minimum_norm_weights, scalar_weights
 from hpcconn.results.reader import reader
 from hpcconn.simulation.experiment import COLUMNS, Experiment
 from hpcconn.simulation.oscillators import Generator

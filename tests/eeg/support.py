@@ -6,8 +6,8 @@ import mne
 import numpy as np
 import scipy.io
 
-from hpcconn.inputs.electrodes import Electrodes
-from hpcconn.inputs.recordings import Run, later_files, open_run
+from hpcconn.recordings.raw import Run, later_files, open_run
+from hpcconn.recordings.sensors.electrodes import Electrodes
 from hpcconn.simulation.study import to_toml
 from tests.simulated.eeg import CLINICAL, standard_montage
 

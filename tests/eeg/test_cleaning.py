@@ -11,7 +11,7 @@ import hpcconn
 from hpcconn import outputs as out
 from hpcconn.config.preprocessing import RejectSettings
 from hpcconn.pipeline.recordings.trial_source import stored_trials
-from hpcconn.preprocessing.electrode_limits import learn_limits, repaired
+from hpcconn.recordings.cleaning.electrode_limits import learn_limits, repaired
 from hpcconn.report import quality
 from hpcconn.report.references import Citations
 from hpcconn.results.reader import reader

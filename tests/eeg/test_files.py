@@ -7,9 +7,9 @@ import pytest
 
 from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs.electrodes import eeg_names, electrode_positions
-from hpcconn.inputs.recordings import later_files, open_run
-from hpcconn.inputs.runs import runs
+from hpcconn.recordings.datasets.runs import runs
+from hpcconn.recordings.raw import later_files, open_run
+from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from tests.eeg import support
 from tests.eeg.support import opened, voltages, write_edf, write_fif, write_study
 from tests.simulated.eeg import CLINICAL, OLD_NAMES, standard_montage

@@ -8,8 +8,8 @@ import pytest
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.sensors import read_header_bytes
+from hpcconn.anatomy.templates import cortex
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.results.reader import reader
 from tests.eeg.support import SFREQ, as_raw, voltages, write_fif, write_study
 from tests.release.support import METRICS, read_everything
@@ -117,7 +117,7 @@ def test_a_scaled_template_s_lead_field_is_that_of_scaled_surfaces(tmp_path):
     for name, surface in zip(
         ("outer_skin", "outer_skull", "inner_skull"), eeg.head()["surfs"], strict=True
     ):
-        anatomy.write_surface(bem / f"{name}.surf", scale * surface["rr"], surface["tris"])
+        cortex.write_surface(bem / f"{name}.surf", scale * surface["rr"], surface["tris"])
     model = mne.make_bem_model("small", None, (0.3, 0.01, 0.3), tmp_path)
     assert by_mne(results, "a", mne.make_bem_solution(model)) < 1e-4
 
@@ -173,7 +173,7 @@ def test_meg_with_eeg_finds_a_radial_source_that_meg_alone_cannot_place(tmp_path
     raw = mne.io.RawArray(np.zeros((meg["nchan"], 6000)), meg)
     raw.add_channels([as_raw(np.zeros((64, 6000)), eeg.DENSE)], force_update_info=True)
     raw.set_montage(eeg.standard_montage())
-    white = anatomy.read_surface(anatomy.head_files(None).white[0])[0]
+    white = cortex.read_surface(cortex.head_files(None).white[0])[0]
     vertex = np.linalg.norm(white[:162] - [-0.05, -0.035, 0.045], axis=1).argmin()
     space = mne.setup_volume_source_space(pos={"rr": white[[vertex]], "nn": np.eye(3)[:1]})
     fields = mne.make_forward_solution(raw.info, eeg.TO_HEAD, space, eeg.head())["sol"]["data"]
@@ -192,7 +192,7 @@ def test_meg_with_eeg_finds_a_radial_source_that_meg_alone_cannot_place(tmp_path
         settings = {
             "spacing": "ico2",
             "skull_spacing": "ico3",
-            "trans": str(anatomy.built_in_file("trans")),
+            "trans": str(cortex.built_in_file("trans")),
         }
         source = {"channels": channels, "noise_cov": "a-cov.fif"}
         file = write_study(

@@ -10,9 +10,14 @@ from scipy.spatial.transform import Rotation
 from hpcconn.config.loading import load_study
 from hpcconn.engine.task import summarize
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs.electrodes import Electrodes, eeg_names, electrode_positions, use_electrodes
-from hpcconn.inputs.recordings import open_run
-from hpcconn.inputs.runs import runs
+from hpcconn.recordings.datasets.runs import runs
+from hpcconn.recordings.raw import open_run
+from hpcconn.recordings.sensors.electrodes import (
+    Electrodes,
+    eeg_names,
+    electrode_positions,
+    use_electrodes,
+)
 from tests.eeg import support
 from tests.simulated.eeg import CLINICAL, DENSE, OLD_NAMES, standard_montage
 

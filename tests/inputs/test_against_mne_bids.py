@@ -10,13 +10,14 @@ import nibabel
 import numpy as np
 import pytest
 
+from hpcconn.anatomy.heads import coregistration
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.errors import InputError
-from hpcconn.inputs import coregistration, kit
-from hpcconn.inputs.bids import Dataset
-from hpcconn.inputs.events import read_events
-from hpcconn.inputs.recordings import meg_names, open_run
-from hpcconn.preprocessing.maxwell import check_machine_files
+from hpcconn.recordings.cleaning.maxwell import check_machine_files
+from hpcconn.recordings.datasets.bids import Dataset
+from hpcconn.recordings.events.events import read_events
+from hpcconn.recordings.formats import kit
+from hpcconn.recordings.raw import meg_names, open_run
 from tests.simulated.raw import head_to_mri, neuromag_info
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

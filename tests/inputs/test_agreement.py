@@ -8,14 +8,14 @@ import pytest
 from mne.transforms import rotation, translation
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.templates import cortex
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import Note
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.recordings import EMPTY_ROOM, Run, meg_names
-from hpcconn.inputs.sensors import signal_space
 from hpcconn.pipeline.recordings.sensors import channels_in_use, describe_sensors
-from hpcconn.preprocessing.empty_room import clean_empty_room
-from hpcconn.preprocessing.pooling import align_runs
+from hpcconn.recordings.cleaning.empty_room import clean_empty_room
+from hpcconn.recordings.cleaning.pooling import align_runs
+from hpcconn.recordings.raw import EMPTY_ROOM, Run, meg_names
+from hpcconn.recordings.signal_space import signal_space
 from hpcconn.results import open_results
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import write_head
@@ -65,11 +65,11 @@ def check(tmp_path, cli):
 
 @pytest.fixture(scope="module")
 def space(tmp_path_factory):
-    folder, surfaces = tmp_path_factory.mktemp("space"), anatomy.template_surfaces(None)
-    for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+    folder, surfaces = tmp_path_factory.mktemp("space"), cortex.template_surfaces(None)
+    for side, hemisphere in enumerate(cortex.HEMISPHERES):
         for name in ("white", "sphere"):
-            surface = anatomy.read_surface(getattr(surfaces, name)[side])
-            anatomy.write_surface(folder / f"fsaverage/surf/{hemisphere}.{name}", *surface)
+            surface = cortex.read_surface(getattr(surfaces, name)[side])
+            cortex.write_surface(folder / f"fsaverage/surf/{hemisphere}.{name}", *surface)
     return mne.setup_source_space("fsaverage", "ico1", subjects_dir=folder, add_dist=False)
 
 
@@ -278,7 +278,7 @@ def test_ctf_inputs_share_one_compensation(data, space, tmp_path, check):
 
 def test_a_sensor_inside_the_skull_is_refused_unless_it_is_bad(info, tmp_path, check):
     name, trans = info["ch_names"][10], {"trans": "a-trans.fif"}
-    shutil.copy(anatomy.built_in_file("trans"), tmp_path / "a-trans.fif")
+    shutil.copy(cortex.built_in_file("trans"), tmp_path / "a-trans.fif")
     info["chs"][10]["loc"][:3] *= 0.4
     save(noise(info), tmp_path)
     assert f"inside the skull, such as {name}" in check(anatomy=trans)
@@ -299,7 +299,7 @@ def test_check_refuses_unusable_surfaces(file, damage, cause, info, tmp_path, ch
     save(noise(info), tmp_path)
     write_head(tmp_path / "a", np.random.default_rng(0))
     path = tmp_path / "a" / file
-    anatomy.write_surface(path, *damage(*anatomy.read_surface(path)))
+    cortex.write_surface(path, *damage(*cortex.read_surface(path)))
     assert cause in check(anatomy={"use_template": False, "subjects_dir": "."})
 
 

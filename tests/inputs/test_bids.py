@@ -6,8 +6,8 @@ import pytest
 
 from hpcconn.config.files import bids_subjects
 from hpcconn.errors import InputError
-from hpcconn.inputs.bids import Dataset
-from hpcconn.inputs.overrides import read_overrides
+from hpcconn.recordings.datasets.bids import Dataset
+from hpcconn.recordings.datasets.overrides import read_overrides
 
 
 def touch(root, *names):

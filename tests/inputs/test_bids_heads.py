@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from mne.transforms import apply_trans, rotation, translation
 
+from hpcconn.anatomy.heads.coregistration import HeadPoints, head_points, without_face
+from hpcconn.anatomy.heads.digitisation import with_sidecars
+from hpcconn.anatomy.templates.cortex import built_in_file
 from hpcconn.config.loading import read_study
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs.anatomy import built_in_file
-from hpcconn.inputs.bids import Dataset
-from hpcconn.inputs.coregistration import HeadPoints, head_points, without_face
-from hpcconn.inputs.digitisation import with_sidecars
-from hpcconn.inputs.heads import placement
 from hpcconn.pipeline.anatomy.coregistration import place_head
+from hpcconn.pipeline.anatomy.heads import placement
+from hpcconn.recordings.datasets.bids import Dataset
 from hpcconn.simulation.study import write_head
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import head_to_mri, neuromag_info

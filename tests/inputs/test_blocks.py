@@ -9,11 +9,11 @@ import pytest
 import hpcconn
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.errors import Note
-from hpcconn.inputs.continuous import joining_problem
-from hpcconn.inputs.events import read_events
-from hpcconn.inputs.recordings import Run
-from hpcconn.inputs.trials import matching, read_epochs
-from hpcconn.preprocessing import epochs
+from hpcconn.recordings.cleaning import epochs
+from hpcconn.recordings.events.events import read_events
+from hpcconn.recordings.raw import Run
+from hpcconn.recordings.stretches import joining_problem
+from hpcconn.recordings.trials import matching, read_epochs
 from hpcconn.report.preprocessing import _trials
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import neuromag_info

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from mne.transforms import apply_trans, rotation, scaling, translation
 
-from hpcconn.inputs import anatomy, coregistration, head_surfaces
-from hpcconn.inputs.bids import Dataset
+from hpcconn.anatomy.heads import coregistration, head_surfaces
+from hpcconn.anatomy.templates import cortex
+from hpcconn.recordings.datasets.bids import Dataset
 from tests.simulated.raw import head_to_mri, neuromag_info, simulate_raw, write_bids_run
 
 
@@ -18,8 +19,8 @@ def distance(first, second):
 def test_the_head_shape_corrects_misplaced_landmarks():
     points = coregistration.head_points(neuromag_info(100))
     scalp, fiducials = (
-        head_surfaces.read_scalp(anatomy.built_in_file("head")),
-        head_surfaces.read_fiducials(anatomy.built_in_file("fiducials")),
+        head_surfaces.read_scalp(cortex.built_in_file("head")),
+        head_surfaces.read_fiducials(cortex.built_in_file("fiducials")),
     )
     assert distance(coregistration.match_fiducials(points, fiducials), head_to_mri()) < 1e-6
     without = coregistration.HeadPoints(None, points.shape)
@@ -58,14 +59,14 @@ def test_bids_landmarks_give_the_transform_of_mne_bids(tmp_path):
 
 
 def test_a_fitted_skull_follows_the_subject(tmp_path):
-    template, head = anatomy.head_files(None), anatomy.head_files(tmp_path)
+    template, head = cortex.head_files(None), cortex.head_files(tmp_path)
     affine = translation(0.004, -0.01, 0.02) @ rotation(0.2, 0, 0.1) @ scaling(0.9, 1.05, 0.95)
     order = np.random.default_rng(0).permutation(10242)
     for kind, moved in (("white", affine), ("registered_sphere", np.eye(4))):
         for source, target in zip(getattr(template, kind), getattr(head, kind), strict=True):
-            points, triangles = anatomy.read_surface(source)
+            points, triangles = cortex.read_surface(source)
             renumbered = apply_trans(moved, points)[order], np.argsort(order)[triangles]
-            anatomy.write_surface(target, *renumbered)
+            cortex.write_surface(target, *renumbered)
     assert head_surfaces.template_to_subject(template, head) == pytest.approx(affine, abs=1e-5)
-    truth = apply_trans(affine, anatomy.read_surface(template.inner_skull)[0])
+    truth = apply_trans(affine, cortex.read_surface(template.inner_skull)[0])
     assert np.abs(head_surfaces.fitted_inner_skull(template, head)[0] - truth).max() < 0.001

@@ -11,17 +11,17 @@ import hpcconn
 from hpcconn.config.loading import load_study
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs import cuts
-from hpcconn.inputs.continuous import stretch_lengths
-from hpcconn.inputs.electrodes import eeg_names
-from hpcconn.inputs.events import annotated_spans, read_events
-from hpcconn.inputs.recordings import Run, note_jumps, open_raw, open_run, run_at
-from hpcconn.inputs.runs import runs
 from hpcconn.pipeline.recordings import trial_source
-from hpcconn.preprocessing import epochs
-from hpcconn.preprocessing.continuous import clean_run
-from hpcconn.preprocessing.filtering import resample
-from hpcconn.preprocessing.pooling import align_runs
+from hpcconn.recordings.cleaning import epochs
+from hpcconn.recordings.cleaning.continuous import clean_run
+from hpcconn.recordings.cleaning.filtering import resample
+from hpcconn.recordings.cleaning.pooling import align_runs
+from hpcconn.recordings.datasets.runs import runs
+from hpcconn.recordings.events.events import annotated_spans, read_events
+from hpcconn.recordings.formats import cuts
+from hpcconn.recordings.raw import Run, note_jumps, open_raw, open_run, run_at
+from hpcconn.recordings.sensors.electrodes import eeg_names
+from hpcconn.recordings.stretches import stretch_lengths
 from tests.eeg.support import SFREQ, as_raw, voltages, write_study
 from tests.inputs import writers
 

@@ -10,14 +10,14 @@ import pytest
 
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs.bids import Dataset
-from hpcconn.inputs.events import check_inherited_onsets, read_events, tabled_spans
-from hpcconn.inputs.overrides import Override
-from hpcconn.inputs.recordings import Run, open_raw
-from hpcconn.inputs.trials import matching
-from hpcconn.preprocessing import epochs
-from hpcconn.preprocessing.runs import RunData
-from hpcconn.textfiles import read_table
+from hpcconn.recordings.cleaning import epochs
+from hpcconn.recordings.cleaning.runs import RunData
+from hpcconn.recordings.datasets.bids import Dataset
+from hpcconn.recordings.datasets.overrides import Override
+from hpcconn.recordings.events.events import check_inherited_onsets, read_events, tabled_spans
+from hpcconn.recordings.raw import Run, open_raw
+from hpcconn.recordings.trials import matching
+from hpcconn.userfiles.textfiles import read_table
 from tests.preprocessing.support import write_study
 
 SFREQ = 100.0

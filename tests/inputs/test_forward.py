@@ -2,16 +2,17 @@ import mne
 import numpy as np
 import pytest
 
-from hpcconn.inputs import anatomy, forward, three_layers
-from hpcconn.inputs.sensors import from_fif_bytes, header_bytes
+from hpcconn.anatomy.forward import leadfields, three_layers
+from hpcconn.anatomy.templates import cortex
+from hpcconn.recordings.signal_space import from_fif_bytes, header_bytes
 from hpcconn.simulation.study import head_position, write_head
 
 
 def assert_equals_mne(info, kind, folder):
     rng = np.random.default_rng(0)
-    trans = forward.read_trans(anatomy.built_in_file("trans"))
-    skull = anatomy.read_surface(anatomy.built_in_file("inner_skull-bem"))
-    anatomy.write_surface(folder / "s/bem/inner_skull.surf", *skull)
+    trans = leadfields.read_trans(cortex.built_in_file("trans"))
+    skull = cortex.read_surface(cortex.built_in_file("inner_skull-bem"))
+    cortex.write_surface(folder / "s/bem/inner_skull.surf", *skull)
     bem = mne.make_bem_solution(mne.make_bem_model("s", 2, (0.3,), folder))
     positions, normals = rng.uniform(-0.08, 0.08, (150, 3)), np.tile([0, 0, 1.0], (150, 1))
     space = mne.setup_volume_source_space(pos={"rr": positions, "nn": normals})
@@ -22,8 +23,8 @@ def assert_equals_mne(info, kind, folder):
 
     channels = [info["ch_names"][i] for i in mne.pick_types(info, meg=kind, ref_meg=False)][::-1]
     stored = from_fif_bytes(mne.io.read_info, header_bytes(info))
-    model = forward.compute_forward(
-        stored, channels, trans, forward.head_model(skull, "ico2"), positions, normals
+    model = leadfields.compute_forward(
+        stored, channels, trans, leadfields.head_model(skull, "ico2"), positions, normals
     )
     np.testing.assert_array_equal(model.sources, expected["src"][0]["vertno"])
     assert 20 < len(model.sources) < 100
@@ -54,48 +55,48 @@ def test_lead_field_of_other_systems_equals_mne(vendor, grade, data, tmp_path):
 def test_morphed_vertices_are_those_of_mne_in_template_order(tmp_path):
     rng = np.random.default_rng(1)
     write_head(tmp_path / "s", rng)
-    surfaces = anatomy.template_surfaces(None)
-    for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+    surfaces = cortex.template_surfaces(None)
+    for side, hemisphere in enumerate(cortex.HEMISPHERES):
         for name in ("white", "sphere", "sphere.reg"):
             path = (surfaces.white if name == "white" else surfaces.sphere)[side]
-            anatomy.write_surface(
-                tmp_path / f"t/surf/{hemisphere}.{name}", *anatomy.read_surface(path)
+            cortex.write_surface(
+                tmp_path / f"t/surf/{hemisphere}.{name}", *cortex.read_surface(path)
             )
         # Crowd the subject's vertices to one side, so that sources compete for them on the other.
         path = tmp_path / f"s/surf/{hemisphere}.sphere.reg"
-        points, triangles = anatomy.read_surface(path)
+        points, triangles = cortex.read_surface(path)
         points += [0.01, 0.02, 0.045]
-        anatomy.write_surface(
+        cortex.write_surface(
             path, 0.1 * points / np.linalg.norm(points, axis=1)[:, None], triangles
         )
     template = mne.setup_source_space("t", "ico4", subjects_dir=tmp_path, add_dist=False)
     morphed = mne.morph_source_spaces(template, "s", subjects_dir=tmp_path)
 
-    grid, head = anatomy.template_grid(surfaces, "ico4"), anatomy.head_files(tmp_path / "s")
-    vertex = anatomy.morphed_vertices(grid["hemi"], grid["sphere"], head.registered_sphere)
+    grid, head = cortex.template_grid(surfaces, "ico4"), cortex.head_files(tmp_path / "s")
+    vertex = cortex.morphed_vertices(grid["hemi"], grid["sphere"], head.registered_sphere)
     np.testing.assert_array_equal(
         vertex[grid["triangles"]], np.vstack([s["use_tris"] for s in morphed])
     )
-    normals = anatomy.source_geometry(grid["hemi"], vertex, head.white)[1]
+    normals = cortex.source_geometry(grid["hemi"], vertex, head.white)[1]
     np.testing.assert_allclose(normals[:2562], morphed[0]["nn"][vertex[:2562]], atol=1e-6)
 
 
 def test_a_finer_skull_is_coarsened_as_by_mne(tmp_path):
-    vertices, triangles = anatomy.read_surface(anatomy.built_in_file("inner_skull-bem"))
-    anatomy.write_surface(tmp_path / "s/bem/inner_skull.surf", vertices, triangles)
+    vertices, triangles = cortex.read_surface(cortex.built_in_file("inner_skull-bem"))
+    cortex.write_surface(tmp_path / "s/bem/inner_skull.surf", vertices, triangles)
     [expected] = mne.make_bem_model("s", 2, (0.3,), tmp_path)
-    found = forward.head_model((vertices, triangles), "ico2")
+    found = leadfields.head_model((vertices, triangles), "ico2")
     np.testing.assert_array_equal(found[0], expected["rr"])
     np.testing.assert_array_equal(found[1], expected["tris"])
     with pytest.raises(RuntimeError, match="not in the order"):
-        forward.head_model((vertices, triangles[::-1]), "ico2")
+        leadfields.head_model((vertices, triangles[::-1]), "ico2")
 
 
 @pytest.mark.parametrize("conductivity", [(0.3, 0.006, 0.4), (0.33, 0.1, 0.2)])
 def test_three_layers_equal_mne_with_and_without_an_isolated_brain(conductivity):
     rng = np.random.default_rng(0)
-    trans = forward.read_trans(anatomy.built_in_file("trans"))
-    skull = forward.head_model(anatomy.read_surface(anatomy.head_files(None).inner_skull), "ico2")
+    trans = leadfields.read_trans(cortex.built_in_file("trans"))
+    skull = leadfields.head_model(cortex.read_surface(cortex.head_files(None).inner_skull), "ico2")
     layers = [(size * skull[0], skull[1]) for size in (1, 1.08, 1.17)]
     model = three_layers.checked_model(layers, "ico2", conductivity)
     electrodes = mne.transforms.apply_trans(

@@ -7,21 +7,21 @@ import mne
 import numpy as np
 import pytest
 
+from hpcconn.anatomy.heads import coregistration
 from hpcconn.config.files import bids_recordings
 from hpcconn.config.loading import load_study
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs import coregistration
-from hpcconn.inputs.continuous import stretch_lengths
-from hpcconn.inputs.csd import read_header
-from hpcconn.inputs.electrodes import electrode_positions
-from hpcconn.inputs.recordings import Run, later_files, meg_names, open_raw, open_run
-from hpcconn.inputs.runs import runs_and_overrides
-from hpcconn.inputs.trials import matching, read_epochs, split_parts
-from hpcconn.inputs.triggers import trigger_channel
 from hpcconn.pipeline.recordings.preprocessing import align
-from hpcconn.preprocessing.continuous import clean_run
-from hpcconn.preprocessing.pooling import Alignment
+from hpcconn.recordings.cleaning.continuous import clean_run
+from hpcconn.recordings.cleaning.pooling import Alignment
+from hpcconn.recordings.csd import read_header
+from hpcconn.recordings.datasets.runs import runs_and_overrides
+from hpcconn.recordings.events.triggers import trigger_channel
+from hpcconn.recordings.raw import Run, later_files, meg_names, open_raw, open_run
+from hpcconn.recordings.sensors.electrodes import electrode_positions
+from hpcconn.recordings.stretches import stretch_lengths
+from hpcconn.recordings.trials import matching, read_epochs, split_parts
 from tests.eeg.support import SFREQ, as_raw, opened, voltages, write_study
 from tests.inputs import writers
 from tests.simulated.eeg import CLINICAL, standard_montage

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from hpcconn import textfiles
 from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError
+from hpcconn.userfiles import textfiles
 
 START = '[input]\nepochs = "{subject}-epo.fif"\n[study]\n'
 STUDIES = {

@@ -9,19 +9,19 @@ import numpy as np
 import pytest
 
 import hpcconn
+from hpcconn.anatomy.heads.placeholders import has_placeholder_position
 from hpcconn.config.files import filled, matches
 from hpcconn.config.loading import read_study
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs import ctf
-from hpcconn.inputs.bids import Dataset
-from hpcconn.inputs.csd import CsdFile, with_csd_channels
-from hpcconn.inputs.placeholders import has_placeholder_position
-from hpcconn.inputs.recordings import Run, meg_names, note_jumps, open_raw, open_run, run_at
-from hpcconn.inputs.sensors import channel_facts
-from hpcconn.inputs.trials import read_epochs, split_parts
-from hpcconn.preprocessing.continuous import clean_run
-from hpcconn.preprocessing.pooling import align_runs
+from hpcconn.recordings.cleaning.continuous import clean_run
+from hpcconn.recordings.cleaning.pooling import align_runs
+from hpcconn.recordings.csd import CsdFile, with_csd_channels
+from hpcconn.recordings.datasets.bids import Dataset
+from hpcconn.recordings.formats import ctf
+from hpcconn.recordings.raw import Run, meg_names, note_jumps, open_raw, open_run, run_at
+from hpcconn.recordings.signal_space import channel_facts
+from hpcconn.recordings.trials import read_epochs, split_parts
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import neuromag_info
 

@@ -7,11 +7,12 @@ import mne
 import numpy as np
 import pytest
 
+from hpcconn.anatomy.forward import leadfields
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs import csd, forward, noise
-from hpcconn.inputs.reader_warnings import reading
-from hpcconn.inputs.recordings import open_raw
-from hpcconn.inputs.trials import read_epochs
+from hpcconn.recordings import csd, noise
+from hpcconn.recordings.raw import open_raw
+from hpcconn.recordings.trials import read_epochs
+from hpcconn.userfiles.reader_warnings import reading
 from tests.eeg.support import as_raw, voltages, write_study
 from tests.inputs import writers
 from tests.simulated.eeg import CLINICAL
@@ -62,7 +63,7 @@ def test_real_files_give_no_warning(data):
         "sample/*-epo.fif": read_epochs,
         "sample/*-cov.fif": noise.read_covariance,
         "sample/*-csd.h5": csd.read_csd,
-        "sample/*-trans.fif": forward.read_trans,
+        "sample/*-trans.fif": leadfields.read_trans,
     }
     with warnings.catch_warnings(action="error", category=Note):
         for pattern, read in readers.items():

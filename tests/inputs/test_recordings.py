@@ -6,14 +6,8 @@ from hypothesis import strategies as st
 
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.errors import InputError
-from hpcconn.inputs.events import annotated_spans, read_events, tabled_spans
-from hpcconn.inputs.recordings import (
-    Run,
-    later_files,
-    open_raw,
-    open_run,
-    without_later_parts,
-)
+from hpcconn.recordings.events.events import annotated_spans, read_events, tabled_spans
+from hpcconn.recordings.raw import Run, later_files, open_raw, open_run, without_later_parts
 
 SFREQ = 1000.0
 

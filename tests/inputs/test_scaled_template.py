@@ -9,13 +9,14 @@ from mne.transforms import apply_trans
 
 import hpcconn
 from hpcconn import outputs as out
+from hpcconn.anatomy.heads import coregistration
+from hpcconn.anatomy.templates import cortex
 from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs import anatomy, coregistration
-from hpcconn.inputs.heads import placement
-from hpcconn.inputs.sensors import header_bytes
 from hpcconn.pipeline.anatomy.coregistration import place_head
 from hpcconn.pipeline.anatomy.forward import model_subject
+from hpcconn.pipeline.anatomy.heads import placement
+from hpcconn.recordings.signal_space import header_bytes
 from hpcconn.report import main_methods
 from hpcconn.report.references import Citations
 from hpcconn.results.reader import reader
@@ -48,7 +49,7 @@ def placed(folder, **keys):
 def scale_by_mne(info, folder):
     (folder / "fsaverage/bem").mkdir(parents=True)
     for name in ("head", "fiducials"):
-        shutil.copy(anatomy.built_in_file(name), folder / "fsaverage/bem")
+        shutil.copy(cortex.built_in_file(name), folder / "fsaverage/bem")
     fit = mne.coreg.Coregistration(info, "fsaverage", folder).set_scale_mode("uniform")
     return fit.fit_fiducials().fit_icp(20).scale[0]
 
@@ -87,19 +88,19 @@ def test_only_a_template_without_a_transform_is_scaled(tmp_path):
     assert not placed(tmp_path, use_template=False, subjects_dir=".").scaled
     head = placed(tmp_path, trans="{subject}-trans.fif")
     assert head.scaled and head.trans is None
-    shutil.copy(anatomy.built_in_file("trans"), tmp_path / "a-trans.fif")
+    shutil.copy(cortex.built_in_file("trans"), tmp_path / "a-trans.fif")
     head = placed(tmp_path, trans="{subject}-trans.fif")
     assert not head.scaled and head.trans == tmp_path / "a-trans.fif"
 
 
 def test_a_source_in_a_small_head_is_found_where_it_is(tmp_path):
     """MNE gives the fields of the small head. Each source is then sought by its lead field."""
-    info, template = sized_head(0.9), anatomy.template_surfaces(None)
-    grid = anatomy.template_grid(template, "ico4")
+    info, template = sized_head(0.9), cortex.template_surfaces(None)
+    grid = cortex.template_grid(template, "ico4")
     upper = np.flatnonzero(grid["position"][:, 2] > 0.03)
     planted = np.random.default_rng(0).choice(upper, 20, replace=False)
-    vertices, triangles = anatomy.read_surface(anatomy.built_in_file("inner_skull-bem"))
-    anatomy.write_surface(tmp_path / "small/bem/inner_skull.surf", 0.9 * vertices, triangles)
+    vertices, triangles = cortex.read_surface(cortex.built_in_file("inner_skull-bem"))
+    cortex.write_surface(tmp_path / "small/bem/inner_skull.surf", 0.9 * vertices, triangles)
     bem = mne.make_bem_solution(mne.make_bem_model("small", 2, (0.3,), tmp_path))
     trans = head_to_mri()
     trans[:3, 3] *= 0.9
@@ -141,7 +142,7 @@ def test_a_real_cortex_at_full_resolution_runs(data, tmp_path):
 
     grid, model = reader(results).read(out.TEMPLATE), reader(results).read(out.FORWARD, "a")
     expected = []
-    for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+    for side, hemisphere in enumerate(cortex.HEMISPHERES):
         sphere, white = (
             mne.read_surface(data / f"subjects/individual/surf/{hemisphere}.{name}")[0]
             for name in ("sphere.reg", "white")

@@ -5,14 +5,15 @@ import pytest
 
 import hpcconn
 from hpcconn import outputs as out
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
 from hpcconn.config.loading import load_study
-from hpcconn.inputs import anatomy, forward
-from hpcconn.inputs.sensors import read_header_bytes
 from hpcconn.pipeline.anatomy import forward as tasks
 from hpcconn.pipeline.anatomy import skull
 from hpcconn.pipeline.connectivity.filters import FilterInputs
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.results.reader import reader
 from tests.release.support import write_everything, write_recordings
 from tests.support import computed_last
@@ -68,24 +69,24 @@ def test_a_lead_field_is_reused_when_its_head_comes_to_be_shared(grown):
 
 @pytest.mark.parametrize("scale", [1.0, 0.9])
 def test_a_shared_solution_gives_the_same_bytes_at_any_size(scale, grown, monkeypatch):
-    stored, head = reader(grown[0]), anatomy.head_files(None)
+    stored, head = reader(grown[0]), cortex.head_files(None)
     template, sensors = stored.read(out.TEMPLATE), stored.read(out.SENSORS, "01")
     placed = dict(stored.read(out.COREGISTRATION, "01"), scale=scale)
     spacing, [solved] = stored.study.anatomy.skull_spacing, stored.read_all(out.SKULL_MODEL)
     arguments = template, sensors, head, head, placed, spacing, False
     alone = tasks.model_subject(*arguments)
 
-    positions, normals = anatomy.source_geometry(template["hemi"], template["vertex"], head.white)
+    positions, normals = cortex.source_geometry(template["hemi"], template["vertex"], head.white)
     info, mesh = (
         read_header_bytes(sensors["info"]),
         (scale * solved["vertices"], solved["triangles"]),
     )
-    expected = forward.compute_forward(
+    expected = leadfields.compute_forward(
         info, sensors["channels"], placed["trans"], mesh, scale * positions, normals
     ).leadfield
     assert np.linalg.norm(alone["leadfield"] - expected) < 1e-6 * np.linalg.norm(expected)
 
-    for module in (skull, forward):
+    for module in (skull, leadfields):
         monkeypatch.delattr(module, "solve_one_layer")
     np.testing.assert_equal(tasks.model_subject(*arguments, skull_model=solved), alone)
 

@@ -6,17 +6,17 @@ import nibabel
 import numpy as np
 import pytest
 
+from hpcconn.analyses.networks.nodes import read_nodes
+from hpcconn.anatomy.templates.atlas import grid_parcels, read_annotation
 from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError, Note
-from hpcconn.inputs.atlas import grid_parcels, read_annotation
-from hpcconn.inputs.nodes import read_nodes
-from hpcconn.inputs.overrides import read_overrides
-from hpcconn.inputs.participants import doubtful_values
 from hpcconn.pipeline.anatomy import template
 from hpcconn.pipeline.contrasts import models
 from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.recordings import subjects
-from hpcconn.textfiles import read_table
+from hpcconn.recordings.datasets.overrides import read_overrides
+from hpcconn.recordings.datasets.participants import doubtful_values
+from hpcconn.userfiles.textfiles import read_table
 from tests.eeg.support import write_study
 
 MISSING = ["NA", "NaN", "nan", "N.A.", "<NA>", "#NULL!", "NULL", ".", "-", "?", "missing"]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpcconn.errors import InputError
-from hpcconn.textfiles import (
+from hpcconn.userfiles.textfiles import (
     channel_key,
     parse_number,
     parse_numbers,

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.errors import Note
-from hpcconn.inputs.events import read_events
-from hpcconn.inputs.recordings import Run
-from hpcconn.inputs.triggers import read_steps
+from hpcconn.recordings.events.events import read_events
+from hpcconn.recordings.events.triggers import read_steps
+from hpcconn.recordings.raw import Run
 
 pytestmark = pytest.mark.filterwarnings("error::hpcconn.errors.Note")
 

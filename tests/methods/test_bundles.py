@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from hpcconn.errors import InputError
-from hpcconn.methods.bundles import largest_masses
-from hpcconn.methods.cluster_test import cluster_test
-from hpcconn.methods.designs import Design, largest_t
-from hpcconn.methods.linkage import Linkage
+from hpcconn.statistics.bundles import largest_masses
+from hpcconn.statistics.cluster_test import cluster_test
+from hpcconn.statistics.designs import Design, largest_t
+from hpcconn.statistics.linkage import Linkage
 
 
 def plain_bundles(t, pairs, positions, threshold, spread, tail="both"):
@@ -198,7 +198,7 @@ def test_flat_data_give_no_bundle_and_nan_is_refused():
 @pytest.mark.parametrize("spread", [0, 0.15, 0.3, 2])
 def test_the_nulls_masses_are_exactly_those_of_the_bundles(spread, antisymmetric, monkeypatch):
     """Rows from empty to dense, with repeated pairs and pairs of a source with itself."""
-    monkeypatch.setattr("hpcconn.methods.bundles._HITS_IN_CACHE", 1000)
+    monkeypatch.setattr("hpcconn.statistics.bundles._HITS_IN_CACHE", 1000)
     rng = np.random.default_rng(0)
     linkage = Linkage.build(rng.random((150, 3)), spread, antisymmetric)
     bounds = np.cumsum([0, 0, 1, 590, 5, 2000, 0, *rng.integers(400, size=20)])

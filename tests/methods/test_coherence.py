@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 from hpcconn.errors import InputError
-from hpcconn.methods.coherence import Filters, canonical, canonical_coherence
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.methods.metrics.coherence import Filters, canonical, canonical_coherence
+from hpcconn.numerics.pairs import PairGrid
 
 
 def dense_search(block, gram_a=None, gram_b=None, n_angles=4000):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hpcconn import InputError, cluster_test
-from hpcconn.methods.joint_null import JointNull
-from hpcconn.methods.ratio_designs import AcrossConditions, between_groups
+from hpcconn.statistics.joint_null import JointNull
+from hpcconn.statistics.ratio_designs import AcrossConditions, between_groups
 from tests.methods.test_bundles import largest, layout, plain_bundles
 
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from hpcconn.methods import jit
+from hpcconn.numerics import jit
 
 SCRIPT = """
 from hpcconn.methods.jit import kernel

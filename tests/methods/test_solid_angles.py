@@ -1,6 +1,6 @@
 import numpy as np
 
-from hpcconn.methods.solid_angles import solid_angles
+from hpcconn.anatomy.forward.solid_angles import solid_angles
 
 
 def test_near_and_far_triangles_equal_the_integral():

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from hpcconn.methods.beamformer import beamformer_weights, loaded
-from hpcconn.methods.inverse import minimum_norm_weights, scalar_weights, source_power
-from hpcconn.methods.orientations import orient
-from hpcconn.methods.parcel_signals import parcel_weights
+from hpcconn.methods.inverse.beamformer import beamformer_weights, loaded
+from hpcconn.methods.inverse.orientations import orient
+from hpcconn.methods.inverse.parcel_signals import parcel_weights
+from hpcconn.methods.inverse.weights import minimum_norm_weights, scalar_weights, source_power
 
 N_SOURCES = 40
 

@@ -5,11 +5,11 @@ import pytest
 from mne_connectivity import phase_slope_index, spectral_connectivity_epochs
 from numpy.testing import assert_allclose
 
-from hpcconn.methods.beamformer import regularized_inverse
-from hpcconn.methods.coherence import Filters
-from hpcconn.methods.granger import granger
-from hpcconn.methods.inverse import scalar_weights
-from hpcconn.methods.lagged import PhaseSlope, imaginary, mim
+from hpcconn.methods.inverse.beamformer import regularized_inverse
+from hpcconn.methods.inverse.weights import scalar_weights
+from hpcconn.methods.metrics.coherence import Filters
+from hpcconn.methods.metrics.granger import granger
+from hpcconn.methods.metrics.lagged import PhaseSlope, imaginary, mim
 
 ALL = slice(None)
 BAND = {"sfreq": 100, "mode": "fourier", "fmin": 9.5, "fmax": 14.5}

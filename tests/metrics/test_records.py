@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import hpcconn
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from tests.support import computed_last
 
 

@@ -7,27 +7,27 @@ from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose
 
 import hpcconn
+from hpcconn.anatomy.templates import cortex
+from hpcconn.anatomy.templates.volume import volume_geometry, volume_grid
+from hpcconn.anatomy.templates.volume_atlas import read_label_names
 from hpcconn.errors import InputError
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.volume import volume_geometry, volume_grid
-from hpcconn.inputs.volume_atlas import read_label_names
 from tests.metrics.support import LINKS, one_subject
 
 NAMES = {1: "Précuneus L", 2: "right front", 41: "Right-Cerebral-White-Matter"}
 
 
 def test_the_grid_follows_a_subjects_shape(tmp_path):
-    template = anatomy.head_files(None)
+    template = cortex.head_files(None)
     matrix = np.array([[0.9, 0.05, 0], [-0.05, 1.1, 0.02], [0, 0.03, 0.95]])
     order = np.random.default_rng(0).permutation(10242)
     for name, paths in ("white", template.white), ("sphere.reg", template.registered_sphere):
-        for hemisphere, path in zip(anatomy.HEMISPHERES, paths, strict=True):
-            points, triangles = anatomy.read_surface(path)
+        for hemisphere, path in zip(cortex.HEMISPHERES, paths, strict=True):
+            points, triangles = cortex.read_surface(path)
             points = points @ matrix + [0.003, -0.01, 0.02] if name == "white" else points
             target = tmp_path / "surf" / f"{hemisphere}.{name}"
-            anatomy.write_surface(target, points[order], np.argsort(order)[triangles])
+            cortex.write_surface(target, points[order], np.argsort(order)[triangles])
     grid = volume_grid(template, 0.02)
-    positions, _ = volume_geometry(grid, anatomy.head_files(tmp_path), morph=True)
+    positions, _ = volume_geometry(grid, cortex.head_files(tmp_path), morph=True)
     assert_allclose(positions, grid["position"] @ matrix + [0.003, -0.01, 0.02], atol=1e-6)
     assert_allclose(np.linalg.norm(np.subtract(*grid["position"][grid["edges"].T]), axis=1), 0.02)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.methods.spectra import morlet_basis
+from hpcconn.methods.spectra.estimators import morlet_basis
 from hpcconn.pipeline.spectra import coefficients
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import band_noise

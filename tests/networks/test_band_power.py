@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from mne_connectivity import symmetric_orth
 from scipy import signal
 
+from hpcconn.analyses.networks.band_power import analytic_taps, band_covariance, band_power
+from hpcconn.analyses.networks.component_inverse import component_maps, sensor_components
+from hpcconn.analyses.networks.leakage import symmetric_orthogonalization
 from hpcconn.errors import InputError
-from hpcconn.methods.band_power import analytic_taps, band_covariance, band_power
-from hpcconn.methods.component_inverse import component_maps, sensor_components
-from hpcconn.methods.inverse import minimum_norm_weights
-from hpcconn.methods.leakage import symmetric_orthogonalization
+from hpcconn.methods.inverse.weights import minimum_norm_weights
 
 SFREQ, BAND = 150.3, (8.0, 13.0)
 RNG = np.random.default_rng(0)

@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpcconn.analyses.networks.correlation_windows import Network, Rule, analyze_windows
+from hpcconn.analyses.networks.nodes import locate_nodes, read_nodes
 from hpcconn.errors import InputError
-from hpcconn.inputs.nodes import locate_nodes, read_nodes
-from hpcconn.methods.correlation_windows import Network, Rule, analyze_windows
 
 RULE = Rule(length=50, separation=10, within=0.6, external=0.5)
 NETWORKS = [Network((0, 1, 2), (0,), (9,)), Network((3, 4, 5), (3, 5), (9,))]

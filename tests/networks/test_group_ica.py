@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.decomposition import FastICA
 
+from hpcconn.analyses.networks.group_ica import group_networks
 from hpcconn.errors import InputError
-from hpcconn.methods.group_ica import group_networks
 
 MAPS = np.exp(-(((np.arange(300) - np.array([[60], [110], [220]])) / 25) ** 2)) * [[3], [2], [1]]
 

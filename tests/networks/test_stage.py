@@ -12,8 +12,8 @@ import pytest
 import hpcconn
 from hpcconn import outputs as out
 from hpcconn.errors import InputError
-from hpcconn.inputs import continuous
-from hpcconn.inputs.trials import read_epochs
+from hpcconn.recordings import stretches
+from hpcconn.recordings.trials import read_epochs
 from hpcconn.results.reader import reader
 from tests.simulated.resting import RestingSimulation, map_recovery, window_recovery
 from tests.support import HPCCONN, computed_last, digests, link_inputs, write_study
@@ -213,8 +213,8 @@ def test_epochs_join_into_the_recording(tmp_path, overlap):
     epochs = mne.make_fixed_length_epochs(raw, 1.0, overlap=overlap, preload=True).drop([8, 9, 10])
     epochs.save(tmp_path / "a-epo.fif")
     trials = read_epochs(tmp_path / "a-epo.fif")
-    pieces = list(continuous.pieces(trials, np.arange(len(epochs)), ["a"], np.eye(1)))
+    pieces = list(stretches.pieces(trials, np.arange(len(epochs)), ["a"], np.eye(1)))
     samples = np.concatenate([first + np.arange(len(values)) for first, values in pieces])
     np.testing.assert_allclose(np.concatenate([values for _, values in pieces])[:, 0], samples)
     assert np.sum(np.diff(samples) != 1) == 1
-    assert len(continuous.stretch_lengths(trials, np.arange(len(epochs)))) == 2
+    assert len(stretches.stretch_lengths(trials, np.arange(len(epochs)))) == 2

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 from scipy import io, sparse
 
+from hpcconn.analyses.partial_coherence.connectome import read_connectome
 from hpcconn.errors import InputError
-from hpcconn.inputs.connectome import read_connectome
 
 ATLAS = ["cuneus-lh", "insula-lh", "cuneus-rh", "insula-rh"]
 WEIGHTS = np.array([[0, 2.5, 1, 0], [2.5, 0, 0, 0], [1, 0, 0, 0.25], [0, 0, 0.25, 0]])

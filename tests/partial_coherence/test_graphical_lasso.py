@@ -4,15 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.covariance import graphical_lasso
 
-from hpcconn.errors import InputError
-from hpcconn.methods.graphical_lasso import GraphicalLasso
-from hpcconn.methods.partial_coherence import (
+from hpcconn.analyses.partial_coherence.estimates import (
     PENALTIES,
     RIDGES,
     partial_coherence,
     ridge_partial_coherence,
     squared_normalized,
 )
+from hpcconn.analyses.partial_coherence.graphical_lasso import GraphicalLasso
+from hpcconn.errors import InputError
 from tests.simulated.graphical import draw_samples, random_precision
 
 

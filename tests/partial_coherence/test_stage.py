@@ -10,10 +10,10 @@ from scipy import signal, stats
 
 import hpcconn
 from hpcconn import outputs as out
+from hpcconn.analyses.partial_coherence import segments
+from hpcconn.analyses.partial_coherence.estimates import PENALTIES, sample_csd
 from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError
-from hpcconn.methods import segments
-from hpcconn.methods.partial_coherence import PENALTIES, sample_csd
 from hpcconn.pipeline.partial_coherence import fits as stage
 from hpcconn.report import partial_coherence as section
 from hpcconn.results.reader import reader

@@ -13,8 +13,8 @@ from scipy.spatial.distance import pdist
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.inputs import anatomy
-from hpcconn.methods.orientations import tangential_directions
+from hpcconn.anatomy.templates import cortex
+from hpcconn.methods.inverse.orientations import tangential_directions
 from hpcconn.results.reader import reader
 from tests.support import SMALL, command, digests, distance_to_planted, write_study
 
@@ -36,13 +36,13 @@ def mne_model(group, tmp_path_factory):
     """Subject s01 by MNE alone: its forward model, and the template's source for each column."""
     subjects = tmp_path_factory.mktemp("subjects")
     os.symlink(group / "subjects/s01", subjects / "s01")
-    surfaces = anatomy.template_surfaces(None)
-    for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+    surfaces = cortex.template_surfaces(None)
+    for side, hemisphere in enumerate(cortex.HEMISPHERES):
         for name in ("white", "sphere", "sphere.reg"):
-            surface = anatomy.read_surface(
+            surface = cortex.read_surface(
                 (surfaces.white if name == "white" else surfaces.sphere)[side]
             )
-            anatomy.write_surface(subjects / f"fsaverage/surf/{hemisphere}.{name}", *surface)
+            cortex.write_surface(subjects / f"fsaverage/surf/{hemisphere}.{name}", *surface)
     template = mne.setup_source_space("fsaverage", "ico2", subjects_dir=subjects, add_dist=False)
     space = mne.morph_source_spaces(template, "s01", subjects_dir=subjects)
     bem = mne.make_bem_solution(mne.make_bem_model("s01", 2, (0.3,), subjects))
@@ -247,7 +247,7 @@ def test_the_power_test_equals_mne(resumed):
     results = hpcconn.run(write_study(resumed, statistics={"power_threshold": 2.0}), workers=0)
     power = np.log(results.power().values[:, :, 0])
     known = np.isfinite(power).all(axis=(0, 1))
-    edges = anatomy.template_grid(anatomy.template_surfaces(None), "ico2")["edges"]
+    edges = cortex.template_grid(cortex.template_surfaces(None), "ico2")["edges"]
     adjacency = coo_array((np.ones(len(edges)), edges.T), (324, 324)).tocsr()[known][:, known]
     difference = (power[:, 0] - power[:, 1])[:, known]
 

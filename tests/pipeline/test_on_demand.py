@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpcconn
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.pipeline.anatomy import grid
 from tests.support import SMALL, computed_last, digests, link_inputs, write_study
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpcconn
-from hpcconn.inputs import anatomy
-from hpcconn.methods.pooling import condition_weights
+from hpcconn.anatomy.templates import cortex
+from hpcconn.methods.spectra.pooling import condition_weights
 from hpcconn.simulation.study import head_position, to_toml
 from tests.support import warnings_of
 from tests.truth.group import TIMES, helmet, pink_noise
@@ -121,8 +121,8 @@ def test_separate_conditions_are_pooled_by_their_counts(counts, subtract_evoked)
 def test_a_dipole_added_to_the_real_recording_is_located_by_default(data, tmp_path):
     epochs = mne.read_epochs(data / "sample/sample-epo.fif", proj=False).pick("grad")
     trans, subjects = data / "sample/sample-trans.fif", data / "subjects"
-    points, triangles = anatomy.read_surface(subjects / "fsaverage/surf/lh.white")
-    normals = anatomy.vertex_normals(points, triangles)
+    points, triangles = cortex.read_surface(subjects / "fsaverage/surf/lh.white")
+    normals = cortex.vertex_normals(points, triangles)
     rng = np.random.default_rng(0)
     radial = points - [0, -0.02, 0.01]
     depth = np.linalg.norm(radial, axis=1)

@@ -8,11 +8,11 @@ import pytest
 
 from hpcconn.commands.subject_list import subject_lines
 from hpcconn.config.loading import load_study
-from hpcconn.inputs.copies import copies_among, run_signature
-from hpcconn.inputs.near_misses import bids_near_misses, near_misses
-from hpcconn.inputs.sensors import ChannelFacts
 from hpcconn.pipeline.facts import Known, RecordingFacts, as_facts
 from hpcconn.pipeline.recordings.subjects import inspect_csd_files
+from hpcconn.recordings.copies import copies_among, run_signature
+from hpcconn.recordings.datasets.near_misses import bids_near_misses, near_misses
+from hpcconn.recordings.signal_space import ChannelFacts
 from tests.eeg import support
 from tests.eeg.support import as_raw, voltages, write_edf, write_study
 from tests.simulated.eeg import CLINICAL

@@ -8,8 +8,8 @@ import pytest
 
 import hpcconn
 from hpcconn.errors import Note
-from hpcconn.inputs.trials import Trials
 from hpcconn.pipeline.spectra.trials import choose_trials, trial_limits
+from hpcconn.recordings.trials import Trials
 from tests.preprocessing.support import write_study as write_raw_study
 from tests.simulated import raw as simulated
 from tests.support import SMALL, warnings_of, write_study

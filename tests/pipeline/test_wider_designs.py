@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import hpcconn
-from hpcconn.methods.joint_null import JointNull
 from hpcconn.report import findings, statistics_methods
 from hpcconn.report.references import Citations
+from hpcconn.statistics.joint_null import JointNull
 from tests.support import SMALL, distance_to_planted, warnings_of, write_study
 
 THREE = replace(

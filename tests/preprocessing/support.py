@@ -7,10 +7,10 @@ import mne
 import nibabel
 import numpy as np
 
-from hpcconn.inputs.anatomy import built_in_file
-from hpcconn.inputs.head_surfaces import read_fiducials
+from hpcconn.anatomy.heads.head_surfaces import read_fiducials
+from hpcconn.anatomy.templates.cortex import built_in_file
 from hpcconn.simulation.study import to_toml, write_head
-from hpcconn.textfiles import read_table
+from hpcconn.userfiles.textfiles import read_table
 from tests.simulated.raw import neuromag_info, simulate_raw
 
 QUICK = {

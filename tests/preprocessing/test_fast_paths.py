@@ -9,17 +9,17 @@ from benchmarks import raw_run
 from benchmarks.preprocessing import preprocess, write_study
 from hpcconn.config.preprocessing import IcaSettings
 from hpcconn.errors import InputError
-from hpcconn.inputs.recordings import Run, meg_names, open_raw
-from hpcconn.inputs.samples import is_plain_fif, sample_blocks
-from hpcconn.methods.spectra import make_basis
+from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.pipeline.recordings import preprocessing
 from hpcconn.pipeline.recordings.trial_source import open_trials
 from hpcconn.pipeline.spectra.coefficients import without_evoked
 from hpcconn.pipeline.spectra.csds import mean_spectra
-from hpcconn.preprocessing import fastica, ica
-from hpcconn.preprocessing.filtering import band_pass, decimated
-from hpcconn.preprocessing.maxwell import expansion_origin
-from hpcconn.preprocessing.runs import Mixer
+from hpcconn.recordings.cleaning import fastica, ica
+from hpcconn.recordings.cleaning.filtering import band_pass, decimated
+from hpcconn.recordings.cleaning.maxwell import expansion_origin
+from hpcconn.recordings.cleaning.runs import Mixer
+from hpcconn.recordings.raw import Run, meg_names, open_raw
+from hpcconn.recordings.samples import is_plain_fif, sample_blocks
 from tests.preprocessing.test_steps import clean, error, in_memory
 from tests.simulated.raw import neuromag_info, simulate_raw
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import hpcconn
 from hpcconn import outputs as out
+from hpcconn.anatomy.templates import cortex
 from hpcconn.config import files
-from hpcconn.inputs import anatomy
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import write_head
 from tests.preprocessing.support import coherence, write_study
@@ -72,11 +72,11 @@ def test_csd_files_are_enough_for_residual_coherence(own):
 
 @pytest.mark.long
 def test_csd_files_take_their_sensors_from_a_forward_model(own):
-    surfaces = anatomy.template_surfaces(None)
-    for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+    surfaces = cortex.template_surfaces(None)
+    for side, hemisphere in enumerate(cortex.HEMISPHERES):
         for name in ("white", "sphere"):
-            surface = anatomy.read_surface(getattr(surfaces, name)[side])
-            anatomy.write_surface(own / f"fsaverage/surf/{hemisphere}.{name}", *surface)
+            surface = cortex.read_surface(getattr(surfaces, name)[side])
+            cortex.write_surface(own / f"fsaverage/surf/{hemisphere}.{name}", *surface)
     space = mne.setup_source_space("fsaverage", "ico2", subjects_dir=own, add_dist=False)
     sphere = mne.make_sphere_model(head_radius=None)
     model = mne.make_forward_solution(own / "s1-epo.fif", "fsaverage", space, sphere)

@@ -12,7 +12,7 @@ from hpcconn import outputs as out
 from hpcconn.errors import RunFailed
 from hpcconn.pipeline.recordings.trial_source import open_trials
 from hpcconn.results.reader import reader
-from hpcconn.textfiles import read_table, write_table
+from hpcconn.userfiles.textfiles import read_table, write_table
 from tests.preprocessing.support import coherence, write_study
 from tests.report.support import Report
 from tests.simulated import raw as simulated

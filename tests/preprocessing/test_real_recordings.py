@@ -10,7 +10,7 @@ from scipy import stats
 import hpcconn
 from hpcconn import outputs as out
 from hpcconn.results.reader import reader
-from hpcconn.textfiles import read_table
+from hpcconn.userfiles.textfiles import read_table
 from tests.preprocessing.support import coherence, fill_ds000117, write_study
 from tests.simulated.raw import head_to_mri
 

@@ -15,14 +15,14 @@ from hpcconn.config.preprocessing import (
     RejectSettings,
 )
 from hpcconn.errors import InputError
-from hpcconn.inputs.events import Events
-from hpcconn.inputs.overrides import Override
-from hpcconn.inputs.recordings import Run, open_raw
-from hpcconn.preprocessing import epochs, head, ica
-from hpcconn.preprocessing.artifacts import find_bad_channels, overruled
-from hpcconn.preprocessing.continuous import clean_run
-from hpcconn.preprocessing.pooling import align_runs, pooled_info
-from hpcconn.preprocessing.runs import RunData
+from hpcconn.recordings.cleaning import epochs, head, ica
+from hpcconn.recordings.cleaning.artifacts import find_bad_channels, overruled
+from hpcconn.recordings.cleaning.continuous import clean_run
+from hpcconn.recordings.cleaning.pooling import align_runs, pooled_info
+from hpcconn.recordings.cleaning.runs import RunData
+from hpcconn.recordings.datasets.overrides import Override
+from hpcconn.recordings.events.events import Events
+from hpcconn.recordings.raw import Run, open_raw
 from hpcconn.results.quality import flag_outliers
 from tests.simulated.raw import HEART_CHANNEL, neuromag_info, simulate_raw
 

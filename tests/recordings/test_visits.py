@@ -9,7 +9,7 @@ import pytest
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.inputs import anatomy
+from hpcconn.anatomy.templates import cortex
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import head_position
 from tests.preprocessing.support import write_study
@@ -21,7 +21,7 @@ N_SUBJECTS, N_TRIALS = 8, 30
 # By visit: its coupling, and whether the head has sunk or has moved any way at all
 VISITS = {"before": (0.0, None), "after": (0.9, "any"), "same": (0.0, "any"), "sunk": (0.0, "down")}
 STUDY = {
-    "anatomy": {"trans": str(anatomy.built_in_file("trans"))},
+    "anatomy": {"trans": str(cortex.built_in_file("trans"))},
     "spectra": {"method": "fourier", "bands": {"beta": group.BAND}},
     "statistics": {"max_spread": 0.04, "threshold": 4.5},
 }

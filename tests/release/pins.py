@@ -16,10 +16,10 @@ import mne
 import numpy as np
 
 import hpcconn
+from hpcconn.anatomy.templates import cortex
 from hpcconn.cli import commands
 from hpcconn.engine.graph import Graph
 from hpcconn.engine.task import Need, summarize
-from hpcconn.inputs import anatomy
 from hpcconn.store.chunks import ChunkValues
 from hpcconn.store.files import digest_text
 from tests.eeg import support as eeg
@@ -135,11 +135,11 @@ def write_inputs(folder):
     for start, condition in enumerate(("face", "scrambled", "house")):
         epochs = mne.make_fixed_length_epochs(raw)[start::3].load_data()
         mne.time_frequency.csd_fourier(epochs, 16, 26).save(folder / f"01-{condition}-csd.h5")
-    surfaces = anatomy.template_surfaces(None)
-    for side, hemisphere in enumerate(anatomy.HEMISPHERES):
+    surfaces = cortex.template_surfaces(None)
+    for side, hemisphere in enumerate(cortex.HEMISPHERES):
         for name in ("white", "sphere"):
-            surface = anatomy.read_surface(getattr(surfaces, name)[side])
-            anatomy.write_surface(folder / f"mri/fsaverage/surf/{hemisphere}.{name}", *surface)
+            surface = cortex.read_surface(getattr(surfaces, name)[side])
+            cortex.write_surface(folder / f"mri/fsaverage/surf/{hemisphere}.{name}", *surface)
     space = mne.setup_source_space("fsaverage", "ico1", subjects_dir=folder / "mri", add_dist=False)
     sphere = mne.make_sphere_model(head_radius=None)
     mne.make_forward_solution(raw.info, "fsaverage", space, sphere).save(folder / "01-fwd.fif")

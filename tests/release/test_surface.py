@@ -9,7 +9,7 @@ import hpcconn
 from docs.generate import choices, sections
 from hpcconn.cli import commands
 from hpcconn.export.formats import FORMATS
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 
 
 def callable_lines(name, function):

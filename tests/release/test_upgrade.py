@@ -2,7 +2,6 @@
 
 import io
 import os
-import shutil
 import subprocess
 import sys
 import tarfile
@@ -45,8 +44,6 @@ def run_with_release(commit, folder, studies):
         pytest.skip(f"this checkout lacks the commit {commit}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
-    # Kernels are cached by their source, so those that are unchanged need no compiling.
-    shutil.copytree(ROOT / "hpcconn/methods/__pycache__", folder / "hpcconn/methods/__pycache__")
     script = f"import hpcconn\nfor name in {list(studies)}: hpcconn.run(name + '.toml', workers=0)"
     environment = os.environ | {"PYTHONPATH": str(folder)}
     subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)

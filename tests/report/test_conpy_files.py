@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster.hierarchy import fclusterdata
 
 import hpcconn
-from hpcconn.inputs import anatomy
+from hpcconn.anatomy.templates import cortex
 from tests.support import SMALL
 
 
@@ -63,7 +63,7 @@ def test_files_on_a_subjects_own_cortex_return_to_the_template(group, tmp_path):
     own = []
     for side, vertices in enumerate([[3, 7], [5]]):
         template, subject = (
-            anatomy.read_surface(anatomy.head_files(folder).registered_sphere[side])[0]
+            cortex.read_surface(cortex.head_files(folder).registered_sphere[side])[0]
             for folder in (None, group / "subjects" / "s02")
         )
         own.append(np.linalg.norm(template[vertices, None] - subject, axis=2).argmin(axis=1))

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hpcconn.export import cifti, conpy, netcdf, tsv
 from hpcconn.store.published import LEDGER, FileNames
-from hpcconn.textfiles import read_rows
+from hpcconn.userfiles.textfiles import read_rows
 from tests.report.conftest import left_leads
 from tests.report.support import FORMULA, MARKUP
 from tests.support import SMALL

@@ -8,11 +8,16 @@ import numpy as np
 import pytest
 
 import hpcconn
+from hpcconn.anatomy.templates.atlas import built_in_aparc, read_annotation
+from hpcconn.anatomy.templates.cortex import head_files, read_surface
+from hpcconn.anatomy.templates.standard_brain import (
+    LOBES,
+    fsaverage_positions,
+    parcel_lobes,
+    to_mni152,
+)
+from hpcconn.anatomy.templates.volume import volume_grid
 from hpcconn.figures.circle import node_angles, parcel_centres
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.atlas import built_in_aparc, read_annotation
-from hpcconn.inputs.standard_brain import LOBES, fsaverage_positions, parcel_lobes, to_mni152
-from hpcconn.inputs.volume import volume_grid
 from hpcconn.simulation.study import write_head
 from tests.report.support import MARKUP, Report
 from tests.support import SMALL, write_study
@@ -45,11 +50,10 @@ def test_freesurfers_worked_example():
 def test_another_template_gets_the_standard_brains_coordinates(tmp_path):
     """This one is fsaverage stretched and numbered anew, so the true places are known."""
     positions, *_ = write_head(tmp_path, np.random.default_rng(0))
-    head, standard = anatomy.head_files(tmp_path), anatomy.head_files(None)
-    stretch = positions[0] / anatomy.read_surface(standard.white[0])[0][0]
+    head, standard = head_files(tmp_path), head_files(None)
+    stretch = positions[0] / read_surface(standard.white[0])[0][0]
     white, sphere = (
-        [anatomy.read_surface(p)[0] for p in paths]
-        for paths in (head.white, head.registered_sphere)
+        [read_surface(p)[0] for p in paths] for paths in (head.white, head.registered_sphere)
     )
     cortex = {"position": np.vstack(white), "sphere": np.vstack(sphere)}
     cortex["hemi"] = np.repeat([0, 1], len(white[0]))

@@ -5,13 +5,15 @@ from functools import cache
 import mne
 import numpy as np
 
-from hpcconn.inputs import anatomy, head_surfaces, three_layers
+from hpcconn.anatomy.forward import three_layers
+from hpcconn.anatomy.heads import head_surfaces
+from hpcconn.anatomy.templates import cortex
 
 ELECTRODE_NOISE = 3e-7  # V
 CLINICAL = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()  # noqa: SIM905
 OLD_NAMES = {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}
 DENSE = mne.channels.make_standard_montage("biosemi64").ch_names
-TO_HEAD = mne.transforms.invert_transform(mne.read_trans(anatomy.built_in_file("trans")))
+TO_HEAD = mne.transforms.invert_transform(mne.read_trans(cortex.built_in_file("trans")))
 
 
 def standard_montage():
@@ -23,9 +25,9 @@ def standard_montage():
 
 @cache
 def head(skull=0.01):
-    inner = anatomy.read_surface(anatomy.head_files(None).inner_skull)
+    inner = cortex.read_surface(cortex.head_files(None).inner_skull)
     layers = three_layers.derived_layers(
-        inner, head_surfaces.read_scalp(anatomy.built_in_file("head"))
+        inner, head_surfaces.read_scalp(cortex.built_in_file("head"))
     )
     model = three_layers.checked_model(layers, "ico3", (0.3, skull, 0.3))
     for layer in model:  # MNE leaves them big-endian, which its compiled MEG fields refuse

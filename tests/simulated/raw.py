@@ -8,8 +8,8 @@ import numpy as np
 from mne.transforms import apply_trans
 from scipy import signal
 
-from hpcconn.inputs.anatomy import built_in_file
-from hpcconn.inputs.head_surfaces import read_fiducials, read_scalp
+from hpcconn.anatomy.heads.head_surfaces import read_fiducials, read_scalp
+from hpcconn.anatomy.templates.cortex import built_in_file
 
 TRIGGER = "STI101"
 EYE_CHANNELS = ("EEG061", "EEG062")

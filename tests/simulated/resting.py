@@ -8,7 +8,8 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
-from hpcconn.inputs import anatomy, forward
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import band_noise, head_position, to_toml, write_head
 from tests.simulated.raw import neuromag_info
@@ -53,10 +54,10 @@ class RestingSimulation:
     def nodes(self) -> list[tuple[str, int, np.ndarray]]:
         """(network, vertex counted through both hemispheres, template position in m)."""
         nodes = []
-        for side, path in enumerate(anatomy.head_files(None).white):
-            points, triangles = anatomy.read_surface(path)
+        for side, path in enumerate(cortex.head_files(None).white):
+            points, triangles = cortex.read_surface(path)
             # Every grid from ico3 up has these vertices. MEG cannot see radial sources.
-            normals, on_grid = anatomy.vertex_normals(points, triangles)[:642], points[:642]
+            normals, on_grid = cortex.vertex_normals(points, triangles)[:642], points[:642]
             radial = on_grid - [0, -0.02, 0.01]
             hidden = np.abs((normals * radial).sum(axis=1)) > 0.4 * np.linalg.norm(radial, axis=1)
             for network, places in _LEFT_NODES.items():
@@ -115,12 +116,12 @@ class RestingSimulation:
         info = neuromag_info(self.sfreq)
         info = mne.pick_info(info, mne.pick_types(info, meg="grad"))
         info["dev_head_t"] = head_position(rng)
-        trans = forward.read_trans(anatomy.built_in_file("trans"))
+        trans = leadfields.read_trans(cortex.built_in_file("trans"))
         positions, normals, skull = write_head(folder / "subjects" / subject, rng)
         active = [vertex for _, vertex, _ in nodes]
         active += rng.choice(len(positions), _BACKGROUND_SOURCES, replace=False).tolist()
-        bem = forward.head_model(skull, "ico2")
-        model = forward.compute_forward(
+        bem = leadfields.head_model(skull, "ico2")
+        model = leadfields.compute_forward(
             info, info["ch_names"], trans, bem, positions[active], normals[active]
         )
         assert model.sources[len(nodes) - 1] == len(nodes) - 1, "a node lies outside the skull"

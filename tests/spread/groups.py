@@ -14,13 +14,13 @@ from scipy import linalg
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.sensors import header_bytes, read_header_bytes
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.anatomy.templates import cortex
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.pipeline.connectivity import filters, uncoupled
 from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.pipeline.statistics.spread import share_spread, sum_spread
+from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import head_position, to_toml
 from tests.simulated import eeg
@@ -107,7 +107,7 @@ def _analysed(folder, is_eeg, spacing, n_heads):
         "input": {"epochs": "{subject}-epo.fif", "channels": "eeg" if is_eeg else "grad"},
         "anatomy": {
             "use_template": True,
-            "trans": None if is_eeg else str(anatomy.built_in_file("trans")),
+            "trans": None if is_eeg else str(cortex.built_in_file("trans")),
             "spacing": spacing,
             "skull_spacing": "ico3",
         },

@@ -13,15 +13,15 @@ import mne
 import numpy as np
 from scipy import stats
 
-from hpcconn.methods.bundles import Search
-from hpcconn.methods.granger import band_granger
-from hpcconn.methods.joint_null import JointNull
-from hpcconn.methods.linkage import Linkage
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.methods.metrics.granger import band_granger
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.pipeline.connectivity import filters, uncoupled
 from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
 from hpcconn.pipeline.contrasts import Model
+from hpcconn.statistics.bundles import Search
+from hpcconn.statistics.joint_null import JointNull
+from hpcconn.statistics.linkage import Linkage
 from tests.spread import groups
 
 SETUP = groups.Setup(spacing="ico2", n_heads=2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from hpcconn.methods import field_errors
+from hpcconn.methods.inverse import field_errors
 from tests.spread import groups
 
 

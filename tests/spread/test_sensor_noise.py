@@ -7,8 +7,8 @@ from scipy import linalg
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.inputs.sensor_noise import maxwell_operator
-from hpcconn.inputs.sensors import header_bytes, read_header_bytes
+from hpcconn.recordings.sensor_noise import maxwell_operator
+from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.results.reader import reader
 from tests.simulated import raw as simulated
 from tests.support import warnings_of, write_study

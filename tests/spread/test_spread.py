@@ -8,10 +8,10 @@ import pytest
 from scipy import linalg, stats
 
 import hpcconn
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.orientations import along_principal_directions
-from hpcconn.methods.residual import residual_filters
-from hpcconn.methods.uncoupled import MODEL_LOAD, sampled_model, uncoupled_model
+from hpcconn.methods.inverse.orientations import along_principal_directions
+from hpcconn.methods.inverse.uncoupled import MODEL_LOAD, sampled_model, uncoupled_model
+from hpcconn.methods.metrics.residual import residual_filters
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.values import strip_values
 from hpcconn.report import methods
 from hpcconn.report.references import Citations

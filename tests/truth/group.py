@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from hpcconn.inputs import anatomy
+from hpcconn.anatomy.templates.cortex import built_in_file, head_files, read_surface, vertex_normals
 from hpcconn.simulation.study import band_noise, head_position
 from tests.simulated import eeg
 
@@ -44,8 +44,8 @@ CONDITIONS = {
 
 def cortex():
     """Positions and normals (hemisphere, vertex, 3) of the template."""
-    surfaces = [anatomy.read_surface(path) for path in anatomy.head_files(None).white]
-    normals = [anatomy.vertex_normals(*surface) for surface in surfaces]
+    surfaces = [read_surface(path) for path in head_files(None).white]
+    normals = [vertex_normals(*surface) for surface in surfaces]
     return np.array([points for points, _ in surfaces]), np.array(normals)
 
 
@@ -92,7 +92,7 @@ def helmet(meg="grad"):
 
 def fields(rng, info, positions, normals):
     """(channel, source), as the sensors see them from a slightly wrong place."""
-    to_head = mne.transforms.invert_transform(mne.read_trans(anatomy.built_in_file("trans")))
+    to_head = mne.transforms.invert_transform(mne.read_trans(built_in_file("trans")))
     positions = mne.transforms.apply_trans(to_head, positions) + rng.normal(0, 0.001, 3)
     normals = mne.transforms.apply_trans(to_head, normals, move=False)
     space = mne.setup_volume_source_space(pos={"rr": positions, "nn": normals})

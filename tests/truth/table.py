@@ -7,16 +7,16 @@ import numpy as np
 
 import hpcconn
 from hpcconn import outputs as out
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.electrodes import blur_caution
-from hpcconn.methods import metrics
+from hpcconn.anatomy.templates import cortex
+from hpcconn.methods.metrics import table
+from hpcconn.recordings.sensors.electrodes import blur_caution
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import to_toml
 from tests.truth.group import BAND
 
 # Residual coherence has filters of its own, so the choice of inverse does not bear on it.
-METRICS = [n for n, m in metrics.METRICS.items() if m.family.strips and m.family.reads != "model"]
-SEES_ZERO_LAG = [name for name, metric in metrics.METRICS.items() if metric.sees_zero_lag]
+METRICS = [n for n, m in table.METRICS.items() if m.family.strips and m.family.reads != "model"]
+SEES_ZERO_LAG = [name for name, metric in table.METRICS.items() if metric.sees_zero_lag]
 GRID_STEP = 0.015  # m, between neighbours at ico3
 AT_THE_LINK = 2 * GRID_STEP
 # The table has hundreds of null tests, so chance alone takes some below 0.05. A bias takes them to
@@ -54,7 +54,7 @@ class Truth:
             "input": {"epochs": "{subject}-epo.fif", "channels": self.channels},
             "anatomy": {
                 "use_template": True,
-                "trans": str(anatomy.built_in_file("trans")),
+                "trans": str(cortex.built_in_file("trans")),
                 "spacing": "ico3",
                 "skull_spacing": "ico3",
                 "max_sensor_distance": 0.056,

@@ -5,15 +5,16 @@ from typing import Any
 import mne
 import numpy as np
 
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.heads import coregistration, head_surfaces, placeholders
+from hpcconn.anatomy.heads.digitisation import with_sidecars
+from hpcconn.anatomy.heads.landmarks import Landmarks
+from hpcconn.anatomy.templates.cortex import Head, Surface, read_surface
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import anatomy, coregistration, forward, head_surfaces, placeholders
-from hpcconn.inputs.anatomy import Head
-from hpcconn.inputs.digitisation import with_sidecars
-from hpcconn.inputs.electrodes import eeg_names, electrode_positions
-from hpcconn.inputs.heads import Placement
-from hpcconn.inputs.landmarks import Landmarks
-from hpcconn.inputs.recordings import meg_names
-from hpcconn.inputs.sensors import read_header_bytes, sensor_positions
+from hpcconn.pipeline.anatomy.heads import Placement
+from hpcconn.recordings.raw import meg_names
+from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
+from hpcconn.recordings.signal_space import read_header_bytes, sensor_positions
 from hpcconn.store.arrays import Arrays
 
 _LARGE_ERROR = 0.01  # m
@@ -56,7 +57,7 @@ def place_head(info: Any, placed: Placement) -> dict[str, Any]:
         fiducials, scalp = scale * fiducials, scalp and (scale * scalp[0], scalp[1])
 
     if placed.trans:
-        method, to_mri = "file", np.linalg.inv(forward.read_trans(placed.trans)["trans"])
+        method, to_mri = "file", np.linalg.inv(leadfields.read_trans(placed.trans)["trans"])
     elif fiducials is None:
         raise InputError(
             f"{placed.head.white[0].parents[1]} has no bem/*-fiducials.fif, nor has the template. "
@@ -93,7 +94,7 @@ def place_head(info: Any, placed: Placement) -> dict[str, Any]:
     } | ({"scale": scale} if scale else {})
 
 
-def _gap_to_scalp(positions: np.ndarray, scalp: anatomy.Surface) -> float:
+def _gap_to_scalp(positions: np.ndarray, scalp: Surface) -> float:
     """The electrodes' median. They will be moved onto the scalp, which hides a wrong transform."""
     if (gap := np.median(np.abs(head_surfaces.height_above(scalp)(positions)))) > 2 * _LARGE_ERROR:
         raise InputError(
@@ -104,7 +105,7 @@ def _gap_to_scalp(positions: np.ndarray, scalp: anatomy.Surface) -> float:
 
 
 def _scale(
-    points: coregistration.HeadPoints, fiducials: np.ndarray, scalp: anatomy.Surface | None
+    points: coregistration.HeadPoints, fiducials: np.ndarray, scalp: Surface | None
 ) -> float | None:
     if points.fiducials is None:
         note("a recording has no usable landmarks, so the template is not scaled to its head")
@@ -131,9 +132,9 @@ def _misses_helmet(info: Any, head: Head, to_mri: np.ndarray) -> bool:
     names = [name for name in meg_names(info) if name not in unlocated]
     if info["dev_head_t"] is None or not names:  # which the recording's inspection reports
         return False
-    cortex = np.vstack([anatomy.read_surface(path)[0] for path in head.white])
+    cortex = np.vstack([read_surface(path)[0] for path in head.white])
     cortex = mne.transforms.apply_trans(np.linalg.inv(to_mri), cortex[:: len(cortex) // 300 + 1])
-    return forward.helmet_problem(cortex, sensor_positions(info, names)) is not None
+    return leadfields.helmet_problem(cortex, sensor_positions(info, names)) is not None
 
 
 def _marked_landmarks(landmarks: Landmarks | None) -> np.ndarray | None:

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.templates import cortex
+from hpcconn.anatomy.templates.cortex import Both, Head
+from hpcconn.anatomy.templates.volume import volume_geometry
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.inputs import anatomy, forward
-from hpcconn.inputs.anatomy import Both, Head
-from hpcconn.inputs.heads import head_folder, placement, uses_template
-from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.inputs.volume import volume_geometry
-from hpcconn.methods.blocks import times_matrix
+from hpcconn.numerics.blocks import times_matrix
 from hpcconn.pipeline.anatomy.coregistration import coregister
+from hpcconn.pipeline.anatomy.heads import head_folder, placement, uses_template
 from hpcconn.pipeline.anatomy.skull import head_name, skull_arguments, solution_bytes, solve_skull
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.anatomy.three_layers import with_electrodes
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 
@@ -50,15 +51,15 @@ def model_subject(
         geometry = volume_geometry(template, head, morph)
     else:
         if morph:
-            vertex = anatomy.morphed_vertices(
+            vertex = cortex.morphed_vertices(
                 template["hemi"], template["sphere"], head.registered_sphere
             )
-        geometry = anatomy.source_geometry(template["hemi"], vertex, head.white)
+        geometry = cortex.source_geometry(template["hemi"], vertex, head.white)
     model = None
     if coils := [name for name in sensors["channels"] if name not in sensors.get("electrodes", ())]:
         skull = skull_model or solve_skull(head, template_head, skull_spacing)
         (positions, normals), scale = geometry, coregistration.get("scale") or 1.0
-        model = forward.compute_forward(
+        model = leadfields.compute_forward(
             read_header_bytes(sensors["info"]),
             coils,
             coregistration["trans"],
@@ -78,16 +79,16 @@ def model_subject(
 def import_model(
     template: Arrays, sensors: Arrays, file: Path, template_name: str, registered_sphere: Both
 ) -> dict[str, Any]:
-    model = forward.open_forward(file, sensors["channels"])
-    sources = forward.template_sources(file, model, template, template_name, registered_sphere)
-    return forward.in_template_order(model, sensors["channels"], sources).stored()
+    model = leadfields.open_forward(file, sensors["channels"])
+    sources = leadfields.template_sources(file, model, template, template_name, registered_sphere)
+    return leadfields.in_template_order(model, sensors["channels"], sources).stored()
 
 
 def ready_made_arguments(study: Study, subject: str) -> dict[str, Any]:
     return {
         "file": study.path(study.anatomy.forward or "", subject=subject),
         "template_name": study.anatomy.template,
-        "registered_sphere": anatomy.head_files(head_folder(study, subject)).registered_sphere,
+        "registered_sphere": cortex.head_files(head_folder(study, subject)).registered_sphere,
     }
 
 

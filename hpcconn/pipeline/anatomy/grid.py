@@ -10,13 +10,13 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.methods.metrics import by_family
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.methods.metrics.table import by_family
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.values import BLOCK_PAIRS, pair_chunks
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import HeadFacts, Known
 from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import Chunk
 

@@ -8,29 +8,42 @@ from typing import Any
 import mne
 import numpy as np
 
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.forward.bem import inside
+from hpcconn.anatomy.heads.head_surfaces import inner_skull, watershed_command
+from hpcconn.anatomy.heads.placeholders import require_head_position
+from hpcconn.anatomy.templates.cortex import (
+    Both,
+    Head,
+    Surface,
+    grid_size,
+    morphed_vertices,
+    read_surface,
+    template_grid,
+)
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.inputs import anatomy, forward
-from hpcconn.inputs.anatomy import Both, Head
-from hpcconn.inputs.csd import read_header
-from hpcconn.inputs.head_surfaces import inner_skull, watershed_command
-from hpcconn.inputs.heads import Placement, placement, uses_template
-from hpcconn.inputs.helmets import Helmet, helmet, other_sensors
-from hpcconn.inputs.placeholders import require_head_position
-from hpcconn.inputs.recordings import Run, meg_names, open_run
-from hpcconn.inputs.runs import runs
-from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.methods.bem import inside
 from hpcconn.pipeline.anatomy.coregistration import place_head
 from hpcconn.pipeline.anatomy.forward import ready_made_arguments
+from hpcconn.pipeline.anatomy.heads import Placement, placement, uses_template
 from hpcconn.pipeline.anatomy.template import grid_arguments
 from hpcconn.pipeline.facts import HeadFacts, Known, ModelFacts, as_facts, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import EegEpochs, open_trials, trial_source
-from hpcconn.preprocessing.head import head_distance
-from hpcconn.textfiles import channel_key, missing_file_problem, require_files, subject_key
+from hpcconn.recordings.cleaning.head import head_distance
+from hpcconn.recordings.csd import read_header
+from hpcconn.recordings.datasets.runs import runs
+from hpcconn.recordings.raw import Run, meg_names, open_run
+from hpcconn.recordings.sensors.helmets import Helmet, helmet, other_sensors
+from hpcconn.recordings.signal_space import ChannelFacts
+from hpcconn.userfiles.textfiles import (
+    channel_key,
+    missing_file_problem,
+    require_files,
+    subject_key,
+)
 
 _CORTEX_POINTS = 300
 _SLIGHT_MOVE = 0.001  # m, which changes a lead field by a few percent
@@ -64,27 +77,27 @@ def _checked_cortex(head: Head, grid: dict[str, Any] | None) -> np.ndarray:
     """(vertex, 3) of both hemispheres. `grid` is given if it must be morphed to them."""
     sides = []
     for white, sphere in zip(head.white, head.registered_sphere, strict=True):
-        sides.append(anatomy.read_surface(white)[0])
-        if len(anatomy.read_surface(sphere)[0]) != len(sides[-1]):
+        sides.append(read_surface(white)[0])
+        if len(read_surface(sphere)[0]) != len(sides[-1]):
             raise InputError(
                 f"{white} and {sphere} differ in their number of vertices. Take both from one run "
                 "of recon-all."
             )
     # Sources compete for vertices only where there are few to spare.
-    if grid and min(map(len, sides)) < anatomy.grid_size(grid["spacing"]):
+    if grid and min(map(len, sides)) < grid_size(grid["spacing"]):
         try:
-            template = anatomy.template_grid(**grid)
+            template = template_grid(**grid)
         except (ValueError, RuntimeError):  # the template's own inspection says why
             return np.vstack(sides)
-        anatomy.morphed_vertices(template["hemi"], template["sphere"], head.registered_sphere)
+        morphed_vertices(template["hemi"], template["sphere"], head.registered_sphere)
     return np.vstack(sides)
 
 
-def _checked_skull(placed: Placement, spacing: str, cortex: np.ndarray) -> anatomy.Surface:
+def _checked_skull(placed: Placement, spacing: str, cortex: np.ndarray) -> Surface:
     path, surface = placed.head.inner_skull, inner_skull(placed.head, placed.template)
     advice = f"Make it anew: {watershed_command(placed.head)}"
     try:
-        skull = forward.head_model(surface, spacing)
+        skull = leadfields.head_model(surface, spacing)
     except (RuntimeError, ValueError) as error:
         raise InputError(f"{path} cannot serve as a head model ({error}). {advice}") from None
     if (outside := 1 - inside(*skull, np.array(_sample(cortex))).mean()) > 0.5:
@@ -127,7 +140,7 @@ def inspect_head(
             f"FreeSurfer's mri_watershed makes the subject's own: {watershed_command(head)}"
         )
     if placed.trans:
-        forward.read_trans(placed.trans)
+        leadfields.read_trans(placed.trans)
     try:
         header, info = _header(header or Path())
     except InputError:  # the recording's own inspection says why
@@ -143,16 +156,16 @@ def inspect_head(
         mne.transforms.apply_trans(found["trans"], found.get("scale", 1.0) * points)
         for points in (cortex, skull)
     )
-    within = forward.sensors_inside(info, (skull, triangles))
+    within = leadfields.sensors_inside(info, (skull, triangles))
     return as_facts(HeadFacts(_sample(cortex), placed_by, sensors_in_skull=within))
 
 
 def inspect_ready_made(
     file: Path, template_name: str, registered_sphere: Both, grid: dict[str, Any]
 ) -> Facts:
-    model = forward.open_forward(file, [])
-    template = anatomy.template_grid(**grid)
-    sources = forward.template_sources(file, model, template, template_name, registered_sphere)
+    model = leadfields.open_forward(file, [])
+    template = template_grid(**grid)
+    sources = leadfields.template_sources(file, model, template, template_name, registered_sphere)
     if len(sources) < (size := len(template["hemi"])) / 2:
         note(f"{file} has only {len(sources)} of the grid's {size} sources. Check anatomy.spacing")
     info = model["info"]
@@ -238,7 +251,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         if (sensors := known.get(ChannelFacts, subject)) is None:
             continue
         coils = np.array(sensors.positions[: len(sensors.channels) - sensors.n_electrodes])
-        if len(coils) and (problem := forward.helmet_problem(np.array(head.cortex), coils)):
+        if len(coils) and (problem := leadfields.helmet_problem(np.array(head.cortex), coils)):
             yield f"{head.placed_by} {problem}. Check the coregistration and head position."
         if within := _among(head.sensors_in_skull, sensors.channels):
             yield (
@@ -251,7 +264,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
             yield from _model_problems(head.placed_by, model, Helmet(**sensors.helmet), limit)
         modelled = set(map(channel_key, head.modelled_channels or sensors.channels))
         if absent := [name for name in sensors.channels if channel_key(name) not in modelled]:
-            yield forward.lacking_channels(head.placed_by, absent)
+            yield leadfields.lacking_channels(head.placed_by, absent)
 
 
 PLANNER = Planner(_setting_problems, _inspections, _input_problems, by_recording=True)

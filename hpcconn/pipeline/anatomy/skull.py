@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.forward import leadfields
+from hpcconn.anatomy.forward.bem import solve_one_layer
+from hpcconn.anatomy.heads.head_surfaces import inner_skull
+from hpcconn.anatomy.templates import cortex
+from hpcconn.anatomy.templates.cortex import Head
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.inputs import anatomy, forward
-from hpcconn.inputs.anatomy import Head
-from hpcconn.inputs.head_surfaces import inner_skull
-from hpcconn.inputs.heads import head_folder, template_folder, uses_template
-from hpcconn.methods.bem import solve_one_layer
+from hpcconn.pipeline.anatomy.heads import head_folder, template_folder, uses_template
 from hpcconn.pipeline.planner import Planner
 
 _TEMPLATE = "the template"
@@ -30,14 +31,14 @@ def solution_bytes(spacing: str) -> int:
 
 def solve_skull(head: Head, template_head: Head, spacing: str) -> dict[str, np.ndarray]:
     """The unscaled skull's mesh, in MRI coordinates, and its `Solution`."""
-    vertices, triangles = forward.head_model(inner_skull(head, template_head), spacing)
+    vertices, triangles = leadfields.head_model(inner_skull(head, template_head), spacing)
     factors, pivots = solve_one_layer(vertices, triangles)
     return {"vertices": vertices, "triangles": triangles, "factors": factors, "pivots": pivots}
 
 
 def _files(part: Study, subject: str) -> tuple[Head, Head]:
     folders = head_folder(part, subject), template_folder(part)
-    return anatomy.head_files(folders[0]), anatomy.head_files(folders[1])
+    return cortex.head_files(folders[0]), cortex.head_files(folders[1])
 
 
 def _shared_heads(study: Study) -> dict[tuple[Head, Head], str]:

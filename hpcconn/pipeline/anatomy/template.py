@@ -6,11 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcconn import outputs as out
-from hpcconn.config.study import Study
-from hpcconn.engine.inspection import Facts
-from hpcconn.engine.task import Task
-from hpcconn.errors import InputError, Note, note
-from hpcconn.inputs.anatomy import (
+from hpcconn.anatomy.templates.atlas import built_in_aparc, grid_parcels, read_annotation
+from hpcconn.anatomy.templates.cortex import (
     HEMISPHERES,
     Both,
     TemplateSurfaces,
@@ -20,13 +17,16 @@ from hpcconn.inputs.anatomy import (
     template_grid,
     template_surfaces,
 )
-from hpcconn.inputs.atlas import built_in_aparc, grid_parcels, read_annotation
-from hpcconn.inputs.heads import template_folder
-from hpcconn.inputs.volume import volume_grid
-from hpcconn.inputs.volume_atlas import IMAGE_SUFFIXES, volume_parcels
+from hpcconn.anatomy.templates.volume import volume_grid
+from hpcconn.anatomy.templates.volume_atlas import IMAGE_SUFFIXES, volume_parcels
+from hpcconn.config.study import Study
+from hpcconn.engine.inspection import Facts
+from hpcconn.engine.task import Task
+from hpcconn.errors import InputError, Note, note
+from hpcconn.pipeline.anatomy.heads import template_folder
 from hpcconn.pipeline.facts import TemplateFacts, as_facts
 from hpcconn.pipeline.planner import Planner
-from hpcconn.textfiles import require_files
+from hpcconn.userfiles.textfiles import require_files
 
 _BRAIN_VOLUME = 1.8e-3  # m³
 _NO_ATLAS = "no atlas is in use, so the parcels are derived from the grid's geometry"

@@ -9,18 +9,19 @@ import numpy as np
 from pydantic import BaseModel
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.forward import three_layers
+from hpcconn.anatomy.forward.leadfields import Forward
+from hpcconn.anatomy.heads import head_surfaces
+from hpcconn.anatomy.templates.cortex import Head, Surface, read_surface
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import head_surfaces, three_layers
-from hpcconn.inputs.anatomy import Head, Surface, read_surface
-from hpcconn.inputs.electrodes import electrode_positions
-from hpcconn.inputs.forward import Forward
-from hpcconn.inputs.heads import head_folder, placement
-from hpcconn.inputs.sensors import read_header_bytes
+from hpcconn.pipeline.anatomy.heads import head_folder, placement
 from hpcconn.pipeline.anatomy.skull import head_name, solution_bytes
 from hpcconn.pipeline.planner import Planner
+from hpcconn.recordings.sensors.electrodes import electrode_positions
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.methods.metrics import METRICS, by_family, version_of
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import chunks
 from hpcconn.pipeline.metrics import matrices, metric_problems

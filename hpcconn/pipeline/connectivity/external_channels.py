@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from hpcconn.analyses.seeds.external import external_coherence
 from hpcconn.config.base import Interval
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import InputError, suggest
-from hpcconn.inputs.trials import Trials
-from hpcconn.methods.external import external_coherence
-from hpcconn.methods.spectra import make_basis
+from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.pipeline.connectivity.filters import FilterInputs
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials
 from hpcconn.pipeline.spectra.coefficients import used_trials
 from hpcconn.pipeline.spectra.csds import mean_spectra
-from hpcconn.textfiles import channel_key
+from hpcconn.recordings.trials import Trials
+from hpcconn.userfiles.textfiles import channel_key
 
 
 def missing_channels(present: list[str], meg: list[str], wanted: Sequence[str]) -> Iterator[str]:

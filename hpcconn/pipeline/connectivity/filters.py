@@ -10,24 +10,24 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods.beamformer import (
+from hpcconn.methods.inverse.beamformer import (
     beamformer_weights,
     hermitian_inverse,
     loaded,
     regularized_inverse,
 )
-from hpcconn.methods.blocks import times_matrix
-from hpcconn.methods.coherence import Filters
-from hpcconn.methods.inverse import minimum_norm_weights, strongest_direction
-from hpcconn.methods.metrics import by_family
-from hpcconn.methods.orientations import (
+from hpcconn.methods.inverse.orientations import (
     Orientation,
     orient,
     orthonormal,
     sphere_centre,
     strongest_plane,
 )
-from hpcconn.methods.uncoupled import Uncoupled, modelled_sources, uncoupled_model
+from hpcconn.methods.inverse.uncoupled import Uncoupled, modelled_sources, uncoupled_model
+from hpcconn.methods.inverse.weights import minimum_norm_weights, strongest_direction
+from hpcconn.methods.metrics.coherence import Filters
+from hpcconn.methods.metrics.table import by_family
+from hpcconn.numerics.blocks import times_matrix
 from hpcconn.outputs.values import in_blocks
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.grid import tile_side

@@ -11,10 +11,10 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.granger import band_granger
-from hpcconn.methods.metrics import METRICS, by_family, version_of
-from hpcconn.methods.parcel_signals import strongest_sources
-from hpcconn.methods.spectra import window_samples
+from hpcconn.methods.inverse.parcel_signals import strongest_sources
+from hpcconn.methods.metrics.granger import band_granger
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.methods.spectra.estimators import window_samples
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.pipeline.connectivity.filters import condition_matrix
 from hpcconn.pipeline.facts import Known, TrialFacts

@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from hpcconn.anatomy.templates import cortex
 from hpcconn.config.connectivity import Seed
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.inputs import anatomy
 from hpcconn.store.arrays import Arrays
 
 _FURTHEST_SEED = 0.025  # m from the source that stands for it
 _NOTED_DISTANCE = 0.01
 
 
-def _position(seed: Seed, white: anatomy.Both) -> np.ndarray:
+def _position(seed: Seed, white: cortex.Both) -> np.ndarray:
     if seed.hemi is None or seed.vertex is None:
         return np.array(seed.position)
-    path = white[anatomy.HEMISPHERES.index(seed.hemi)]
-    vertices = anatomy.read_surface(path)[0]
+    path = white[cortex.HEMISPHERES.index(seed.hemi)]
+    vertices = cortex.read_surface(path)[0]
     if seed.vertex >= len(vertices):
         raise InputError(
             f"{path} has vertices 0 to {len(vertices) - 1}, and no {seed.vertex}. Give a position."
@@ -25,7 +25,7 @@ def _position(seed: Seed, white: anatomy.Both) -> np.ndarray:
     return vertices[seed.vertex]
 
 
-def _sources(seed: Seed, template: Any, atlas: Any, white: anatomy.Both) -> np.ndarray:
+def _sources(seed: Seed, template: Any, atlas: Any, white: cortex.Both) -> np.ndarray:
     if seed.parcel is not None:
         if seed.parcel not in (names := atlas["names"]):
             raise InputError(
@@ -34,7 +34,7 @@ def _sources(seed: Seed, template: Any, atlas: Any, white: anatomy.Both) -> np.n
         return np.flatnonzero(atlas["parcel"] == names.index(seed.parcel))
     distances = np.linalg.norm(template["position"] - _position(seed, white), axis=1)
     if seed.hemi:
-        distances[template["hemi"] != anatomy.HEMISPHERES.index(seed.hemi)] = np.inf
+        distances[template["hemi"] != cortex.HEMISPHERES.index(seed.hemi)] = np.inf
     if (gap := distances.min()) > _FURTHEST_SEED:
         raise InputError(
             f"the nearest source is {gap * 1000:.0f} mm away. Give template MRI coordinates in "
@@ -46,7 +46,7 @@ def _sources(seed: Seed, template: Any, atlas: Any, white: anatomy.Both) -> np.n
 
 
 def locate_seeds(
-    template: Any, atlas: Any, seeds: dict[str, Seed], white: anatomy.Both
+    template: Any, atlas: Any, seeds: dict[str, Seed], white: cortex.Both
 ) -> list[np.ndarray]:
     """Each seed's sources, as indices of the template's grid."""
     located, problems = [], []

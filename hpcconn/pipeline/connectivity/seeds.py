@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.templates import cortex
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError
-from hpcconn.inputs import anatomy
-from hpcconn.inputs.heads import template_folder
-from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.methods.metrics import METRICS, by_family, version_of
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.pipeline.anatomy.heads import template_folder
 from hpcconn.pipeline.connectivity.external_channels import (
     inspect_external,
     map_external,
@@ -27,6 +26,7 @@ from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.pipeline.recordings.trial_source import trial_source
 from hpcconn.pipeline.spectra.csds import estimator
+from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.store.arrays import Arrays
 
 _SEED_ROWS = 128
@@ -49,8 +49,8 @@ def map_seeds(
     return dict(zip(names, maps.astype(np.float32), strict=True))
 
 
-def _white(study: Study) -> anatomy.Both:
-    return anatomy.template_surfaces(template_folder(study)).white
+def _white(study: Study) -> cortex.Both:
+    return cortex.template_surfaces(template_folder(study)).white
 
 
 def _place_tasks(study: Study, _: GridSize) -> Iterator[Task]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity import parcel_totals
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods import parcels
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.connectivity.all_pairs import stored_metrics
@@ -39,9 +39,9 @@ def summarize_pairs(
 ) -> Iterator[tuple[str, Any]]:
     """`values` has (pair,) by condition, then subject. Items are numbered by condition."""
     parcel, n_parcels = atlas["parcel"], len(atlas["names"])
-    cells = parcels.parcel_cells(parcel[pairs[0]], parcel[pairs[1]], n_parcels)
+    cells = parcel_totals.parcel_cells(parcel[pairs[0]], parcel[pairs[1]], n_parcels)
     # A block touches few cells of a large atlas, and there is a table for every subject.
-    touched = np.flatnonzero(parcels.parcel_sums(cells, None, n_parcels))
+    touched = np.flatnonzero(parcel_totals.parcel_sums(cells, None, n_parcels))
     yield "touched", touched
     for index, subjects in enumerate(values):
         total, tables = np.zeros(pairs.shape[1]), []
@@ -49,9 +49,9 @@ def summarize_pairs(
             own = single.astype(np.float64)
             total += own
             tables.append(
-                parcels.parcel_sums(cells, own, n_parcels, antisymmetric).ravel()[touched]
+                parcel_totals.parcel_sums(cells, own, n_parcels, antisymmetric).ravel()[touched]
             )
-        totals = parcels.totals(pairs, total / len(tables), parcel, n_parcels, antisymmetric)
+        totals = parcel_totals.totals(pairs, total / len(tables), parcel, n_parcels, antisymmetric)
         yield from numbered(index, subjects=np.array(tables), **totals)
 
 

@@ -7,12 +7,11 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.inputs.sensor_noise import maxwell_caution, noise_patterns
-from hpcconn.methods.beamformer import loaded
-from hpcconn.methods.metrics import METRICS, by_family
-from hpcconn.methods.orientations import Orientation
-from hpcconn.methods.residual import residual_filters
-from hpcconn.methods.uncoupled import MODEL_LOAD
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.inverse.orientations import Orientation
+from hpcconn.methods.inverse.uncoupled import MODEL_LOAD
+from hpcconn.methods.metrics.residual import residual_filters
+from hpcconn.methods.metrics.table import METRICS, by_family
 from hpcconn.outputs.values import in_blocks
 from hpcconn.pipeline.connectivity.filters import (
     block_arguments,
@@ -23,6 +22,7 @@ from hpcconn.pipeline.connectivity.filters import (
 )
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.recordings.sensor_noise import maxwell_caution, noise_patterns
 from hpcconn.store.arrays import Arrays
 
 

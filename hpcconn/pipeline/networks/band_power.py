@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.networks import band_power
+from hpcconn.analyses.networks.component_inverse import component_maps, sensor_components
+from hpcconn.analyses.networks.leakage import symmetric_orthogonalization
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import continuous
-from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.inputs.trials import matching
-from hpcconn.methods import band_power
-from hpcconn.methods.component_inverse import component_maps, sensor_components
-from hpcconn.methods.inverse import scalar_weights
-from hpcconn.methods.leakage import symmetric_orthogonalization
-from hpcconn.methods.parcel_signals import every_parcel_weights
+from hpcconn.methods.inverse.parcel_signals import every_parcel_weights
+from hpcconn.methods.inverse.weights import scalar_weights
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import Known, StretchFacts, TemplateFacts, TrialFacts, as_facts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.cutting import wanted_events
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.recordings import stretches
+from hpcconn.recordings.signal_space import ChannelFacts
+from hpcconn.recordings.trials import matching
 from hpcconn.store.arrays import Arrays
 
 TYPICAL_SECONDS = 600
@@ -65,7 +65,7 @@ class Stream:
     def pieces(self, reduction: np.ndarray | None = None) -> Iterator[band_power.Piece]:
         transform = self.sensors["transform"]
         transform = transform if reduction is None else reduction @ transform
-        return continuous.pieces(self.trials, self.indices, self.sensors["channels"], transform)
+        return stretches.pieces(self.trials, self.indices, self.sensors["channels"], transform)
 
     def power(
         self, weights: Arrays, smoothing: float, step: float
@@ -137,7 +137,7 @@ def compute_band_power(
 ) -> dict[str, Any]:
     stream = Stream(**source)
     ticks, power = stream.power(weights, smoothing, step)
-    good = continuous.stretch_lengths(stream.trials, stream.indices).sum()
+    good = stretches.stretch_lengths(stream.trials, stream.indices).sum()
     if len(ticks) * step < good / 2:
         note(
             f"gaps are so frequent that {good:.0f} s of good data give power at {len(ticks)} times"
@@ -193,9 +193,9 @@ def inspect_stretches(recording: TrialSource, events: Events) -> Facts:
         return {}  # The recording's own inspection says why.
     if not len(indices := matching(trials.events, events)):
         return {}
-    if isinstance(recording, list) and (problem := continuous.joining_problem(trials, indices)):
+    if isinstance(recording, list) and (problem := stretches.joining_problem(trials, indices)):
         raise InputError(f"networks needs unbroken data from {recording[0]}, but {problem}")
-    return as_facts(StretchFacts(float(continuous.stretch_lengths(trials, indices).max())))
+    return as_facts(StretchFacts(float(stretches.stretch_lengths(trials, indices).max())))
 
 
 def _inspections(study: Study) -> Iterator[Task]:

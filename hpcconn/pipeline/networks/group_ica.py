@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.networks.group_ica import group_networks
+from hpcconn.analyses.networks.nodes import locate_nodes, read_nodes
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs.nodes import locate_nodes, read_nodes
-from hpcconn.methods.group_ica import group_networks
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.networks.band_power import TYPICAL_SECONDS, n_columns, stream_arguments

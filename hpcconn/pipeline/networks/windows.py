@@ -4,10 +4,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hpcconn.analyses.networks.correlation_windows import (
+    Network,
+    Rule,
+    analyze_windows,
+    whole_windows,
+)
+from hpcconn.analyses.networks.nodes import Node, locate_nodes, read_nodes
 from hpcconn.config.networks import WindowSettings
 from hpcconn.errors import InputError
-from hpcconn.inputs.nodes import Node, locate_nodes, read_nodes
-from hpcconn.methods.correlation_windows import Network, Rule, analyze_windows, whole_windows
 from hpcconn.pipeline.networks.band_power import Stream
 from hpcconn.store.arrays import Arrays
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.partial_coherence import estimates as method
+from hpcconn.analyses.partial_coherence.connectome import read_connectome
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs.connectome import read_connectome
-from hpcconn.methods import partial_coherence as method
 from hpcconn.outputs.output import Part
 from hpcconn.pipeline.contrasts import models
 from hpcconn.pipeline.facts import Known, TemplateFacts

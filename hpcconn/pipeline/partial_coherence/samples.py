@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.partial_coherence import segments
+from hpcconn.analyses.partial_coherence.estimates import sample_csd
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.inputs.trials import Conditions
-from hpcconn.methods import segments
-from hpcconn.methods.inverse import scalar_weights
-from hpcconn.methods.parcel_signals import every_parcel_weights
-from hpcconn.methods.partial_coherence import sample_csd
-from hpcconn.methods.spectra import window_samples
+from hpcconn.methods.inverse.parcel_signals import every_parcel_weights
+from hpcconn.methods.inverse.weights import scalar_weights
+from hpcconn.methods.spectra.estimators import window_samples
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
@@ -22,6 +21,7 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
+from hpcconn.recordings.trials import Conditions
 from hpcconn.store.arrays import Arrays
 
 

@@ -13,10 +13,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import sensors as channels_in
-from hpcconn.inputs.csd import CsdFile, forward_header, read_csd, read_header, with_csd_channels
-from hpcconn.inputs.noise import MOST_MAXWELL_RANK, filled_dimensions
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.facts import as_facts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.sensors import (
@@ -30,8 +27,11 @@ from hpcconn.pipeline.recordings.sensors import (
     sensor_items,
     with_noise,
 )
+from hpcconn.recordings import signal_space as channels_in
+from hpcconn.recordings.csd import CsdFile, forward_header, read_csd, read_header, with_csd_channels
+from hpcconn.recordings.noise import MOST_MAXWELL_RANK, filled_dimensions
 from hpcconn.store.arrays import Arrays
-from hpcconn.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key
 
 _MANY_SAMPLES = 10**6
 _MAXWELL_RANKS = range(55, 81)

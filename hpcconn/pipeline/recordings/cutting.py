@@ -10,15 +10,15 @@ import numpy as np
 
 from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
-from hpcconn.inputs import cuts
-from hpcconn.inputs.events import read_events
-from hpcconn.inputs.overrides import Override
-from hpcconn.inputs.recordings import Run, open_raw
-from hpcconn.inputs.sensors import read_header_bytes
 from hpcconn.pipeline.recordings.stored_runs import load_run
-from hpcconn.preprocessing import epochs
-from hpcconn.preprocessing.electrode_limits import Limits
-from hpcconn.preprocessing.runs import RunData, channel_matrix
+from hpcconn.recordings.cleaning import epochs
+from hpcconn.recordings.cleaning.electrode_limits import Limits
+from hpcconn.recordings.cleaning.runs import RunData, channel_matrix
+from hpcconn.recordings.datasets.overrides import Override
+from hpcconn.recordings.events.events import read_events
+from hpcconn.recordings.formats import cuts
+from hpcconn.recordings.raw import Run, open_raw
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 _BLOCK_VALUES = 2**21

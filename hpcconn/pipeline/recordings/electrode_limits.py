@@ -10,13 +10,6 @@ from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.inputs.electrodes import eeg_names
-from hpcconn.inputs.montages import FEWEST
-from hpcconn.inputs.overrides import select
-from hpcconn.inputs.projectors import projector
-from hpcconn.inputs.runs import runs_and_overrides
-from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.inputs.trials import matching
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import (
     electrode_rows,
@@ -32,14 +25,21 @@ from hpcconn.pipeline.recordings.matching import (
     with_all_projectors,
 )
 from hpcconn.pipeline.recordings.stored_runs import load_run
-from hpcconn.preprocessing import epochs
-from hpcconn.preprocessing.electrode_limits import (
+from hpcconn.recordings.cleaning import epochs
+from hpcconn.recordings.cleaning.electrode_limits import (
     FEWEST_TRIALS,
     learn_limits,
     most_repairs,
     often_faulty,
 )
-from hpcconn.textfiles import channel_key
+from hpcconn.recordings.datasets.overrides import select
+from hpcconn.recordings.datasets.runs import runs_and_overrides
+from hpcconn.recordings.sensors.electrodes import eeg_names
+from hpcconn.recordings.sensors.montages import FEWEST
+from hpcconn.recordings.sensors.projectors import projector
+from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.recordings.trials import matching
+from hpcconn.userfiles.textfiles import channel_key
 
 _MOST_VALUES = 2**25  # in the trials that are learned from
 

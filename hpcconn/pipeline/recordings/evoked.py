@@ -8,11 +8,11 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.inputs.trials import Conditions, matching
-from hpcconn.methods.time_frequency import WaveletPower
+from hpcconn.methods.spectra.time_frequency import WaveletPower
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.recordings.trials import Conditions, matching
 from hpcconn.store.arrays import Arrays
 
 _TIME_POINTS = 40

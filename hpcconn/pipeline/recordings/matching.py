@@ -12,14 +12,14 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs.projectors import MATCHED, make_projector
-from hpcconn.inputs.sensors import ChannelFacts, header_rank, read_header_bytes
 from hpcconn.pipeline.facts import Known, TrialFacts, merged
 from hpcconn.pipeline.planner import Planner
-from hpcconn.preprocessing.bridges import count_bridges
-from hpcconn.preprocessing.head import head_distance
+from hpcconn.recordings.cleaning.bridges import count_bridges
+from hpcconn.recordings.cleaning.head import head_distance
+from hpcconn.recordings.sensors.projectors import MATCHED, make_projector
+from hpcconn.recordings.signal_space import ChannelFacts, header_rank, read_header_bytes
 from hpcconn.store.arrays import Arrays
-from hpcconn.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key
 
 _CLEANED_ELSEWHERE = (
     "a recording lacks dimensions that no projector names, as after an ICA or interpolation made "

@@ -21,21 +21,6 @@ from hpcconn.config.preprocessing import (
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import ctf
-from hpcconn.inputs import events as events_in
-from hpcconn.inputs.electrodes import eeg_names
-from hpcconn.inputs.overrides import Override, select
-from hpcconn.inputs.recordings import (
-    OTHER_TYPES,
-    Run,
-    kept_channels,
-    meg_names,
-    open_raw,
-    open_run,
-    sensor_names,
-)
-from hpcconn.inputs.runs import empty_room, runs_and_overrides
-from hpcconn.inputs.sensors import header_bytes, read_header_bytes
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.recordings.cutting import (
     cut_epochs,
@@ -45,12 +30,27 @@ from hpcconn.pipeline.recordings.cutting import (
     with_events,
 )
 from hpcconn.pipeline.recordings.stored_runs import load_run
-from hpcconn.preprocessing import epochs, ica
-from hpcconn.preprocessing.artifacts import overruled
-from hpcconn.preprocessing.components import Description, describe
-from hpcconn.preprocessing.continuous import clean_run, is_compact, mark_overrides
-from hpcconn.preprocessing.empty_room import clean_empty_room
-from hpcconn.preprocessing.pooling import Alignment, align_runs, pooled_info
+from hpcconn.recordings.cleaning import epochs, ica
+from hpcconn.recordings.cleaning.artifacts import overruled
+from hpcconn.recordings.cleaning.components import Description, describe
+from hpcconn.recordings.cleaning.continuous import clean_run, is_compact, mark_overrides
+from hpcconn.recordings.cleaning.empty_room import clean_empty_room
+from hpcconn.recordings.cleaning.pooling import Alignment, align_runs, pooled_info
+from hpcconn.recordings.datasets.overrides import Override, select
+from hpcconn.recordings.datasets.runs import empty_room, runs_and_overrides
+from hpcconn.recordings.events import events as events_in
+from hpcconn.recordings.formats import ctf
+from hpcconn.recordings.raw import (
+    OTHER_TYPES,
+    Run,
+    kept_channels,
+    meg_names,
+    open_raw,
+    open_run,
+    sensor_names,
+)
+from hpcconn.recordings.sensors.electrodes import eeg_names
+from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 Items = Iterator[tuple[str, Any]]

@@ -8,14 +8,14 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.inputs.heads import placement, uses_template
-from hpcconn.inputs.recordings import sensor_names
-from hpcconn.inputs.runs import runs
-from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.inputs.trials import Conditions, Trials, matching
 from hpcconn.outputs.decisions import bad_row, cleaning_figures, decision_rows
+from hpcconn.pipeline.anatomy.heads import placement, uses_template
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.recordings.datasets.runs import runs
+from hpcconn.recordings.raw import sensor_names
+from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.recordings.trials import Conditions, Trials, matching
 from hpcconn.store.arrays import Arrays
 
 _SPECTRUM_TRIALS = 30

@@ -16,14 +16,6 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import cuts, sensors
-from hpcconn.inputs.copies import run_signature
-from hpcconn.inputs.electrodes import check_voltages, eeg_names
-from hpcconn.inputs.noise import check_covariance
-from hpcconn.inputs.overrides import Override, other_subjects, select
-from hpcconn.inputs.recordings import Run, find_channel, note_jumps, open_run, sensor_names
-from hpcconn.inputs.runs import empty_room, mixed_labels, runs, runs_and_overrides
-from hpcconn.inputs.sensors import ChannelFacts
 from hpcconn.pipeline.facts import Known, RecordingFacts, TrialFacts, as_facts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import wanted_events
@@ -33,18 +25,27 @@ from hpcconn.pipeline.recordings.preprocessing import (
 )
 from hpcconn.pipeline.recordings.run_events import RunEvents, original_durations
 from hpcconn.pipeline.recordings.sensors import covariance_file, readable_covariance, with_noise
-from hpcconn.preprocessing import epochs, ica
-from hpcconn.preprocessing.continuous import check_samples, mark_overrides
-from hpcconn.preprocessing.empty_room import check_empty_room
-from hpcconn.preprocessing.head import read_head_positions
-from hpcconn.preprocessing.maxwell import (
+from hpcconn.recordings import signal_space
+from hpcconn.recordings.cleaning import epochs, ica
+from hpcconn.recordings.cleaning.continuous import check_samples, mark_overrides
+from hpcconn.recordings.cleaning.empty_room import check_empty_room
+from hpcconn.recordings.cleaning.head import read_head_positions
+from hpcconn.recordings.cleaning.maxwell import (
     check_machine_files,
     maxwell_filter,
     sss_rank,
     why_no_maxwell,
 )
-from hpcconn.preprocessing.pooling import Alignment, align_runs, pooled_info
-from hpcconn.textfiles import channel_key, missing_file_problem
+from hpcconn.recordings.cleaning.pooling import Alignment, align_runs, pooled_info
+from hpcconn.recordings.copies import run_signature
+from hpcconn.recordings.datasets.overrides import Override, other_subjects, select
+from hpcconn.recordings.datasets.runs import empty_room, mixed_labels, runs, runs_and_overrides
+from hpcconn.recordings.formats import cuts
+from hpcconn.recordings.noise import check_covariance
+from hpcconn.recordings.raw import Run, find_channel, note_jumps, open_run, sensor_names
+from hpcconn.recordings.sensors.electrodes import check_voltages, eeg_names
+from hpcconn.recordings.signal_space import ChannelFacts
+from hpcconn.userfiles.textfiles import channel_key, missing_file_problem
 
 _MOST_SSS_RANK = 80
 
@@ -217,7 +218,7 @@ def _check_companions(
 
 
 def _cleaned_channels(info: Any, kind: str, where: Path, alignment: Alignment) -> ChannelFacts:
-    facts = sensors.channel_facts(info, kind, where)
+    facts = signal_space.channel_facts(info, kind, where)
     if alignment.compensation is not None and facts.helmet:
         facts = replace(facts, helmet=facts.helmet | {"grade": alignment.compensation})
     most = _MOST_SSS_RANK + max(facts.n_electrodes - 1, 0)

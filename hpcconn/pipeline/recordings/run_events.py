@@ -10,16 +10,16 @@ import numpy as np
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import events as events_in
-from hpcconn.inputs.continuous import unbroken_lengths
-from hpcconn.inputs.events import Events
-from hpcconn.inputs.overrides import Override
-from hpcconn.inputs.recordings import Run
-from hpcconn.inputs.runs import dataset, runs
-from hpcconn.inputs.trials import ALSO, matching
 from hpcconn.pipeline.facts import StretchFacts, TrialFacts
-from hpcconn.preprocessing import epochs
-from hpcconn.textfiles import require_files
+from hpcconn.recordings.cleaning import epochs
+from hpcconn.recordings.datasets.overrides import Override
+from hpcconn.recordings.datasets.runs import dataset, runs
+from hpcconn.recordings.events import events as events_in
+from hpcconn.recordings.events.events import Events
+from hpcconn.recordings.raw import Run
+from hpcconn.recordings.stretches import unbroken_lengths
+from hpcconn.recordings.trials import ALSO, matching
+from hpcconn.userfiles.textfiles import require_files
 
 _BLOCK_SLACK = 0.1  # s by which blocks overlap or overrun through rounding
 

@@ -12,13 +12,6 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts, PartlyUsable
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.inputs import noise as noise_in
-from hpcconn.inputs import sensors as channels_in
-from hpcconn.inputs.copies import trials_signature
-from hpcconn.inputs.electrodes import blur_caution, check_voltages, eeg_names, electrode_positions
-from hpcconn.inputs.recordings import sensor_names
-from hpcconn.inputs.sensors import ChannelFacts
-from hpcconn.inputs.trials import matching
 from hpcconn.pipeline.facts import Known, RecordingFacts, TrialFacts, as_facts, merged
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import (
@@ -32,8 +25,20 @@ from hpcconn.pipeline.recordings.trial_source import (
     open_trials,
     trial_source,
 )
-from hpcconn.preprocessing.eeg import flat_electrodes
-from hpcconn.textfiles import missing_file_problem, subject_key
+from hpcconn.recordings import noise as noise_in
+from hpcconn.recordings import signal_space as channels_in
+from hpcconn.recordings.cleaning.eeg import flat_electrodes
+from hpcconn.recordings.copies import trials_signature
+from hpcconn.recordings.raw import sensor_names
+from hpcconn.recordings.sensors.electrodes import (
+    blur_caution,
+    check_voltages,
+    eeg_names,
+    electrode_positions,
+)
+from hpcconn.recordings.signal_space import ChannelFacts
+from hpcconn.recordings.trials import matching
+from hpcconn.userfiles.textfiles import missing_file_problem, subject_key
 
 
 def _setting_problems(study: Study) -> Iterator[str]:

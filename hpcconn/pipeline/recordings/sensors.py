@@ -12,12 +12,6 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs import noise as noise_in
-from hpcconn.inputs import sensors as channels_in
-from hpcconn.inputs.electrodes import eeg_names
-from hpcconn.inputs.noise import NoiseCovariance
-from hpcconn.inputs.projectors import projector
-from hpcconn.inputs.trials import Conditions, matching
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.matching import in_matched_order, with_all_projectors
 from hpcconn.pipeline.recordings.trial_source import (
@@ -25,6 +19,12 @@ from hpcconn.pipeline.recordings.trial_source import (
     open_trials,
     trial_source,
 )
+from hpcconn.recordings import noise as noise_in
+from hpcconn.recordings import signal_space as channels_in
+from hpcconn.recordings.noise import NoiseCovariance
+from hpcconn.recordings.sensors.electrodes import eeg_names
+from hpcconn.recordings.sensors.projectors import projector
+from hpcconn.recordings.trials import Conditions, matching
 from hpcconn.store.arrays import Arrays
 
 # A covariance file, or the empty room's task

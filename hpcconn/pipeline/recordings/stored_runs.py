@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.preprocessing.runs import Mixer, RunData, trial_matrix, used_columns
+from hpcconn.recordings.cleaning.runs import Mixer, RunData, trial_matrix, used_columns
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 

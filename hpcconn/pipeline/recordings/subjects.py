@@ -10,14 +10,19 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs.copies import copies_among, digest_signature
-from hpcconn.inputs.electrode_names import some_of
-from hpcconn.inputs.near_misses import NearMiss, bids_near_misses, near_misses, nearest_contents
-from hpcconn.inputs.participants import doubtful_values, read_columns
 from hpcconn.pipeline.facts import Known, RecordingFacts, as_facts, name_subjects
 from hpcconn.pipeline.planner import Planner
+from hpcconn.recordings.copies import copies_among, digest_signature
+from hpcconn.recordings.datasets.near_misses import (
+    NearMiss,
+    bids_near_misses,
+    near_misses,
+    nearest_contents,
+)
+from hpcconn.recordings.datasets.participants import doubtful_values, read_columns
+from hpcconn.recordings.sensors.electrode_names import some_of
 from hpcconn.store.files import digest_file
-from hpcconn.textfiles import subject_key
+from hpcconn.userfiles.textfiles import subject_key
 
 _MOST_NAMED = 6
 _COPY_SUFFIX = re.compile(r"( ?\(\d+\)|[-_ ]+(copy|backup|bak)[-_ ]?\d*)$", re.IGNORECASE)

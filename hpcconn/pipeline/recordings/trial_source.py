@@ -11,16 +11,16 @@ from pydantic import BaseModel
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError
-from hpcconn.inputs.electrodes import Electrodes, electrodes_of
-from hpcconn.inputs.runs import runs
-from hpcconn.inputs.sensors import read_header_bytes
-from hpcconn.inputs.trials import Trials, read_epochs, split_parts
 from hpcconn.pipeline.recordings.stored_runs import TrialReader
-from hpcconn.preprocessing.continuous import is_compact
-from hpcconn.preprocessing.electrode_limits import with_repairs
-from hpcconn.preprocessing.epochs import first_sample
+from hpcconn.recordings.cleaning.continuous import is_compact
+from hpcconn.recordings.cleaning.electrode_limits import with_repairs
+from hpcconn.recordings.cleaning.epochs import first_sample
+from hpcconn.recordings.datasets.runs import runs
+from hpcconn.recordings.sensors.electrodes import Electrodes, electrodes_of
+from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.recordings.trials import Trials, read_epochs, split_parts
 from hpcconn.store.arrays import Arrays
-from hpcconn.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key
 
 _GAP_BETWEEN_RUNS = 10.0  # s, in the trials' onsets
 _GAP_AT_A_CUT = 3  # samples, so that the pieces on its two sides are not joined

@@ -12,9 +12,9 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.baseline import baseline_bases, mismatch
-from hpcconn.methods.pooling import condition_weights, span_weights
-from hpcconn.methods.spectra import Basis, make_basis
+from hpcconn.methods.spectra.baseline import baseline_bases, mismatch
+from hpcconn.methods.spectra.estimators import Basis, make_basis
+from hpcconn.methods.spectra.pooling import condition_weights, span_weights
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.sensors import reduced

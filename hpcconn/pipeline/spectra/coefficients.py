@@ -15,15 +15,15 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.inputs.trials import Trials
-from hpcconn.methods import spectra
-from hpcconn.methods.metrics import by_family
-from hpcconn.methods.spectra import make_basis
+from hpcconn.methods.metrics.table import by_family
+from hpcconn.methods.spectra import estimators
+from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import estimator, spectra_task
+from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays
 
 _BYTES_A_PASS = 3e8
@@ -45,9 +45,9 @@ def count_frequencies(
     times: np.ndarray, sfreq: float, window: Interval | None, band: Interval, **estimator: Any
 ) -> int:
     if estimator["method"] == "morlet":
-        return len(spectra.band_frequencies(band, estimator["frequency_step"]))
-    inside = spectra.window_samples(times, window)
-    return len(spectra.fourier_frequencies(inside.stop - inside.start, sfreq, band))
+        return len(estimators.band_frequencies(band, estimator["frequency_step"]))
+    inside = estimators.window_samples(times, window)
+    return len(estimators.fourier_frequencies(inside.stop - inside.start, sfreq, band))
 
 
 def _by_frequency(
@@ -98,7 +98,7 @@ def store_samples(**arguments: Any) -> Iterator[tuple[str, Any]]:
 def store_bins(samples: Arrays | None = None, **arguments: Any) -> dict[str, Any]:
     """`csd` is (frequency, rank, rank), in no particular unit."""
     each = _by_frequency(**arguments) if samples is None else samples.values()
-    return {"csd": np.array([spectra.outer_sum(s.T[None].astype(complex)) for s in each])}
+    return {"csd": np.array([estimators.outer_sum(s.T[None].astype(complex)) for s in each])}
 
 
 def _readers(study: Study) -> dict[str, list[str]]:
@@ -130,7 +130,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "subtract_evoked": settings.subtract_evoked,
             **estimator(settings),
         }
-        n_frequencies = len(spectra.band_frequencies(band, settings.frequency_step))
+        n_frequencies = len(estimators.band_frequencies(band, settings.frequency_step))
         if reads["samples"]:
             size = n_frequencies * 16_000 * TYPICAL_CHANNELS  # about 100 trials of 20 samples
             yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=6e8)

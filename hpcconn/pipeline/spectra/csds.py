@@ -11,14 +11,14 @@ from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note, suggest
-from hpcconn.inputs.trials import Conditions, Trials
-from hpcconn.methods import spectra
-from hpcconn.methods.spectra import make_basis
+from hpcconn.methods.spectra import estimators
+from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
+from hpcconn.recordings.trials import Conditions, Trials
 from hpcconn.store.arrays import Arrays
 
 
@@ -35,7 +35,7 @@ def estimator(settings: SpectraSettings) -> dict[str, Any]:
 def mean_spectra(
     trials: Trials,
     channels: list[str],
-    bases: list[spectra.Basis],
+    bases: list[estimators.Basis],
     sets: list[np.ndarray],
     subtract_evoked: bool = False,
 ) -> np.ndarray:
@@ -52,11 +52,11 @@ def mean_spectra(
         for block, coefficients in enumerate(blocks):
             for index, in_sets in enumerate(kinds):
                 own = coefficients[kind.ravel() == index]
-                sums[in_sets] += spectra.outer_sum(own)
+                sums[in_sets] += estimators.outer_sum(own)
                 for member in np.flatnonzero(in_sets & subtract_evoked).tolist():
                     evoked[member, block] = evoked.get((member, block), 0) + own.sum(axis=0)
     for (member, _), total in evoked.items():
-        sums[member] -= spectra.outer_sum(total[None]) / len(sets[member])
+        sums[member] -= estimators.outer_sum(total[None]) / len(sets[member])
     # Subtracting the average uses up one trial's worth of variance.
     counts = [len(bases) * (len(indices) - subtract_evoked) for indices in sets]
     return sums / np.reshape(counts, (-1, 1, 1))
@@ -137,7 +137,7 @@ def _window_problems(
             f"{times[-1]:.3f} s. Shorten it.{unit}"
         )
         return
-    inside = spectra.window_samples(times, span)
+    inside = estimators.window_samples(times, span)
     n_samples = inside.stop - inside.start
     if n_samples < max(3, settings.decim or 0):
         yield f"{key} {list(span)} has only {n_samples} samples. Lengthen it, or lower decim."
@@ -170,7 +170,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
                     f"spectra.bands.{band} reaches {high:g} Hz, beyond the Nyquist frequency of "
                     f"{sfreq / 2:g} Hz. Lower it."
                 )
-            length = spectra.wavelet_samples(sfreq, low, settings.n_cycles)
+            length = estimators.wavelet_samples(sfreq, low, settings.n_cycles)
             if settings.method == "morlet" and length > len(times):
                 yield (
                     f"spectra.bands.{band}: the wavelet at {low:g} Hz lasts "

@@ -9,8 +9,8 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods.beamformer import loaded
-from hpcconn.methods.inverse import (
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.inverse.weights import (
     PowerNormalization,
     PowerOrientation,
     minimum_norm_weights,

@@ -14,12 +14,12 @@ from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
-from hpcconn.inputs.trials import Conditions, Trials, matching
-from hpcconn.methods.pooling import condition_weights
+from hpcconn.methods.spectra.pooling import condition_weights
 from hpcconn.pipeline.contrasts import usable_models
 from hpcconn.pipeline.facts import Known, TrialFacts, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.recordings.trials import Conditions, Trials, matching
 from hpcconn.store.arrays import Arrays
 
 Indices = dict[str, np.ndarray]

@@ -8,8 +8,6 @@ from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import note
-from hpcconn.methods.designs import Design
-from hpcconn.methods.hits import hit_rate, split_rows
 from hpcconn.outputs.output import Output
 from hpcconn.outputs.values import BLOCK_PAIRS
 from hpcconn.pipeline.anatomy.grid import blocks, estimated_size
@@ -26,6 +24,8 @@ from hpcconn.pipeline.statistics.bundles import (
 from hpcconn.pipeline.statistics.families import Member, families
 from hpcconn.pipeline.statistics.tests import Test, tests
 from hpcconn.pipeline.statistics.tiles import tile_tasks
+from hpcconn.statistics.designs import Design
+from hpcconn.statistics.hits import hit_rate, split_rows
 
 _HITS_A_BLOCK = 8e6
 _HITS_A_BATCH = 4e6

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from hpcconn.errors import InputError
-from hpcconn.methods.bundles import choose_bundles, largest_masses
-from hpcconn.methods.hits import find_hits, hit_rate, split_rows
-from hpcconn.methods.joint_null import JointNull
-from hpcconn.methods.linkage import Linkage, orient_ends
-from hpcconn.methods.pairs import PairGrid
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.pipeline.statistics.tests import Test
+from hpcconn.statistics.bundles import choose_bundles, largest_masses
+from hpcconn.statistics.hits import find_hits, hit_rate, split_rows
+from hpcconn.statistics.joint_null import JointNull
+from hpcconn.statistics.linkage import Linkage, orient_ends
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import PIECE, ChunkValues
 

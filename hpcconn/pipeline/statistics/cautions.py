@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from hpcconn.config.study import Study
 from hpcconn.errors import note
-from hpcconn.methods.metrics import METRICS
+from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import Planner
 

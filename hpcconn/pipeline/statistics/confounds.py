@@ -9,10 +9,10 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.inputs.sensors import read_header_bytes
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import Planner
-from hpcconn.preprocessing.head import probes_in_device
+from hpcconn.recordings.cleaning.head import probes_in_device
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 _LEVEL = 0.05

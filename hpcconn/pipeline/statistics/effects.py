@@ -9,8 +9,8 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.methods.metrics import METRICS, version_of
-from hpcconn.methods.pairs import at_pairs
+from hpcconn.methods.metrics.table import METRICS, version_of
+from hpcconn.numerics.pairs import at_pairs
 from hpcconn.outputs.output import Part, numbered
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.pipeline.anatomy.grid import blocks

@@ -10,10 +10,10 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.joint_null import JointNull
 from hpcconn.pipeline.contrasts import Model, usable_models
 from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import Planner
+from hpcconn.statistics.joint_null import JointNull
 
 
 class Member(NamedTuple):

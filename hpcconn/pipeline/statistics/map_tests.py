@@ -10,13 +10,13 @@ from hpcconn import outputs as out
 from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.methods.bundles import Search
-from hpcconn.methods.linkage import Linkage
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.connectivity.seeds import seed_maps
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
 from hpcconn.pipeline.statistics.families import Member, corrected_together, joint_nulls
+from hpcconn.statistics.bundles import Search
+from hpcconn.statistics.linkage import Linkage
 from hpcconn.store.arrays import Arrays
 
 

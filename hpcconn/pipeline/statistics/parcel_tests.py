@@ -9,12 +9,12 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods.designs import largest_t
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.connectivity.all_pairs import stored_metrics
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.statistics.families import Member, corrected_together, joint_nulls
+from hpcconn.statistics.designs import largest_t
 from hpcconn.store.arrays import Arrays
 
 

@@ -12,11 +12,11 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.beamformer import loaded
-from hpcconn.methods.coherence import Filters, canonical
-from hpcconn.methods.metrics import METRICS
-from hpcconn.methods.pairs import at_pairs
-from hpcconn.methods.uncoupled import SUSPECT_SHARE, sampled_model
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.inverse.uncoupled import SUSPECT_SHARE, sampled_model
+from hpcconn.methods.metrics.coherence import Filters, canonical
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.numerics.pairs import at_pairs
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.connectivity.filters import FilterInputs, filter_arguments
 from hpcconn.pipeline.connectivity.uncoupled import metrics_with_share

@@ -12,8 +12,8 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.methods.metrics import METRICS, by_family, version_of
-from hpcconn.methods.pairs import STRIP_ROWS, PairGrid
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.numerics.pairs import STRIP_ROWS, PairGrid
 from hpcconn.outputs.output import Output, prefixed
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.pipeline.anatomy.grid import tiles

@@ -9,8 +9,7 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.metrics import METRICS, by_family
-from hpcconn.methods.spreads import pooling_caution, sizes_differ
+from hpcconn.methods.metrics.table import METRICS, by_family
 from hpcconn.outputs.values import ComputedValues, inputs_of
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.connectivity.seeds import seed_maps
@@ -19,6 +18,7 @@ from hpcconn.pipeline.metrics import Matrix
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.statistics.map_tests import power_needs, power_values, seed_needs
 from hpcconn.pipeline.statistics.tests import Test, tests
+from hpcconn.statistics.spreads import pooling_caution, sizes_differ
 from hpcconn.store.arrays import Arrays
 
 _STRETCHES, _STRETCH_PAIRS = 8, 2**13  # a sample of the pairs is enough

@@ -1,0 +1,1 @@
+"""Templates and atlases, subjects' heads, and forward models."""

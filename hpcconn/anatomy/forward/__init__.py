@@ -1,0 +1,1 @@
+"""Lead fields, from boundary element models."""

@@ -1,0 +1,1 @@
+"""A subject's head surfaces, and where the head lies among the sensors."""

@@ -1,0 +1,106 @@
+"""Where a template's sources lie in the standard brain: MNI coordinates, and lobes."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from hpcconn.anatomy.templates.atlas import built_in_aparc, read_annotation
+from hpcconn.anatomy.templates.cortex import head_files, read_surface
+
+# FreeSurfer's affine map from fsaverage's space, MNI305, to MNI152, in mm
+_TO_MNI152 = np.array(
+    [
+        [0.9975, -0.0073, 0.0176, -0.0429],
+        [0.0146, 1.0009, -0.0024, 1.5496],
+        [-0.0130, -0.0093, 0.9971, 1.1840],
+    ]
+)
+# From the front of the brain to its back
+_REGIONS = {
+    "frontal": "caudalmiddlefrontal frontalpole lateralorbitofrontal medialorbitofrontal "
+    "paracentral parsopercularis parsorbitalis parstriangularis precentral rostralmiddlefrontal "
+    "superiorfrontal",
+    "cingulate": "caudalanteriorcingulate isthmuscingulate posteriorcingulate "
+    "rostralanteriorcingulate",
+    "insula": "insula",
+    "temporal": "bankssts entorhinal fusiform inferiortemporal middletemporal parahippocampal "
+    "superiortemporal temporalpole transversetemporal",
+    "parietal": "inferiorparietal postcentral precuneus superiorparietal supramarginal",
+    "occipital": "cuneus lateraloccipital lingual pericalcarine",
+}
+NO_LOBE = "other"
+LOBES = (*_REGIONS, NO_LOBE)
+_LOBE_OF = {region: lobe for lobe, regions in _REGIONS.items() for region in regions.split()}
+_NEAR_CORTEX = 0.008  # m
+
+
+@cache
+def _fsaverage(side: int) -> tuple[np.ndarray, Any]:
+    """A hemisphere's white surface (vertex, 3) in m, and a tree of its sphere."""
+    from scipy.spatial import KDTree
+
+    head = head_files(None)
+    sphere = read_surface(head.registered_sphere[side])[0]
+    return read_surface(head.white[side])[0], KDTree(sphere)
+
+
+def _matching_points(side: int, sphere: np.ndarray) -> np.ndarray:
+    white, tree = _fsaverage(side)
+    return white[tree.query(sphere)[1]]
+
+
+def fsaverage_positions(template: Any, name: str) -> np.ndarray:
+    """(source, 3) in m. Another template is carried over by its spherical registration."""
+    positions = np.array(template["position"])
+    if name == "fsaverage":
+        return positions
+    if "sphere" in template:
+        for side in range(2):
+            own = template["hemi"] == side
+            positions[own] = _matching_points(side, template["sphere"][own])
+        return positions
+    landmarks = np.vstack(template["landmark_position"])
+    matching = np.vstack([_matching_points(*on) for on in enumerate(template["landmark_sphere"])])
+    affine = np.linalg.lstsq(np.column_stack([landmarks, np.ones(len(landmarks))]), matching)[0]
+    return positions @ affine[:3] + affine[3]
+
+
+def to_mni152(positions: np.ndarray) -> np.ndarray:
+    """(..., 3) in mm, from fsaverage's coordinates in m."""
+    return 1000 * positions @ _TO_MNI152[:, :3].T + _TO_MNI152[:, 3]
+
+
+@cache
+def _cortex_lobes() -> tuple[Any, np.ndarray]:
+    """A tree of fsaverage's white surface, and each vertex's index in `LOBES`."""
+    from scipy.spatial import KDTree
+
+    lobes = [
+        np.array([LOBES.index(_LOBE_OF.get(name, NO_LOBE)) for name in names])[labels]
+        for labels, names in read_annotation(built_in_aparc())
+    ]
+    return KDTree(np.vstack([_fsaverage(side)[0] for side in range(2)])), np.concatenate(lobes)
+
+
+def parcel_lobes(names: Sequence[str], parcel: np.ndarray, positions: np.ndarray) -> list[str]:
+    """A parcel has the lobe of the aparc region in its name, or else that of most of its sources.
+
+    parcel: (source,), indices of `names`. positions: (source, 3) on fsaverage, in m.
+    """
+    named = [
+        next((_LOBE_OF[w] for w in re.findall("[a-z]+", name.lower()) if w in _LOBE_OF), None)
+        for name in names
+    ]
+    # In an atlas of aparc's names, the rest lie below the cortex, however near.
+    if 2 * sum(map(bool, named)) > len(named):
+        return [lobe or NO_LOBE for lobe in named]
+    tree, lobes = _cortex_lobes()
+    distance, nearest = tree.query(positions)
+    own = np.where(distance < _NEAR_CORTEX, lobes[nearest], LOBES.index(NO_LOBE))
+    return [
+        lobe or LOBES[np.bincount(own[parcel == index], minlength=1).argmax()]
+        for index, lobe in enumerate(named)
+    ]

@@ -1,0 +1,126 @@
+"""Parcels on a volume grid, from an image of labels and a table of their names."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcconn.anatomy.templates.atlas import geometric_parcels
+from hpcconn.anatomy.templates.cortex import HEMISPHERES
+from hpcconn.anatomy.templates.parcel_names import is_cortex
+from hpcconn.errors import InputError
+from hpcconn.userfiles.textfiles import missing_file_problem, read_rows, read_table, read_text
+
+IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
+_NUMBER_COLUMNS = ("index", "id", "label", "value", "number")
+_NOT_GREY_MATTER = re.compile(
+    r"white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm",
+    re.IGNORECASE,
+)
+_WHOLE = re.compile(r"\d+(\.0*)?", re.ASCII)
+
+
+def read_label_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Integer labels (x, y, z), and the affine from voxels to scanner coordinates in mm."""
+    import nibabel
+
+    if problem := missing_file_problem(path):
+        raise InputError(f"parcels.atlas: {problem}")
+    try:
+        image = nibabel.load(path)
+        labels = np.asarray(image.dataobj)
+    except Exception as error:
+        raise InputError(f"{path} is not a whole image ({error}). Copy it again.") from None
+    labels = np.nan_to_num(labels[..., 0] if labels.shape[3:] == (1,) else labels)
+    if labels.ndim != 3 or np.abs(labels - np.rint(labels)).max() > 1e-3:
+        raise InputError(
+            f"{path} must have one whole number a voxel. Use the atlas's maximum-probability "
+            "image, and resample it by nearest neighbour only."
+        )
+    return np.rint(labels).astype(np.int32), image.affine
+
+
+def read_label_names(path: Path) -> dict[int, str]:
+    """From a table with a header (BIDS), or lines of a number and a name (FreeSurfer, AAL)."""
+    lines = [line.split() for line in read_text(path).split("\n")]
+    lines = [words for words in lines if words and not words[0].startswith("#")]
+    rows = [row for row in read_rows(path) if not row[0].startswith("#")]
+    columns = {cell.lower() for row in rows[:10] for cell in row}
+    number = next((name for name in _NUMBER_COLUMNS if name in columns), None)
+    if number and "name" in columns:
+        entries = [[row[number], row["name"]] for row in read_table(path, [number, "name"])]
+    elif all(len(row) > 1 and _WHOLE.fullmatch(row[0]) for row in rows):
+        entries = [row[:2] for row in rows]
+    else:
+        # Separated by spaces: the name runs up to the colours or codes that end the line.
+        entries = [[w[0], re.sub(r"( \d+){4}$| \d{4}$", "", " ".join(w[1:]))] for w in lines]
+    names: dict[int, str] = {}
+    for label, name in entries:
+        if not (_WHOLE.fullmatch(label) and name):
+            raise InputError(
+                f"{path}: {f'{label} {name}'.strip()!r} is not a label's number and its name. "
+                'Give the table the columns "index" and "name".'
+            )
+        if names.setdefault(int(float(label)), name) != name:
+            raise InputError(f"{path} gives label {label} two names. Remove one.")
+    return names
+
+
+def _labels_at_sources(template: Any, labels: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """The label (source,) at each source or, where there is none, the nearest in its voxel."""
+    from nibabel.affines import apply_affine
+
+    voxels = np.transpose(np.unravel_index(template["vertex"], template["shape"]))
+    to_atlas = np.linalg.inv(affine) @ template["affine"]
+    # The cortex is thinner than the grid's step, so most sources would just miss it.
+    offsets = (np.indices((5, 5, 5)).reshape(3, -1).T - 2) / 5
+    found = np.zeros(len(voxels), np.int32)
+    for offset in offsets[np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")]:
+        at = np.rint(apply_affine(to_atlas, voxels + offset)).astype(int)
+        looked = (found <= 0) & ((at >= 0) & (at < labels.shape)).all(axis=1)
+        found[looked] = labels[tuple(at[looked].T)]
+    return found
+
+
+def _from_image(
+    template: Any, image: Path, table: Path | None
+) -> tuple[np.ndarray, dict[int, str]]:
+    labels, affine = read_label_image(image)
+    present = np.unique(labels[labels > 0]).tolist()
+    names = read_label_names(table) if table else {label: f"label{label}" for label in present}
+    if unnamed := [label for label in present if label not in names]:
+        raise InputError(
+            f"{table} has no name for {len(unnamed)} of the labels in {image}, such as "
+            f"{unnamed[0]}. Use the table that came with this atlas."
+        )
+    others = [n for n in present if _NOT_GREY_MATTER.search(names[n]) or not is_cortex(names[n])]
+    labels[np.isin(labels, others)] = 0
+    found = _labels_at_sources(template, labels, affine)
+    if not (found > 0).any():
+        raise InputError(f"{image} labels no source. It must be in the template's space.")
+    return found, names
+
+
+def _from_geometry(template: Any) -> tuple[np.ndarray, dict[int, str]]:
+    found = np.zeros(len(template["hemi"]), np.int32)
+    for side in range(2):
+        own = template["hemi"] == side
+        mirrored = template["position"][own] * [1 - 2 * side, 1, 1]
+        found[own] = 1 + 32 * side + geometric_parcels(mirrored)
+    return found, {1 + n: f"part{n % 32 + 1:02}-{HEMISPHERES[n // 32]}" for n in range(64)}
+
+
+def volume_parcels(template: Any, image: Path | None, table: Path | None) -> dict[str, Any]:
+    """Each source's `parcel`, -1 for none, and the `names` of the parcels that have sources.
+
+    Without an `image`, each half of the grid is cut into 32 equal parts.
+    """
+    found, known = _from_image(template, image, table) if image else _from_geometry(template)
+    parcel, names = np.full(len(found), -1, np.int32), list[str]()
+    for label in np.unique(found[found > 0]).tolist():
+        # Labels of one name are one parcel.
+        if known[label] not in names:
+            names.append(known[label])
+        parcel[found == label] = names.index(known[label])
+    return {"parcel": parcel, "names": names}

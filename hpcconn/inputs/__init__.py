@@ -1,1 +1,0 @@
-"""Recordings, BIDS datasets and anatomy, read into MNE objects."""

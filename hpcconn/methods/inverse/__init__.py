@@ -1,0 +1,1 @@
+"""From sensors to sources: beamformers, minimum norm, and models of uncoupled sources."""

@@ -1,0 +1,1 @@
+"""The measures of coupling. `table` lists them by name."""

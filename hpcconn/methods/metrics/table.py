@@ -1,0 +1,33 @@
+"""Every metric, by the name that a study file gives it."""
+
+from collections.abc import Iterable
+
+from hpcconn.methods.metrics import coherence, granger, lagged, residual, single_trial
+from hpcconn.methods.metrics.metric import Family, Metric
+
+_ALL: list[Metric] = [
+    coherence.COHERENCE,
+    residual.RESIDUAL_COHERENCE,
+    lagged.IMAGINARY_COHERENCE,
+    lagged.MIM,
+    lagged.PSI,
+    single_trial.PLV,
+    single_trial.WPLI,
+    single_trial.ENVELOPE_CORRELATION,
+    granger.GRANGER,
+]
+METRICS = {metric.name: metric for metric in _ALL}
+
+
+def by_family(names: Iterable[str]) -> dict[Family, list[str]]:
+    """Those of the `names` that are metrics, and can be computed between all pairs."""
+    families: dict[Family, list[str]] = {}
+    for name in names:
+        if name in METRICS and METRICS[name].family.strips:
+            families.setdefault(METRICS[name].family, []).append(name)
+    return families
+
+
+def version_of(names: Iterable[str]) -> int:
+    """That of a task which computes these metrics."""
+    return 1 + sum(METRICS[name].version - 1 for name in names)

@@ -1,0 +1,1 @@
+"""Cross-spectra and wavelet power of trials."""

@@ -1,0 +1,1 @@
+"""Support for compiled kernels, small linear algebra, and the grid of pairs."""

@@ -1,1 +1,0 @@
-"""From continuous recordings to clean trials. Knows nothing of tasks or the store."""

@@ -1,0 +1,1 @@
+"""Recordings as MNE objects and arrays: opening them, and their signal space and noise."""

@@ -1,0 +1,153 @@
+"""Bad electrodes and flat stretches, judged so that the recording's reference has no say."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+import scipy
+
+from hpcconn.config.preprocessing import BadChannelSettings
+from hpcconn.errors import note
+from hpcconn.recordings.cleaning.artifacts import BAD_SHARE, sample_windows
+from hpcconn.recordings.cleaning.bridges import bridged_groups
+from hpcconn.recordings.cleaning.eyes import near_eyes
+from hpcconn.recordings.events.events import Span
+from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
+from hpcconn.recordings.sensors.montages import FEWEST
+
+_NEIGHBOURS = 4
+_FLAT = 0.1  # of the usual amplitude
+_LEAST_EEG = 1e-6  # V: a stretch that is larger is not flat, however noisy the rest is
+_FLAT_STEP = 0.2  # s
+_DEAD = 0.01  # of the median electrode's amplitude
+_SOMETIMES = 0.1  # of the windows: a dead or bridged electrode could differ between conditions
+
+
+@dataclass(frozen=True)
+class ElectrodeFaults:
+    bad: dict[str, str]  # name -> "flat", "noisy" or "not finite"
+    bridges: list[list[str]]  # groups of the other electrodes
+
+
+def find_electrode_faults(
+    raw: mne.io.BaseRaw, settings: BadChannelSettings, skip: list[Span]
+) -> ElectrodeFaults:
+    """Among the unmarked electrodes."""
+    names = eeg_names(raw.info, good=True)
+    windows = list(_covariances(raw, names, skip)) if len(names) >= FEWEST else []
+    if not windows:
+        return ElectrodeFaults({}, [])
+    is_finite, sizes, covariances = map(np.array, zip(*windows, strict=True))
+    positions = electrode_positions(raw.info, names)
+    groups = np.arange(len(names))
+    if settings.bridges:
+        groups = bridged_groups(_differences(covariances), positions, _SOMETIMES)
+    causes = {
+        "noisy": _noisy_electrodes(covariances, positions, groups, settings.max_ratio),
+        "flat": _ever_flat_electrodes(sizes, names, positions),
+        "not finite": np.flatnonzero(~is_finite.all(axis=0)),
+    }
+    bad = {names[index]: cause for cause, found in causes.items() for index in found}
+    members = [
+        [name for name, own in zip(names, groups, strict=True) if own == group and name not in bad]
+        for group in np.unique(groups)
+    ]
+    return ElectrodeFaults(bad, [group for group in members if len(group) > 1])
+
+
+def _covariances(
+    raw: mne.io.BaseRaw, names: list[str], skip: list[Span]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each window: which electrodes are finite, their sizes, and their covariance."""
+    for is_finite, data in sample_windows(raw, names, skip):
+        yield is_finite, data.std(axis=1), np.cov(data - np.median(data, axis=0))
+
+
+def _differences(covariances: np.ndarray) -> np.ndarray:
+    """(window, electrode, electrode): the standard deviation of one signal less the other."""
+    variances = covariances.diagonal(axis1=1, axis2=2)
+    return np.sqrt(np.maximum(variances[:, :, None] + variances[:, None] - 2 * covariances, 0))
+
+
+def _noisy_electrodes(
+    covariances: np.ndarray, positions: np.ndarray, groups: np.ndarray, max_ratio: float
+) -> np.ndarray:
+    """Those that differ from their nearest neighbours far more than these do from theirs.
+
+    With few electrodes a regression would fail on good ones. It serves near the eyes, where a
+    blink differs much between neighbours, and yet the other electrodes there predict it.
+    """
+    is_other = groups[:, None] != groups  # a bridged neighbour has the same noise
+    gaps = np.linalg.norm(positions[:, None] - positions, axis=2)
+    near = np.where(is_other, gaps, np.inf).argsort(axis=1)[:, :_NEIGHBOURS]
+    # (window, electrode): the difference even from the neighbour that is most like it
+    alone = np.take_along_axis(_differences(covariances), near[None], axis=2).min(axis=2)
+    usual = np.median(alone, axis=1, keepdims=True)
+    frontal = np.flatnonzero(near_eyes(positions))
+    for index in frontal.tolist():
+        predictors = np.union1d(near[index], frontal[is_other[index, frontal]])
+        alone[:, index] = np.minimum(alone[:, index], _unpredicted(covariances, index, predictors))
+    return np.flatnonzero(np.mean(alone > max_ratio * usual, axis=0) >= BAD_SHARE)
+
+
+def _unpredicted(covariances: np.ndarray, index: int, predictors: np.ndarray) -> np.ndarray:
+    """(window,) standard deviation of what one regression for all windows leaves of a signal."""
+    pooled = covariances.mean(axis=0)
+    among, toward = pooled[np.ix_(predictors, predictors)], pooled[predictors, index]
+    weights = np.zeros(len(pooled))
+    weights[index], weights[predictors] = 1, -np.linalg.lstsq(among, toward, rcond=1e-10)[0]
+    return np.sqrt(np.maximum(covariances @ weights @ weights, 0))
+
+
+def _ever_flat_electrodes(sizes: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
+    """Those that are flat throughout, or for a part of the run. `sizes` is (window, electrode)."""
+    is_dead = sizes < _DEAD * np.median(sizes, axis=1, keepdims=True)
+    for_a_part = (is_dead.mean(axis=0) >= _SOMETIMES) & (is_dead.mean(axis=0) < 1 - _SOMETIMES)
+    throughout = flat_electrodes(np.median(sizes, axis=0), names, positions)
+    return np.union1d(throughout, np.flatnonzero(for_a_part))
+
+
+def flat_electrodes(size: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
+    """The indices of those whose signal has nearly no `size` (electrode,), but the reference."""
+    if not size.any():
+        return np.empty(0, int)
+    flat = np.flatnonzero(size < _DEAD * np.median(size[size > 1e-6 * size.max()]))
+    if len(flat) != 1:
+        return flat
+    if not _is_reference(size, np.linalg.norm(positions - positions[flat], axis=1)):
+        return flat
+    note(f"{names[flat[0]]} is flat and its neighbours are small, so it is kept as the reference")
+    return flat[:0]
+
+
+def _is_reference(size: np.ndarray, distance: np.ndarray) -> bool:
+    """A reference electrode is zero by definition, and the signals grow with distance from it."""
+    size = size[distance.argsort()[1:]]
+    growth = scipy.stats.spearmanr(size, np.arange(len(size))).statistic
+    return bool(size.argmin() < _NEIGHBOURS and growth > 0.2)
+
+
+def find_flat_spans(raw: mne.io.BaseRaw) -> list[Span]:
+    """Where most good electrodes hardly differ from one another, as in a file's padding."""
+    names, sfreq = eeg_names(raw.info, good=True), raw.info["sfreq"]
+    length = max(4, round(_FLAT_STEP * sfreq))
+    sizes = []
+    for start in range(0, raw.n_times, 500 * length):
+        data = raw.get_data(names, start, min(start + 500 * length, raw.n_times))
+        data -= data.mean(axis=0)
+        pieces = np.split(data, range(length, data.shape[1], length), axis=1)
+        sizes += [np.median(piece.std(axis=1)) for piece in pieces]
+    usual = np.quantile(sizes, 0.75)
+    if 0 < usual < _LEAST_EEG / 2:
+        note(
+            f"the electrodes differ by only {1e6 * usual:.1g} µV, which is too little for EEG. If "
+            "they were shorted or not worn, leave the recording out"
+        )
+    flat = np.array(sizes) <= min(_FLAT * usual, _LEAST_EEG)
+    if 0 < raw.n_times % length < 4:  # too short to tell
+        flat[-1] = flat[-2:].all()
+    edges = np.flatnonzero(np.diff(flat, prepend=False, append=False)).reshape(-1, 2)
+    return [(first * length / sfreq, (last * length - 1) / sfreq) for first, last in edges.tolist()]

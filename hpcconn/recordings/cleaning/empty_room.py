@@ -1,0 +1,141 @@
+"""An empty-room recording: what it must share with a subject's runs, and how it comes to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import mne
+import numpy as np
+
+from hpcconn.config.base import Interval
+from hpcconn.config.preprocessing import PreprocessingSettings
+from hpcconn.errors import InputError, note
+from hpcconn.recordings.cleaning.continuous import check_samples, clean_run
+from hpcconn.recordings.cleaning.maxwell import check_machine_files, sss_rank, why_no_maxwell
+from hpcconn.recordings.cleaning.pooling import Alignment
+from hpcconn.recordings.noise import adapted_header
+from hpcconn.recordings.raw import Run, find_channel, meg_names, open_run
+from hpcconn.recordings.sensors.helmets import helmet, other_sensors
+from hpcconn.recordings.signal_space import good_channels
+from hpcconn.userfiles.textfiles import channel_key
+
+_DRIFT = 0.5  # Hz; high-pass filters below this are all alike
+
+
+def clean_empty_room(
+    raw: mne.io.BaseRaw,
+    recording: Run,
+    settings: PreprocessingSettings,
+    alignment: Alignment,
+    like: mne.Info,
+    bad_in_runs: Iterable[str] = (),
+) -> mne.io.BaseRaw:
+    """Treat an empty room as the runs that `like` describes were, whoever filtered them."""
+    maxwell = bool(sss_rank(like)) and not why_no_maxwell(raw.info)
+    origin = alignment.origin if alignment.maxwell else _earlier_origin(like, alignment.origin)
+    grade = like.compensation_grade if raw.info["comps"] else None
+    alignment = replace(alignment, maxwell=maxwell, origin=origin, compensation=grade)
+    raw.info["dev_head_t"] = mne.Transform("meg", "head", alignment.position)
+    raw.info["line_freq"] = raw.info["line_freq"] or like["line_freq"]
+    if maxwell:  # which would spread a faulty channel over all the others
+        bad = set(map(channel_key, bad_in_runs))
+        raw.info["bads"] += [n for n in meg_names(raw.info, good=True) if channel_key(n) in bad]
+    run = clean_run(raw, recording, settings, alignment)
+    raw = run.raw
+    # With no brain under it, a sound sensor need not resemble its neighbours.
+    raw.info["bads"] = [n for n in raw.info["bads"] if run.bad_channels.get(n) != "uncorrelated"]
+    if any(edges := _narrower(_passband(like), _passband(raw.info))):
+        raw.filter(*edges, meg_names(raw.info), verbose="error")
+    return raw
+
+
+def _earlier_origin(info: mne.Info, otherwise: np.ndarray) -> np.ndarray:
+    """That of the Maxwell filtering which the runs came with, in head coordinates."""
+    for record in info["proc_history"]:
+        sss = record.get("max_info", {}).get("sss_info", {})
+        if "origin" in sss and sss.get("frame") == mne.io.constants.FIFF.FIFFV_COORD_HEAD:
+            return np.array(sss["origin"], float)
+    return otherwise
+
+
+def _passband(info: mne.Info) -> Interval:
+    return info["highpass"], info["lowpass"]
+
+
+def _narrower(band: Interval, other: Interval) -> tuple[float | None, float | None]:
+    """The edges of `band` (Hz) that lie well within `other`."""
+    low = band[0] if band[0] >= max(_DRIFT, 1.5 * other[0]) else None
+    return low, band[1] if band[1] < 0.8 * other[1] else None
+
+
+def check_empty_room(
+    room: Run,
+    info: mne.Info,
+    kind: str,
+    settings: PreprocessingSettings,
+    alignment: Alignment,
+    passband: Interval,
+    bands: list[Interval],
+) -> tuple[mne.Info, int]:
+    """Refuse a room that cannot be made like the runs, which will keep `passband`.
+
+    Returns their header `info` with the room's bad channels and projectors, and the number of its
+    usable samples. `bands` are those of the analysis, in Hz.
+    """
+    raw, what = open_run(room), f"The empty room {room.path}"
+    own, names = raw.info, good_channels(info, kind)
+    for name in names:
+        find_channel(name, meg_names(own), what)
+    if difference := other_sensors(helmet(info, names), helmet(own, meg_names(own))):
+        note(f"{what} {difference}. Check that it is from the same system")
+    maxwell = bool(alignment.maxwell or sss_rank(info))
+    grade = info.compensation_grade if alignment.compensation is None else alignment.compensation
+    if problem := (
+        _cleaning_problem(own, maxwell, grade, alignment.regression)
+        or _band_problem(own, settings, passband, bands)
+    ):
+        raise InputError(f"{what} {problem}. Name its original, or another, in input.empty_room.")
+    if any(_narrower(_passband(own), passband)):
+        note(
+            f"{what} holds {own['highpass']:g} to {own['lowpass']:g} Hz only, and the runs "
+            f"{passband[0]:g} to {passband[1]:g} Hz"
+        )
+    check_samples(raw, room, settings)
+    n_samples = raw.get_data(0, reject_by_annotation="omit", verbose="error").shape[1]
+    if maxwell and not sss_rank(own):
+        check_machine_files(room)
+        return info, n_samples  # its bad channels are rebuilt
+    applied = [each for each in own["projs"] if each["active"]]
+    return adapted_header(info, kind, what, own["bads"], applied), n_samples
+
+
+def _cleaning_problem(
+    own: mne.Info, maxwell: bool, grade: int | None, regression: bool
+) -> str | None:
+    if sss_rank(own) and not maxwell:
+        return "is Maxwell filtered and the runs are not"
+    if maxwell and not sss_rank(own) and (reason := why_no_maxwell(own)):
+        return f"cannot be Maxwell filtered as the runs are: {reason}"
+    if own.get("maxshield") and not maxwell:
+        return "was recorded with active shielding, and the runs are not Maxwell filtered"
+    if (own.compensation_grade or 0) != (grade or 0) and not own["comps"]:
+        return (
+            f"lacks the reference channels that would take its CTF gradient compensation from "
+            f"order {own.compensation_grade or 0} to the runs' {grade or 0}"
+        )
+    if regression and "ref_meg" not in own.get_channel_types():
+        return "lacks the reference channels that are regressed out of the runs"
+    return None
+
+
+def _band_problem(
+    own: mne.Info, settings: PreprocessingSettings, passband: Interval, bands: list[Interval]
+) -> str | None:
+    if "filter" in settings.steps and settings.band[1] >= own["sfreq"] / 2:
+        return f"is sampled at {own['sfreq']:g} Hz, too slowly for preprocessing.band"
+    low, high = _passband(own)
+    for band in [passband, *bands]:
+        if band[1] <= low or band[0] >= high:
+            return f"holds {low:g} to {high:g} Hz, and nothing of {band[0]:g} to {band[1]:g} Hz"
+    return None

@@ -1,0 +1,1 @@
+"""Which files belong to a subject, and the tables that users keep beside them."""

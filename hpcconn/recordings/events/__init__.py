@@ -1,0 +1,1 @@
+"""Events, from tables, annotations and trigger channels."""

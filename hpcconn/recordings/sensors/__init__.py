@@ -1,0 +1,1 @@
+"""Which channels are sensors, where they lie, and their projectors."""

@@ -1,0 +1,195 @@
+"""A subject's trials, streamed in batches, whatever they are stored in."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+import mne
+import numpy as np
+
+from hpcconn.anatomy.heads.placeholders import mark_unlocated
+from hpcconn.errors import InputError
+from hpcconn.recordings.formats import eeglab, fieldtrip
+from hpcconn.recordings.formats.epoched import EpochsFile
+from hpcconn.recordings.sensors.electrodes import Electrodes, use_electrodes, wanted_channels
+from hpcconn.userfiles.damage import fif_content, file_problem, is_disk_trouble
+from hpcconn.userfiles.reader_warnings import reading
+
+_BATCH_VALUES = 2**22
+# Joins the names of events at one onset into that of their trial. Nobody types it.
+ALSO = "\x1f"
+_ADVICE = "Copy it again, or save it anew with MNE's Epochs.save."
+_CONTINUOUS_SUFFIXES = (".edf", ".bdf", ".vhdr", ".mff", ".ds", ".con", ".sqd", ".bin")
+
+# The event names of each condition; None for every trial
+Conditions = dict[str, tuple[str, ...] | None]
+
+
+@runtime_checkable
+class Unmixing(Protocol):
+    """A `Trials.read` that makes the channels by mixing stored signals."""
+
+    def unmixed(
+        self, indices: np.ndarray, picks: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """(trial indices, mixing (channel, signal), (trial, signal, time))"""
+
+
+@dataclass(frozen=True)
+class Trials:
+    """
+    times: (time,), s from the event.
+    events: the event name of each trial. `event_names` also has those with no trial left.
+        Several names at one onset are joined by `ALSO`.
+    onsets: (trial,), s from the start of the recording.
+    read: (trial indices, channel indices) -> float64 (trial, channel, time), in SI units.
+        Projectors may not be applied yet.
+    onset_sfreq: Hz, at which an epochs file counted its events. `onsets` assume that of `info`.
+    """
+
+    info: Any
+    times: np.ndarray
+    events: list[str]
+    event_names: list[str]
+    onsets: np.ndarray
+    read: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    onset_sfreq: float | None = None
+
+    def batches(
+        self, channels: Sequence[str], indices: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(trial indices, (trial, channel, time)), some 30 MB at a time."""
+        for some, picks in self._batched(channels, indices):
+            yield some, self.read(some, picks)
+
+    def unmixed_batches(
+        self, channels: Sequence[str], indices: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | None, np.ndarray]]:
+        """(trial indices, mixing (channel, signal), (trial, signal, time)), of any precision.
+
+        Work that is linear in time costs less on these. Without a mixing, they are the channels.
+        """
+        for some, picks in self._batched(channels, indices):
+            if isinstance(self.read, Unmixing):
+                yield from self.read.unmixed(some, picks)
+            else:
+                yield some, None, self.read(some, picks)
+
+    def _batched(
+        self, channels: Sequence[str], indices: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        picks = np.array([self.info["ch_names"].index(name) for name in channels])
+        indices = np.arange(len(self.events)) if indices is None else indices
+        size = max(1, _BATCH_VALUES // (len(self.info["ch_names"]) * len(self.times)))
+        for start in range(0, len(indices), size):
+            yield indices[start : start + size], picks
+
+
+def _tags(name: str) -> set[str]:
+    """MATLAB's numbers are floats, so EEGLAB's event 11 may be read as "11.0"."""
+    return {re.sub(r"^(-?\d+)\.0$", r"\1", tag) for tag in name.split("/")}
+
+
+def matching(events: Sequence[str], selectors: Sequence[str] | None) -> np.ndarray:
+    """Indices of the events that any selector names, in whole or by its `/` tags, as in MNE."""
+    if selectors is None:
+        return np.arange(len(events))
+    wanted = [_tags(selector) for selector in selectors]
+    chosen = {
+        event
+        for event in set(events)
+        if any(tags <= _tags(name) for name in event.split(ALSO) for tags in wanted)
+    }
+    return np.flatnonzero([event in chosen for event in events])
+
+
+def split_parts(path: Path) -> list[Path]:
+    """An epochs or FIF file and the files in which it goes on."""
+    if path.suffix.lower() == ".set":
+        return [path, *eeglab.parts(path)]
+    if path.suffix.lower() == ".mat":
+        return [path, fieldtrip.header_file(path)]
+    parts = [path]
+    while True:
+        name = re.sub(
+            r"(?<=split-)0*1(?!\d)", lambda m: f"{len(parts) + 1:0{len(m[0])}}", path.name
+        )
+        if name == path.name:
+            name = name.replace(".fif", f"-{len(parts)}.fif")
+        if name == path.name or not path.with_name(name).exists():
+            return parts
+        parts.append(path.with_name(name))
+
+
+def _read_fif_epochs(path: Path) -> EpochsFile:
+    with reading(path):
+        epochs = mne.read_epochs(path, proj=False, preload=False)
+    name_of = {code: name for name, code in epochs.event_id.items()}
+    names = [[name_of[code]] for code in epochs.events[:, 2]]
+    return EpochsFile(epochs, names, epochs.events[:, 0], np.arange(len(names)))
+
+
+def _open_epochs(path: Path) -> EpochsFile:
+    if problem := file_problem(path):
+        raise InputError(problem)
+    suffix = path.suffix.lower()
+    formats = "MNE's epochs (.fif), EEGLAB's (.set) and FieldTrip's (.mat)"
+    if suffix in _CONTINUOUS_SUFFIXES:
+        raise InputError(f"{path} belongs in input.raw. input.epochs takes {formats}.")
+    read = {".set": eeglab.read_epochs, ".mat": fieldtrip.read_epochs}.get(suffix, _read_fif_epochs)
+    try:
+        return read(path)
+    except InputError:
+        raise
+    except Exception as error:  # the readers fail in many ways on a damaged file
+        if is_disk_trouble(error):
+            raise
+        if (content := fif_content(path)) == "raw":
+            problem = "is a continuous recording, not epochs. Name it in input.raw."
+        elif content not in (None, "epochs"):
+            problem = f"is MNE's {content} file, not epochs. Check the path."
+        elif suffix in (".fif", ".gz"):
+            problem = f"is not a whole epochs file ({error}). {_ADVICE}"
+        elif suffix in (".set", ".mat"):
+            problem = f"cannot be read as epochs ({error}). If it is truncated, copy it again."
+        else:
+            problem = f"is in no format that input.epochs takes: {formats}. Convert it."
+        raise InputError(f"{path} {problem}") from None
+
+
+def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
+    file = _open_epochs(path)
+    epochs, used = file.epochs, file.used
+    info, rows = epochs.info, np.arange(epochs.info["nchan"])
+    if electrodes:
+        rows = wanted_channels(info, electrodes, path)
+        info = mne.pick_info(info, rows, verbose="error")
+        use_electrodes(info, electrodes, path)
+
+    def read(indices: np.ndarray, picks: np.ndarray) -> np.ndarray:
+        try:
+            data = epochs.get_data(picks=rows[picks], item=used[indices], verbose="error")
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"{path} is cut short or damaged ({error}). {_ADVICE}") from None
+        if len(data) != len(indices):
+            raise InputError(f"{path} drops trials when it is read. {_ADVICE}")
+        return data
+
+    mark_unlocated(epochs.info)
+    events = [ALSO.join(file.names[index]) for index in used]
+    # A FIF file may name events that none of its epochs has.
+    is_fif = path.suffix.lower() not in (".set", ".mat")
+    every_name = list(epochs.event_id) if is_fif else [name for own in file.names for name in own]
+    sfreq = epochs.info["sfreq"]
+    return Trials(
+        info,
+        # As MNE's CSD functions count them, so that a window's edge falls on the same sample.
+        np.arange(len(epochs.times)) * (1 / sfreq) + epochs.tmin,
+        events,
+        list(dict.fromkeys([*every_name, *events])),
+        file.samples[used] / sfreq,
+        read,
+        float(np.squeeze(getattr(epochs, "_raw_sfreq", sfreq))),
+    )

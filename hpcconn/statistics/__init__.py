@@ -1,0 +1,1 @@
+"""Designs, permutations and bundles. Arrays in, arrays out."""
