@@ -1,7 +1,6 @@
 """The report of a study like the demo, with half of its subjects and a coarser grid."""
 
 import resource
-import shutil
 import subprocess
 import tempfile
 import time
@@ -14,7 +13,6 @@ from benchmarks.harness import Row
 from benchmarks.runs import HPCCONN
 from hpcconn.report import files
 from hpcconn.simulation.study import Simulation
-from hpcconn.store.folder import DRAWINGS
 
 CONTRAST = {"coupling": ["coupled", "uncoupled"]}
 STUDY = Simulation(
@@ -55,11 +53,5 @@ def rows() -> Iterator[Row]:
         yield Row(f"A run that only writes the report, {n_figures} figures: CPU time", one[0])
         yield Row("The same: wall time on one worker", one[1])
         files.remove(results)
-        shutil.rmtree(results / DRAWINGS)
         two = _run(study, 2)
         yield Row("The same: wall time on two workers", two[1], one[1], "one")
-        contrasts = CONTRAST | {"reversed": ["uncoupled", "coupled"]}
-        change(statistics=STUDY.sections["statistics"] | {"contrasts": contrasts})
-        cpu, wall = _run(study, 1)
-        yield Row("A rerun with one more contrast, its tests included: CPU time", cpu)
-        yield Row("The same: wall time on one worker", wall)

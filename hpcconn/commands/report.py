@@ -8,7 +8,6 @@ from pathlib import Path
 from hpcconn.engine import activity, signals
 from hpcconn.engine.allocation import default_workers
 from hpcconn.engine.pool import Pool, local_pool
-from hpcconn.engine.progress import Progress
 from hpcconn.engine.session import Session
 from hpcconn.errors import InputError, RunFailed, RunStopped
 from hpcconn.report import files
@@ -41,7 +40,7 @@ def draw_report(session: Session, **options: bool) -> None:
     progress.say(f"Drawing {folder.root / files.REPORT}")
     write = partial(write_report, folder, pool.raise_if_stopped, lambda _: nullcontext(pool))
     try:
-        failures = patiently(partial(write, progress.say, **options))
+        failures = patiently(partial(write, **options))
     except (InputError, RunFailed) as error:  # the second is a worker's death
         progress.say(f"Warning: no report was written. {error}")
         return
@@ -82,7 +81,7 @@ def redraw(path: Path, full: bool) -> Path:
                 raise RunStopped(f"Stopped by {reason}. No report was written.")
 
         workers = partial(_own_workers, folder, should_stop)
-        failures = write_report(folder, check_stop, workers, Progress().say, full=full)
+        failures = write_report(folder, check_stop, workers, full=full)
     if failures:
         lines = [f"  - {failure.splitlines()[0]}" for failure in failures[:10]]
         raise RunFailed("\n".join([f"{folder.root / files.REPORT} lacks these parts:", *lines]))

@@ -1,23 +1,20 @@
 """What all figures share: their size, colours and titles."""
 
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 WIDTH = 9.0  # inches
-# Okabe and Ito's colours, which stay apart for colour-blind readers
-
 SENSOR_UNITS = {"grad": (1e13, "fT/cm"), "mag": (1e15, "fT"), "eeg": (1e6, "µV")}
 
+# Okabe and Ito's colours, which stay apart for colour-blind readers
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#8a8f98"
 SIGNED, UNSIGNED = "RdBu_r", "YlOrRd"
@@ -44,26 +41,13 @@ def new_figure(height: float, *title: str | None, width: float = WIDTH) -> Figur
     return figure
 
 
-def texts(artist: Artist) -> Iterator[Text]:
-    """As `findobj`, which would first make the ticks of every axis, even one that is off."""
-    if isinstance(artist, Text):
-        yield artist
-    elif isinstance(artist, Axis):
-        yield artist.label
-        for tick in vars(artist).get("majorTicks", ()):
-            yield from (tick.label1, tick.label2)
-    else:
-        for child in artist.get_children():
-            yield from texts(child)
-
-
 def public(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     """For every public figure: dollar signs in users' names are shown, not read as formulas."""
 
     @wraps(draw)
     def drawn(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> Figure:
         figure = draw(*arguments, **keywords)
-        for text in texts(figure):
+        for text in figure.findobj(Text):
             if "$" in text.get_text() and r"\mathdefault" not in text.get_text():
                 text.set_parse_math(False)
         return figure

@@ -1,28 +1,24 @@
-"""Figures as tasks: each is drawn on a worker and kept, unless the kept one is still true."""
+"""The report's figures, each drawn on a worker."""
 
 import errno
-import json
 import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hpcconn import figures
 from hpcconn.engine.pool import Pool
 from hpcconn.errors import IncompleteResults
-from hpcconn.report.reads import Snapshot
 from hpcconn.report.rendering import plain_matplotlib
-from hpcconn.store import drawings
-from hpcconn.store.drawings import Drawing
-from hpcconn.store.files import Damaged, digest_file, digest_text, write_whole
+from hpcconn.results import Results
+from hpcconn.store.files import Damaged
 from hpcconn.store.folder import ResultsFolder
-from hpcconn.store.patience import if_present, remove
-from hpcconn.version import __version__
+from hpcconn.store.journal import Journal
+from hpcconn.store.patience import remove
 
 # Gives the workers for this many figures
 Workers = Callable[[int], AbstractContextManager[Pool]]
@@ -33,8 +29,8 @@ class Order:
     """`hpcconn.figures.<name>(results, *names, **named)`, saved at `dpi`."""
 
     name: str
-    names: tuple[Any, ...]
-    named: dict[str, Any]
+    names: tuple[object, ...]
+    named: dict[str, object]
     dpi: int
 
     @cached_property
@@ -42,9 +38,11 @@ class Order:
         arguments = [*map(repr, self.names), *(f"{k}={v!r}" for k, v in self.named.items())]
         return f"hpcconn.figures.{self.name}({', '.join(['results', *arguments])})"
 
-    @cached_property
-    def key(self) -> str:
-        return digest_text(f"{self.call} {self.dpi}")
+
+class Drawing(NamedTuple):
+    png: bytes
+    svg: bytes
+    inches: list[float]  # width and height
 
 
 class Problem(NamedTuple):
@@ -53,86 +51,58 @@ class Problem(NamedTuple):
     is_incomplete: bool = False
 
 
-@lru_cache(maxsize=1)
-def _software() -> str:
-    """Between releases the version stands still, so the code that reads and draws counts too."""
-    package = Path(figures.__file__).parents[1]
-    code = sorted([*package.glob("figures/*.py"), *package.glob("results/*.py")])
-    return digest_text(
-        " ".join([__version__, metadata.version("matplotlib"), *map(digest_file, code)])
-    )
-
-
-def _source(snapshot: Snapshot, places: Sequence[Sequence[str]]) -> list[Any]:
-    return [_software(), snapshot.digest(places), [list(place) for place in places]]
-
-
-def current(root: Path, snapshot: Snapshot, order: Order) -> Drawing | None:
-    """The kept figure, if all that it read is as it was."""
-    drawing = drawings.kept(root, order.key)
-    if drawing is None or drawing.source[0] != _software():
-        return None
-    return drawing if drawing.source == _source(snapshot, drawing.source[-1]) else None
-
-
 @contextmanager
-def _shared(root: Path, snapshot: Snapshot) -> Iterator[Path]:
-    """A file for the workers. Under this name, the next claim removes one that a kill leaves."""
-    path = ResultsFolder(root).scratch / f"{uuid.uuid4().hex}.part"
-    write_whole(path, lambda: [json.dumps(asdict(snapshot)).encode()])
+def _journal_for_workers(journal: Journal) -> Iterator[Path]:
+    """A copy under a new name, since another host may have cached an older journal.
+
+    With this ending, the next claim removes a copy that a kill leaves.
+    """
+    copy = journal.folder.scratch / f"{uuid.uuid4().hex}.part"
+    journal.write_copy(copy)
     try:
-        yield path
+        yield copy
     finally:
-        _read_shared.cache_clear()
+        _open_results.cache_clear()
         with suppress(OSError):
-            remove(path)
+            remove(copy)
 
 
 @lru_cache(maxsize=1)
-def _read_shared(path: Path) -> Snapshot:
-    if (content := if_present(path.read_bytes)) is None:
-        raise Damaged(str(path))
-    return Snapshot(**json.loads(content))
+def _open_results(root: Path, journal_copy: Path) -> Results:
+    return Results._from_journal(Journal.read_copy(ResultsFolder(root), journal_copy))
 
 
-def _draw(root: Path, shared: Path, order: Order) -> str:
-    """On a worker. Returns "" once the figure is kept, or else which result is not there."""
-    snapshot = _read_shared(shared)
-    results, places = snapshot.watched(root)
+def _draw(root: Path, journal_copy: Path, order: Order) -> Drawing | Problem:
+    results = _open_results(root, journal_copy)
     with plain_matplotlib():
-        from hpcconn.figures.saving import collecting_once, png_and_svg
+        from hpcconn.figures.saving import png_and_svg
 
-        with collecting_once():
-            try:
-                figure = getattr(figures, order.name)(results, *order.names, **order.named)
-            except IncompleteResults as error:
-                return str(error)
-            inches = figure.get_size_inches().tolist()
-            png, svg = png_and_svg(figure, order.dpi)
-            del figure
-    drawings.keep(root, order.key, Drawing(png, svg, inches, _source(snapshot, sorted(places))))
-    return ""
+        try:
+            figure = getattr(figures, order.name)(results, *order.names, **order.named)
+        except IncompleteResults as error:
+            return Problem(str(error), is_incomplete=True)
+        return Drawing(*png_and_svg(figure, order.dpi), figure.get_size_inches().tolist())
 
 
 def draw_all(
-    root: Path, snapshot: Snapshot, orders: Sequence[Order], workers: Workers
-) -> dict[str, Problem]:
-    """Draw and keep these figures. Returns those that failed, by their keys."""
-    problems: dict[str, Problem] = {}
+    journal: Journal, orders: Sequence[Order], workers: Workers
+) -> dict[str, Drawing | Problem]:
+    """Each figure, or why it could not be drawn, by its `call`."""
+    drawn: dict[str, Drawing | Problem] = {}
     if not orders:
-        return problems
-    with _shared(root, snapshot) as shared, workers(len(orders)) as pool:
-        calls = ((order, _draw, (root, shared, order)) for order in orders)
+        return drawn
+    with _journal_for_workers(journal) as copy, workers(len(orders)) as pool:
+        calls = ((order, _draw, (journal.folder.root, copy, order)) for order in orders)
         for order, outcome in pool.outcomes(lambda: next(calls, None), _name):
             if outcome.state == "disk full":
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            if outcome.state == "damaged":
-                problems[order.key] = Problem(str(Damaged(outcome.cause)))
-            elif outcome.state != "done":
-                problems[order.key] = Problem(outcome.cause, outcome.details)
-            elif outcome.value:
-                problems[order.key] = Problem(outcome.value, is_incomplete=True)
-    return problems
+            if outcome.state == "done":
+                drawn[order.call] = outcome.value
+            elif outcome.state == "damaged":
+                drawn[order.call] = Problem(str(Damaged(outcome.cause)))
+            else:
+                drawn[order.call] = Problem(outcome.cause, outcome.details)
+    return drawn
 
 
 def _name(order: Order) -> str:

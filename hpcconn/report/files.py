@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from hpcconn.errors import InputError
-from hpcconn.store.drawings import figure_folder
-from hpcconn.store.folder import DRAWINGS, FIGURES
+from hpcconn.store.figures import figure_folder
+from hpcconn.store.folder import FIGURES
 from hpcconn.store.journal import Journal
 from hpcconn.store.published import results_digest
 from hpcconn.version import __version__
@@ -37,16 +37,12 @@ def is_current(journal: Journal) -> bool:
 def require_free(root: Path) -> None:
     if os.path.lexists(root / REPORT) and _found_mark(root) is None:
         raise InputError(f"{root / REPORT} was not written by hpcconn. Move it away.")
-    for folder in (root / FIGURES, root / DRAWINGS):
-        if os.path.lexists(folder) and not folder.is_dir():
-            raise InputError(f"{folder} is not a folder. Move it away.")
+    if os.path.lexists(root / FIGURES) and not (root / FIGURES).is_dir():
+        raise InputError(f"{root / FIGURES} is not a folder. Move it away.")
 
 
 def remove(root: Path) -> bool:
-    """Delete the report and its figures, but no file of the user's. Whether there was one.
-
-    The kept drawings stay for the next report.
-    """
+    """Delete the report and its figures, but no file of the user's. Whether there was one."""
     if existed := _found_mark(root) is not None:
         (root / REPORT).unlink()
     if (root / FIGURES).is_dir():

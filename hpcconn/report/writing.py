@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from hpcconn.errors import IncompleteResults, RunStopped
 from hpcconn.report import files
-from hpcconn.report.drawing import Order, Problem, Workers, current, draw_all
-from hpcconn.report.reads import Snapshot
+from hpcconn.report.drawing import Drawing, Order, Problem, Workers, draw_all
 from hpcconn.report.rendering import plain_matplotlib, template
 from hpcconn.results import Results
 from hpcconn.results.reader import reader
-from hpcconn.store.drawings import Drawing, figure_folder
+from hpcconn.store.figures import figure_folder
 from hpcconn.store.files import durable
 from hpcconn.store.folder import FIGURES, ResultsFolder
 from hpcconn.version import __version__
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 
 _DRAWN_SUBJECTS = 16
 _SUBJECT_DPI = 100  # these are most of the figures, and are for checking rather than for print
-_LOST = Problem("its file was lost, or a worker runs another version of hpcconn or matplotlib")
 
 
 class _Contents:
@@ -92,7 +90,7 @@ class _Publisher:
     def publish(self, order: Order, drawing: Drawing) -> "Block":
         stem = self._free_stem(self._names.stem([order.name, *order.names, *order.named.values()]))
         for kind, content in (("png", drawing.png), ("svg", drawing.svg)):
-            self._folder.write_bytes(f"{stem}.{kind}", content, call=order.call, drawing=order.key)
+            self._folder.write_bytes(f"{stem}.{kind}", content, call=order.call)
         return {
             "png": base64.b64encode(drawing.png).decode(),
             "size": [round(100 * inches) for inches in drawing.inches],
@@ -112,39 +110,28 @@ class _Publisher:
         return stem
 
 
-def _fill_figures(
-    contents: _Contents, parts: list[dict[str, Any]], workers: Workers, say: Callable[[str], None]
-) -> None:
-    """Draw what is not kept. Only then do the earlier report and its figures go."""
-    results, check_stop = contents.page.results, contents.page.check_stop
-    root, snapshot = results.path, Snapshot.of(reader(results))
+def _fill_figures(contents: _Contents, parts: list[dict[str, Any]], workers: Workers) -> None:
+    """The earlier report and its figures go only once all the new figures are drawn."""
+    results = contents.page.results
     blocks = [(p["title"], block) for p in parts for block in p["blocks"] if "order" in block]
-    orders = {block["order"].key: block["order"] for _, block in blocks}
-    missing = []
-    for order in orders.values():
-        check_stop()
-        if current(root, snapshot, order) is None:
-            missing.append(order)
-    say(f"Figures: {len(missing)} to draw, {len(orders) - len(missing)} reused")
-    problems = draw_all(root, snapshot, missing, workers)
-    files.require_free(root)
-    files.remove(root)
+    orders = {block["order"].call: block["order"] for _, block in blocks}
+    drawn = draw_all(reader(results).journal, list(orders.values()), workers)
+    files.require_free(results.path)
+    files.remove(results.path)
     publisher = _Publisher(results)
     for title, block in blocks:
-        check_stop()
+        contents.page.check_stop()
         order = block.pop("order")
-        if order.key not in problems and (drawing := current(root, snapshot, order)):
-            block.update(publisher.publish(order, drawing))
+        if isinstance(drawing := drawn[order.call], Problem):
+            block.update(kind="warning", text=contents.excuse(title, drawing))
         else:
-            problem = problems.get(order.key, _LOST)
-            block.update(kind="warning", text=contents.excuse(title, problem))
+            block.update(publisher.publish(order, drawing))
 
 
 def write_report(
     folder: ResultsFolder,
     check_stop: Callable[[], None],
     workers: Workers,
-    say: Callable[[str], None],
     *,
     finished: bool = False,
     full: bool = False,
@@ -163,7 +150,7 @@ def write_report(
 
         contents = _Contents(Page(results, full, check_stop), finished)
         sections, subjects = contents.sections(cleaning_only), contents.subjects()
-    _fill_figures(contents, sections + subjects, workers, say)
+    _fill_figures(contents, sections + subjects, workers)
     whole = finished and not contents.failures
     html = template("report.html.jinja").generate(
         mark=files.mark(reader(results).journal) if whole else "incomplete",

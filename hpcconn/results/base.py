@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults
 from hpcconn.outputs.output import Output, Part
 from hpcconn.results.reader import Reader
+from hpcconn.store.journal import Journal
 
 PARCEL_PAIR = ("parcel_a", "parcel_b")
 
@@ -24,6 +25,12 @@ class StoredResults:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser().absolute()
         self._reader = Reader(self.path)
+
+    @classmethod
+    def _from_journal(cls, journal: Journal) -> Self:
+        results = cls.__new__(cls)
+        results.path, results._reader = journal.folder.root, Reader(journal.folder.root, journal)
+        return results
 
     def __repr__(self) -> str:
         return (

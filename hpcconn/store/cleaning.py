@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcconn.errors import InputError
-from hpcconn.store import drawings
 from hpcconn.store.claim import SILENCE_SECONDS, Claim, holder
+from hpcconn.store.figures import old_drawings
 from hpcconn.store.folder import OUTPUT, STAGING, ResultsFolder, files_under
 from hpcconn.store.journal import Journal
 from hpcconn.store.patience import DISK_FULL, if_present, patiently, remove
@@ -56,8 +56,7 @@ def survey(folder: ResultsFolder, stages: Iterable[str] = ()) -> Survey:
         }
     files = [*folder.unfinished_files(), *(folder.data / path for path in sorted(paths))]
     files += [each / name for each in folder.staging_folders() for name in files_under(each, 0)]
-    if journal.outcome == "done":  # an unfinished run may yet show any figure
-        files += drawings.unused(folder.root)
+    files += old_drawings(folder.root)
     return Survey(journal, _sizes(files), undecided)
 
 

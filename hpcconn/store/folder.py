@@ -16,7 +16,7 @@ from hpcconn.store.patience import if_present, patiently
 FORMAT_VERSION = 3
 
 FIGURES = "figures"
-DRAWINGS = "hpcconn-drawings"
+DRAWINGS = "hpcconn-drawings"  # of release 1.1
 STAGING = ".hpcconn-"  # how the name of a temporary folder starts
 
 _STAGING_FOLDER = re.compile(rf"{re.escape(STAGING)}[a-z0-9_]{{8}}")

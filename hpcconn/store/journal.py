@@ -20,7 +20,7 @@ from typing import Any
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import Chunk, ChunkValues
 from hpcconn.store.claim import latest_claim
-from hpcconn.store.files import Stamp, StoredFile, write_whole
+from hpcconn.store.files import Damaged, Stamp, StoredFile, write_whole
 from hpcconn.store.folder import FORMAT_VERSION, ResultsFolder
 from hpcconn.store.patience import if_present, is_passing, patiently, remove
 
@@ -113,6 +113,16 @@ class Journal:
             if_present(journal._replay, folder.hashes)
         return journal
 
+    def write_copy(self, path: Path) -> None:
+        write_whole(path, lambda: (_line(*entry) for entry in self._entries()))
+
+    @classmethod
+    def read_copy(cls, folder: ResultsFolder, path: Path) -> "Journal":
+        journal = cls(folder)
+        if patiently(journal._replay, path):
+            raise Damaged(str(path))
+        return journal
+
     def _replay(self, path: Path) -> int:
         """Apply a file's lines, and count the torn ones."""
         n_torn = 0
@@ -178,7 +188,7 @@ class Journal:
         # The copy goes first, here and in `_append`, so that it is never behind.
         paths = self.folder.journal_copy, self.folder.journal
         for path in paths:
-            write_whole(path, lambda: (_line(*entry) for entry in self._entries()))
+            self.write_copy(path)
         for path in paths:
             self._descriptors.append(patiently(os.open, path, os.O_WRONLY | os.O_APPEND))
         remove(self.folder.hashes)

@@ -103,11 +103,6 @@ class Published:
     def listed(self) -> list[str]:
         return [name for name in self._entries if Path(name).name == name]
 
-    def facts(self, key: str) -> list[Any]:
-        """This fact of every file that was written with it."""
-        entries = (entry for each in self._entries.values() for entry in each.values())
-        return [entry[key] for entry in entries if key in entry]
-
     def require_free(self, names: Iterable[str]) -> None:
         if taken := [name for name in names if self.is_foreign(name)]:
             more = f" (and {len(taken) - 1} more)" if taken[1:] else ""
