@@ -11,16 +11,16 @@ import zarr
 import hpcconn
 from benchmarks import compiling, forward_models, paper
 from benchmarks.harness import Row, seconds
+from hpcconn.analyses.connectivity.all_pairs import compute_chunk
+from hpcconn.analyses.connectivity.bundles.plan import _schedule
+from hpcconn.analyses.connectivity.bundles.search import null_batch, search_pairs
 from hpcconn.engine.worker import produce
 from hpcconn.methods.inverse import beamformer
 from hpcconn.methods.inverse.weights import power_weights, source_power
 from hpcconn.methods.metrics.coherence import Filters
 from hpcconn.methods.spectra import estimators
 from hpcconn.outputs.values import BLOCK_PAIRS
-from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
 from hpcconn.pipeline.contrasts import Model
-from hpcconn.pipeline.statistics.bundle_plan import _schedule
-from hpcconn.pipeline.statistics.bundles import null_batch, search_pairs
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import PIECE, Chunk, ChunkValues, write_chunk
 from hpcconn.store.files import StoredFile, durable

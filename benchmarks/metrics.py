@@ -11,15 +11,15 @@ import numpy as np
 from mne_connectivity import envelope_correlation, spectral_connectivity_epochs
 
 from benchmarks.harness import Row, seconds
+from hpcconn.analyses.connectivity.all_pairs import compute_chunk
 from hpcconn.methods.inverse.beamformer import regularized_inverse
 from hpcconn.methods.metrics.coherence import Filters
 from hpcconn.methods.metrics.single_trial import single_trial_tile
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.numerics.pairs import PairGrid
-from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
-from hpcconn.pipeline.connectivity.filters import make_filters
-from hpcconn.pipeline.connectivity.uncoupled import make_residual_filters, model_condition
+from hpcconn.pipeline.sources.filters import make_filters
+from hpcconn.pipeline.sources.uncoupled import make_residual_filters, model_condition
 from tests.spread import groups
 
 CHANNELS, TRIALS, SFREQ, BAND = 204, 100, 200.0, (16.0, 24.0)

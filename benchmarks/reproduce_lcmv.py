@@ -19,14 +19,14 @@ from scipy import signal
 from threadpoolctl import threadpool_limits
 
 from hpcconn.analyses.compare_methods.detection import roc_area
+from hpcconn.analyses.compare_methods.experiment import Experiment
 from hpcconn.analyses.compare_methods.mixtures import Moments, dics_maps, lcmv_maps
+from hpcconn.analyses.compare_methods.oscillators import Generator
+from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.anatomy.forward import leadfields
 from hpcconn.anatomy.templates import cortex
 from hpcconn.commands.compare_methods import model_template, orient_head, template_helmet
-from hpcconn.config.comparison import Oscillators, Protocol
 from hpcconn.methods.inverse.orientations import sphere_centre
-from hpcconn.simulation.experiment import Experiment
-from hpcconn.simulation.oscillators import Generator
 
 THESIS_SOURCES = 15_028
 # An area is a mean over the inactive sources, so a random sample of them gives it without bias.

@@ -1,6 +1,7 @@
 """python -m docs.generate: rewrites the parts of the docs that follow from the code."""
 
 import json
+import sys
 import tempfile
 import typing
 from collections import defaultdict
@@ -13,10 +14,11 @@ from pydantic.fields import FieldInfo
 
 from docs.gallery import gallery_page
 from docs.references import commands_page, python_page
+from hpcconn.analyses import ANALYSES
 from hpcconn.config.loading import load_study, section_model
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task, references
-from hpcconn.outputs.output import OUTPUTS
+from hpcconn.outputs.output import OUTPUTS, Output
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.planner import GridSize
 
@@ -122,6 +124,15 @@ def _planned_tasks() -> Iterator[Task]:
             yield from (*study_tasks(study), *grid_tasks(study, GridSize(100, 1000)))
 
 
+def _folder_of(output: Output, task: Task) -> str:
+    """That of the analysis that declares the output, or else that of the task's function."""
+    for analysis in ANALYSES:
+        declared = sys.modules.get(f"{analysis.package}.outputs")
+        if declared and output in vars(declared).values():
+            return analysis.name
+    return task.function.__module__.split(".")[2]
+
+
 def flow_chart() -> str:
     """The stages by the folder that plans them, without arrows that a longer path implies."""
     needs: dict[str, set[str]] = defaultdict(set)
@@ -131,7 +142,7 @@ def flow_chart() -> str:
             str(n.name[0]) for n in references(task.arguments) if isinstance(n, Need)
         }
         if not any(task.stage in stages for stages in topics.values()):
-            topics[task.function.__module__.split(".")[2]][task.stage] = None
+            topics[_folder_of(OUTPUTS[task.stage], task)][task.stage] = None
 
     def upstream(stage: str) -> set[str]:
         return needs[stage].union(*map(upstream, needs[stage]))

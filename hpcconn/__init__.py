@@ -11,8 +11,8 @@ from hpcconn.version import __version__
 # Imported on first use, so that `hpcconn --help` does not wait for numpy.
 _HOMES = {
     "run": "api",
-    "open_results": "results",
-    "Results": "results",
+    "open_results": "results.opening",
+    "Results": "results.opening",
     "canonical_coherence": "methods.metrics.coherence",
     "cluster_test": "statistics.cluster_test",
     "find_bundles": "statistics.bundle_sizes",

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from hpcconn.commands.run import run_study
-from hpcconn.results import Results, open_results
+from hpcconn.results.opening import Results, open_results
 
 
 def run(

@@ -94,10 +94,11 @@ def distance_to_planted(results, pairs, simulation=SMALL):
 
 
 def warnings_of(results):
-    from hpcconn.report import findings
     from hpcconn.report.page import Page
+    from hpcconn.report.sections import SECTIONS
 
     page = Page(results, full=False, check_stop=lambda: None)
     page.drawing = False
-    findings.write(page)
+    for write in SECTIONS["Findings"]:
+        write(page)
     return [block["text"] for block in page.blocks if block["kind"] == "warning"]

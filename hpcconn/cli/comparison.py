@@ -47,8 +47,8 @@ def compare_methods(output: Path, quick: bool, workers: int | None, **options: A
     from hpcconn.engine.signals import catch_signals
 
     catch_signals()
+    from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
     from hpcconn.commands import compare_methods as comparison
-    from hpcconn.config.comparison import Oscillators, Protocol
 
     given = {key: value for key, value in options.items() if value not in (None, ())}
     if "study" in given and "spacing" in given:

@@ -15,8 +15,8 @@ from hpcconn.export.formats import FORMATS
 @contextmanager
 def _outdated_results_named(path: Path) -> Iterator[None]:
     """Say once what is known to be wrong, in place of a Python warning at every read."""
-    from hpcconn.results import open_results
     from hpcconn.results.corrections import OutdatedResults
+    from hpcconn.results.opening import open_results
     from hpcconn.results.reader import reader
 
     for correction in reader(open_results(results_folder(path))).corrections:
@@ -133,7 +133,7 @@ def export(
     from hpcconn.engine import signals
     from hpcconn.export import writing
     from hpcconn.export.items import Request
-    from hpcconn.results import open_results
+    from hpcconn.results.opening import open_results
 
     request = Request(open_results(results_folder(results)), only, group_only)
     with signals.catching_signals(), _outdated_results_named(results):
@@ -159,7 +159,7 @@ def export(
 def view(results: Path, port: int) -> None:
     """Explore RESULTS, a results folder or its study file, in a browser. Ctrl-C ends it."""
     from hpcconn.explorer.server import serve
-    from hpcconn.results import open_results
+    from hpcconn.results.opening import open_results
 
     with _outdated_results_named(results):
         serve(open_results(results_folder(results)), port, click.echo)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.outputs import CONNECTIVITY
 from hpcconn.commands.event_list import EventUse, listed_events
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.commands.subject_list import subject_lines
@@ -84,7 +85,7 @@ class Needs:
             max(0, to_go),
             shutil.disk_usage(existing).free,
             listed_events(study, known),
-            sum(task.disk for task in tasks if task.stage == out.CONNECTIVITY.stage),
+            sum(task.disk for task in tasks if task.stage == CONNECTIVITY.stage),
             subject_lines(study, known),
         )
 

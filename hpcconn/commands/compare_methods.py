@@ -9,11 +9,13 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.compare_methods.experiment import Experiment
+from hpcconn.analyses.compare_methods.outputs import HEAD, SIMULATIONS
+from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.anatomy.forward import leadfields
 from hpcconn.anatomy.templates import cortex
 from hpcconn.commands.check import worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
-from hpcconn.config.comparison import Oscillators, Protocol
 from hpcconn.config.loading import load_study
 from hpcconn.config.study import Study
 from hpcconn.engine.mpi import World
@@ -25,7 +27,6 @@ from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.plan import study_tasks
 from hpcconn.recordings.noise import read_covariance
 from hpcconn.recordings.signal_space import ChannelFacts
-from hpcconn.simulation.experiment import Experiment
 from hpcconn.simulation.study import head_position
 from hpcconn.statistics.hits import split_rows
 from hpcconn.store.arrays import Arrays
@@ -150,19 +151,19 @@ def _head_tasks(comparison: Comparison, study: Study | None) -> Iterator[Task]:
                 if isinstance(reference, Need) and (task := unplanned.pop(reference.name, None)):
                     wanted.append(task.arguments)
                     yield task
-    yield out.HEAD.task((), orient_head, arguments, version=2)
+    yield HEAD.task((), orient_head, arguments, version=2)
 
 
 def _simulation_tasks(comparison: Comparison) -> Iterator[Task]:
     for pairs in split_rows(range(comparison.pairs), _PAIRS_A_TASK):
         arguments = {
-            "head": out.HEAD.need(),
+            "head": HEAD.need(),
             "protocol": comparison.protocol,
             "oscillators": comparison.oscillators,
             "pairs": pairs,
             "partly": pairs[: max(0, comparison.partly_pairs - pairs.start)],
         }
-        yield out.SIMULATIONS.task(pairs.start, simulate_pairs, arguments, version=2)
+        yield SIMULATIONS.task(pairs.start, simulate_pairs, arguments, version=2)
 
 
 def compare_methods(comparison: Comparison, output: Path, workers: int | None) -> str:
@@ -173,7 +174,7 @@ def compare_methods(comparison: Comparison, output: Path, workers: int | None) -
             world.serve()
             return ""
         with world.coordinating():
-            from hpcconn.report import comparison as report
+            from hpcconn.analyses.compare_methods import report
 
             study, folder = _one_subject(comparison), ResultsFolder(output.absolute())
             if problems := folder.problems("--to"):

@@ -9,7 +9,7 @@ import numpy as np
 from hpcconn.commands.run import run_study
 from hpcconn.engine.mpi import World
 from hpcconn.errors import InputError
-from hpcconn.results import Results, open_results
+from hpcconn.results.opening import Results, open_results
 from hpcconn.simulation.study import Simulation
 
 _TITLE = "Demo: one planted link in a simulated group"

@@ -7,6 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.plan import search_tasks
+from hpcconn.analyses.connectivity.bundles.search import HitSearch, observed_hits
+from hpcconn.analyses.connectivity.bundles.tests import tests
+from hpcconn.analyses.connectivity.outputs import PREVIEW, PREVIEW_HITS, PREVIEW_TILES
 from hpcconn.commands.run import run_study
 from hpcconn.config.loading import load_study
 from hpcconn.config.statistics import each_threshold
@@ -16,9 +20,6 @@ from hpcconn.errors import InputError
 from hpcconn.outputs.output import OUTPUTS
 from hpcconn.pipeline.plan import grid_tasks
 from hpcconn.pipeline.planner import GridSize
-from hpcconn.pipeline.statistics.bundle_plan import search_tasks
-from hpcconn.pipeline.statistics.bundles import HitSearch, observed_hits
-from hpcconn.pipeline.statistics.tests import tests
 from hpcconn.statistics.linkage import Linkage
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
@@ -65,7 +66,7 @@ def preview(
         reaches = sorted(spreads or {study.statistics.max_spread * k for k in (1, 1.5, 2)})
         yield from grid_tasks(study, size)
         searches = [HitSearch(test, test.name, levels[0], [range(1)]) for test in tests(study)]
-        tasks, hits = search_tasks(study, size, searches, (out.PREVIEW_HITS, out.PREVIEW_TILES))
+        tasks, hits = search_tasks(study, size, searches, (PREVIEW_HITS, PREVIEW_TILES))
         yield from tasks
         for test, own in zip(tests(study), hits, strict=True):
             arguments = own | {
@@ -76,7 +77,7 @@ def preview(
             }
             if test.model.is_f_test:
                 arguments["levels"] = [test.model.design().level(each) for each in levels]
-            yield out.PREVIEW.task(test.name, count_bundles, arguments)
+            yield PREVIEW.task(test.name, count_bundles, arguments)
 
     if not load_study(path).contrasts:
         raise InputError(f"{path} has no statistics.contrasts, so there is nothing to preview.")
@@ -85,7 +86,7 @@ def preview(
         return None
     journal = Journal.read(ResultsFolder(study.output))
     return [
-        dict(zip(out.PREVIEW.axes.split(), test.name, strict=True)) | row
+        dict(zip(PREVIEW.axes.split(), test.name, strict=True)) | row
         for test in tests(study)
-        for row in journal.open(journal.current[out.PREVIEW.name(*test.name)])["rows"]
+        for row in journal.open(journal.current[PREVIEW.name(*test.name)])["rows"]
     ]

@@ -1,7 +1,7 @@
 """What the sections of the study file share."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Protocol, runtime_checkable
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -12,6 +12,33 @@ class Section(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
     )
+
+
+class AnalysisSettings(Section):
+    """The section of one analysis. Its properties tell the shared stages what it needs."""
+
+    @property
+    def tested_bands(self) -> dict[str, tuple[float, float]]:
+        """The bands in which it tests the study's contrasts."""
+        return {}
+
+    @property
+    def uses_parcels(self) -> bool:
+        return False
+
+
+@runtime_checkable
+class DrawsTrials(Protocol):
+    """A section whose analysis gets a draw of equally many trials from what contrasts compare."""
+
+    @property
+    def equalize_trials(self) -> bool: ...
+
+    @property
+    def seed(self) -> int: ...
+
+    @property
+    def window(self) -> tuple[float, float] | None: ...
 
 
 def _below(limit: float, unit: str, thousandth: str) -> Callable[[float], float]:

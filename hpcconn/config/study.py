@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
+from hpcconn.analyses import ANALYSES
 from hpcconn.config import files
-from hpcconn.config.base import Interval, Section, Word, Words
+from hpcconn.config.base import AnalysisSettings, Interval, Section, Word, Words
 from hpcconn.config.connectivity import ConnectivitySettings
 from hpcconn.config.inputs import AnatomySettings, InputSettings
-from hpcconn.config.networks import NetworksSettings
-from hpcconn.config.partial_coherence import PartialCoherenceSettings
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
 from hpcconn.config.slurm import SlurmSettings
 from hpcconn.config.spectra import EvokedSettings, PowerSettings, SpectraSettings
@@ -21,6 +27,8 @@ from hpcconn.config.statistics import (
     ReportSettings,
     StatisticsSettings,
 )
+
+_Settings = TypeVar("_Settings", bound=AnalysisSettings)
 
 EVERY_TRIAL = "all"
 SINGLE_WINDOW = ""
@@ -84,7 +92,7 @@ class StudySettings(Section):
         return {str(name): name for name in value} if isinstance(value, list) else value
 
 
-class Study(Section):
+class _SharedSections(Section):
     study: StudySettings = StudySettings()
     input: InputSettings
     preprocessing: PreprocessingSettings = PreprocessingSettings()
@@ -96,8 +104,19 @@ class Study(Section):
     connectivity: ConnectivitySettings = ConnectivitySettings()
     statistics: StatisticsSettings | None = None
     parcels: ParcelSettings = ParcelSettings()
-    networks: NetworksSettings | None = None
-    partial_coherence: PartialCoherenceSettings | None = None
+
+
+if TYPE_CHECKING:  # which cannot follow a class that is made at run time
+    _WithAnalyses = _SharedSections
+else:
+    _WithAnalyses = create_model(
+        "_WithAnalyses",
+        __base__=_SharedSections,
+        **{each.name: (each.settings | None, None) for each in ANALYSES if each.settings},
+    )
+
+
+class Study(_WithAnalyses):
     report: ReportSettings = ReportSettings()
     slurm: SlurmSettings = SlurmSettings()
 
@@ -109,6 +128,21 @@ class Study(Section):
     @property
     def file(self) -> Path:
         return self._file
+
+    @property
+    def analysis_sections(self) -> dict[str, AnalysisSettings]:
+        """The analyses' sections that the study file has, by name."""
+        return {name: value for name, value in self if isinstance(value, AnalysisSettings)}
+
+    def section(self, kind: type[_Settings]) -> _Settings | None:
+        """An analysis's section, if the study file has it."""
+        return next((value for _, value in self if isinstance(value, kind)), None)
+
+    @property
+    def tested_bands(self) -> dict[str, tuple[float, float]]:
+        """The bands of all analyses that test contrasts."""
+        sections = self.analysis_sections.values()
+        return self.bands | {name: band for s in sections for name, band in s.tested_bands.items()}
 
     def path(self, pattern: str, **fields: str) -> Path:
         """`pattern` from the study file's folder, with `{subject}` and the like filled in."""
@@ -238,10 +272,6 @@ class Study(Section):
     @property
     def contrasts(self) -> dict[str, Contrast]:
         return self.statistics.contrasts if self.statistics else {}
-
-    @property
-    def partial_coherence_bands(self) -> dict[str, tuple[float, float]]:
-        return self.partial_coherence.all_bands if self.partial_coherence else {}
 
     @property
     def has_trials(self) -> bool:

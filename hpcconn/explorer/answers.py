@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.outputs import BUNDLES
+from hpcconn.analyses.connectivity.results import ConnectivityResults
 from hpcconn.errors import InputError
 from hpcconn.explorer.rows import Rows
 from hpcconn.methods.inverse.uncoupled import SUSPECT_SHARE
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.report.cautions import cautions
-from hpcconn.report.findings import question
-from hpcconn.results import Results
+from hpcconn.report.contrasts import question
 from hpcconn.results.reader import Measure, reader
 
 _PARTNERS = 8
@@ -29,7 +30,7 @@ _Read = Callable[[str, str], np.ndarray]
 class Answers:
     """Sources are numbered as in `results.sources`."""
 
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: ConnectivityResults) -> None:
         self._results, self._reader = results, reader(results)
         if not self._reader.measures:
             raise InputError(
@@ -124,7 +125,7 @@ class Answers:
     def bundle(self, query: Query) -> dict[str, Any]:
         """Its ends, as pairs at each source; its strongest pairs; and its subjects' means."""
         contrast, measure = self._contrast(query), self._measure(query)
-        found = self._reader.read(out.BUNDLES, contrast, *measure)
+        found = self._reader.read(BUNDLES, contrast, *measure)
         number = _number(query, "bundle", len(found["mass"]))
         own = found["bundle"] == number
         sources = found["sources"][:, own]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.pair_values import PairReader
 from hpcconn.errors import IncompleteResults
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.numerics.pairs import PairGrid
@@ -28,6 +29,7 @@ class Rows:
 
     def __init__(self, reader: Reader) -> None:
         self._reader, self._grid = reader, PairGrid.from_arrays(reader.read(out.GRID))
+        self._pair_reader = PairReader(reader)
         self._n_kept = len(self._grid.positions)
         self._pairs_of = lru_cache(8)(self._list_pairs)
         self.row = lru_cache(_CACHED_ROWS)(self._row)
@@ -88,11 +90,13 @@ class Rows:
 
     def _stored(self, metric: str, matrix: Matrix, indices: np.ndarray) -> np.ndarray:
         """Reads only the pieces that hold these pairs."""
-        values, length = np.empty(len(indices), np.float32), self._reader.chunks[0].length
+        values, length = np.empty(len(indices), np.float32), self._pair_reader.chunks[0].length
         pieces = indices // PIECE
         breaks = np.flatnonzero((np.diff(pieces) > 1) | (np.diff(indices // length) > 0)) + 1
         for run in np.split(np.arange(len(indices)), breaks) if len(indices) else ():
             first, last = int(indices[run[0]]), int(indices[run[-1]])
-            stretch = self._reader.values(metric, matrix, first // length).read(first, last + 1)
+            stretch = self._pair_reader.values(metric, matrix, first // length).read(
+                first, last + 1
+            )
             values[run] = stretch[indices[run] - first]
         return values

@@ -28,7 +28,7 @@ from hpcconn.anatomy.templates.cortex import package_file
 from hpcconn.errors import HpcconnError, IncompleteResults, InputError
 from hpcconn.explorer.answers import Answers
 from hpcconn.numerics import jit
-from hpcconn.results import Results
+from hpcconn.results.opening import Results
 
 _LOOPBACK = "127.0.0.1"
 _OWN_NAMES = (_LOOPBACK, "localhost", "[::1]")

@@ -1,13 +1,16 @@
-"""One band and window of values by subject and condition, and their means."""
+"""The items of any `Labelled`: its group means, and each subject's values."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from typing import TypeVar
 
 import xarray as xr
 
-from hpcconn.export.items import Request
-from hpcconn.results import Results
-from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.export.items import Name, Request
+from hpcconn.results.labelled import Labelled
+from hpcconn.results.reader import reader
+
+_Values = TypeVar("_Values")
 
 
 def wanted_spans(request: Request, metric: str) -> Iterator[tuple[str, str]]:
@@ -17,29 +20,24 @@ def wanted_spans(request: Request, metric: str) -> Iterator[tuple[str, str]]:
 
 
 @lru_cache(maxsize=1)
-def _one_matrix(
-    results: Results, accessor: tuple[str, ...], band: str, window: str
-) -> xr.DataArray:
-    """`accessor` is a method of the results and its arguments. Its files follow one another."""
-    method, *arguments = accessor
-    return one_matrix(getattr(narrowed(results, band, window), method)(*arguments), band, window)
+def _latest(read: Callable[[], Labelled]) -> Labelled:
+    """The files of one `Labelled` follow one another."""
+    return read()
 
 
 def means_and_subjects(
-    request: Request, accessor: tuple[str, ...], band: str, window: str
-) -> Iterator:
-    """(the kind's suffix, names, reader) for the group's mean, and for each subject."""
+    request: Request,
+    kind: str,
+    read: Callable[[], Labelled],
+    convert: Callable[[xr.DataArray], _Values],
+) -> Iterator[tuple[Name, Callable[[], _Values]]]:
+    """The start of each item's name, and its `read`, which gives the values after `convert`."""
 
-    def read(condition: str, subject: str | None) -> xr.DataArray:
-        values = _one_matrix(request.results, accessor, band, window).sel(condition=condition)
-        return values.sel(subject=subject) if subject else values.mean("subject", skipna=False)
+    def one(condition: str, subject: str | None) -> _Values:
+        return convert(_latest(read).of(condition, subject))
 
     for condition in request.conditions:
         if request.wants_means:
-            yield "-mean", (condition,), partial(read, condition, None)
+            yield (f"{kind}-mean", condition), partial(one, condition, None)
         for subject in request.subjects:
-            yield "", (subject, condition), partial(read, condition, subject)
-
-
-def converted(convert: Callable, read: Callable[[], xr.DataArray]) -> Callable:
-    return lambda: convert(read())
+            yield (kind, subject, condition), partial(one, condition, subject)

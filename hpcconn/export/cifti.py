@@ -12,12 +12,17 @@ from nibabel import cifti2, gifti
 
 from hpcconn import outputs as out
 from hpcconn.export.contents import contents
-from hpcconn.export.items import File, ParcelMatrix, Request, SourceMap
-from hpcconn.export.pairs import STRETCH, AllPairs, all_pairs
+from hpcconn.export.items import (
+    STRETCH,
+    AllPairs,
+    File,
+    ParcelMatrix,
+    Request,
+    SourceMap,
+)
 from hpcconn.export.surface import members, require_surface
-from hpcconn.methods.metrics.table import METRICS
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 _STRUCTURES = ("CortexLeft", "CortexRight")
 # By the file's name: the stored positions, and GIFTI's word for them
@@ -28,7 +33,7 @@ _SURFACES = {
 }
 
 
-def _brain_models(results: Results, sources: np.ndarray | slice = slice(None)) -> Any:
+def _brain_models(results: SharedResults, sources: np.ndarray | slice = slice(None)) -> Any:
     """A source's vertex number is its place among those of its hemisphere."""
     hemi = (results.sources["hemi"].values == "rh").astype(int)
     sizes = np.bincount(hemi, minlength=2)
@@ -44,7 +49,7 @@ def _save(path: Path, values: np.ndarray, axes: tuple[Any, Any], intent: str) ->
     image.to_filename(path)
 
 
-def _write_map(results: Results, item: SourceMap, path: Path) -> None:
+def _write_map(results: SharedResults, item: SourceMap, path: Path) -> None:
     title = cifti2.ScalarAxis([" ".join(filter(None, item.name))])
     _save(path, item.read()[None], (title, _brain_models(results)), "ConnDenseScalar")
 
@@ -55,20 +60,20 @@ def _are_parcels(item: ParcelMatrix) -> bool:
     return all(map(len, rows)) and len(set().union(*rows)) == sum(map(len, rows))
 
 
-def _write_parcels(results: Results, item: ParcelMatrix, path: Path) -> None:
+def _write_parcels(results: SharedResults, item: ParcelMatrix, path: Path) -> None:
     table, everything = item.read(), _brain_models(results)
     parcels = [(name, everything[own]) for name, own in members(results, item, table.index).items()]
     axis = cifti2.ParcelsAxis.from_brain_models(parcels)
     _save(path, table.to_numpy(float), (axis, axis), "ConnParcels")
 
 
-def _write_dense(item: AllPairs, path: Path) -> None:
+def _write_dense(results: SharedResults, item: AllPairs, path: Path) -> None:
     """A strip of lines at a time. What lies left of a strip is read back from the lines above it.
 
     The file is in column order: line r, place c, is nibabel's [c, r].
     """
-    grid, axis = item.grid, _brain_models(item.results, reader(item.results).read(out.GRID)["kept"])
-    n_sources, sign = len(axis), -1 if METRICS[item.matrix.metric].is_directed else 1
+    grid, axis = item.grid, _brain_models(results, reader(results).read(out.GRID)["kept"])
+    n_sources, sign = len(axis), -1 if item.directed else 1
     header = nibabel.Nifti2Header()
     header.set_data_shape((1, 1, 1, 1, n_sources, n_sources))
     header.set_data_dtype("<f4")
@@ -96,7 +101,7 @@ def _write_dense(item: AllPairs, path: Path) -> None:
             file.flush()
 
 
-def _write_surface(results: Results, side: int, name: str, path: Path) -> None:
+def _write_surface(results: SharedResults, side: int, name: str, path: Path) -> None:
     template, (stored, kind) = reader(results).read(out.TEMPLATE), _SURFACES[name]
     own, triangles = template["hemi"] == side, template["triangles"]
     metadata = gifti.GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[side], GeometricType=kind)
@@ -128,6 +133,6 @@ def files(request: Request) -> Iterator[File]:
             f"Left out, since their nodes overlap or have no source: {', '.join(sorted(unfit))}. "
             "--format tsv and mne-connectivity have them."
         )
-    for item in all_pairs(request):
+    for item in contents(request, AllPairs):
         size = 4 * int(results.sources["kept"].sum()) ** 2
-        yield File(item.name, ".dconn.nii", partial(_write_dense, item), size)
+        yield File(item.name, ".dconn.nii", partial(_write_dense, results, item), size)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import lru_cache, partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,11 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.export.contents import contents
-from hpcconn.export.items import File, ParcelMatrix, Request
-from hpcconn.export.pairs import STRETCH, AllPairs, all_pairs, chosen_matrices, significant_pairs
+from hpcconn.export.items import STRETCH, AllPairs, File, ParcelMatrix, Request, SomePairs
 from hpcconn.export.surface import by_hemisphere, members, require_surface
-from hpcconn.methods.metrics.table import METRICS
 from hpcconn.numerics.pairs import PairGrid
-from hpcconn.results import Results
-from hpcconn.results.reader import Measure, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 _TITLE = "conpy"
 
@@ -28,7 +25,7 @@ def _stretches(n_pairs: int) -> Iterator[tuple[int, int]]:
 
 
 @lru_cache(maxsize=1)
-def _possible_pairs(results: Results) -> np.ndarray:
+def _possible_pairs(results: SharedResults) -> np.ndarray:
     """(2, kept source): how many pairs of the grid start and end at each."""
     grid = PairGrid.from_arrays(reader(results).read(out.GRID))
     n_sources = len(grid.positions)
@@ -39,12 +36,7 @@ def _possible_pairs(results: Results) -> np.ndarray:
 
 
 def _save_vertices(
-    path: Path,
-    results: Results,
-    matrix: Measure,
-    ends: np.ndarray,
-    values: np.ndarray,
-    contrast: str | None = None,
+    path: Path, results: SharedResults, directed: bool, ends: np.ndarray, values: np.ndarray
 ) -> None:
     kept = reader(results).read(out.GRID)["kept"]
     state = {
@@ -55,14 +47,14 @@ def _save_vertices(
         "n_sources": len(kept),
         "source_degree": _possible_pairs(results),
         "subject": reader(results).study.anatomy.template,
-        "directed": reader(results).has_direction(matrix.metric, contrast),
+        "directed": directed,
     }
     h5io.write_hdf5(path, state, title=_TITLE)
 
 
-def _write_all(item: AllPairs, path: Path) -> None:
+def _write_all(results: SharedResults, item: AllPairs, path: Path) -> None:
     """h5io lays the file out, and its two large arrays are then replaced by streamed ones."""
-    _save_vertices(path, item.results, item.matrix, np.zeros((2, 1), int), np.zeros(1))
+    _save_vertices(path, results, item.directed, np.zeros((2, 1), int), np.zeros(1))
     n_pairs = item.grid.n_pairs
     with h5py.File(path, "r+") as file:
 
@@ -81,11 +73,11 @@ def _write_all(item: AllPairs, path: Path) -> None:
             pairs[:, start:stop] = item.grid.pairs(start, stop)
 
 
-def _write_significant(results: Results, contrast: str, matrix: Measure, path: Path) -> None:
-    _save_vertices(path, results, matrix, *significant_pairs(results, contrast, matrix), contrast)
+def _write_some(results: SharedResults, item: SomePairs, path: Path) -> None:
+    _save_vertices(path, results, item.directed, *item.read())
 
 
-def _write_labels(results: Results, item: ParcelMatrix, path: Path) -> None:
+def _write_labels(results: SharedResults, item: ParcelMatrix, path: Path) -> None:
     table, sources = item.read(), results.sources
     hemi, vertex, position = (sources[name].values for name in ("hemi", "vertex", "position"))
     labels = [
@@ -117,16 +109,12 @@ def _write_labels(results: Results, item: ParcelMatrix, path: Path) -> None:
 def files(request: Request) -> Iterator[File]:
     results = request.results
     require_surface(results, "conpy")
-    for item in all_pairs(request):
-        yield File(
-            item.name,
-            ".h5",
-            partial(_write_all, item),
-            5 * reader(results).read(out.GRID)["n_pairs"],
-        )
-    for contrast, matrix in product(request.contrasts, chosen_matrices(request)):
-        write = partial(_write_significant, results, contrast, matrix)
-        yield File(("significant-pairs", contrast, *matrix), ".h5", write)
+    directed = set()
+    for item in contents(request, AllPairs):
+        yield File(item.name, ".h5", partial(_write_all, results, item), 5 * item.grid.n_pairs)
+        directed |= {item.metric} if item.directed else set()
+    for some in contents(request, SomePairs):
+        yield File(some.name, ".h5", partial(_write_some, results, some))
     unfit = set()
     for parcels in contents(request, ParcelMatrix):
         if parcels.directed or parcels.members is not None:
@@ -138,7 +126,7 @@ def files(request: Request) -> Iterator[File]:
             "ConPy's parcel files are undirected and by atlas label, so those of "
             f"{', '.join(sorted(unfit))} were left out. Use --format tsv for them."
         )
-    if directed := {m.metric for m in chosen_matrices(request) if METRICS[m.metric].is_directed}:
+    if directed:
         request.notes.append(
             f"ConPy reads {', '.join(sorted(directed))} as undirected. A value is positive where "
             "its pair's first source leads, which ConPy's summaries ignore."

@@ -7,12 +7,15 @@ of that kind, as in ("power", subject, condition, band, window). It becomes the 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Generic
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from hpcconn.results import Results
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import AnyResults
 
 Name = tuple[str, ...]
 
@@ -48,7 +51,45 @@ class ParcelMatrix:
     members: Mapping[str, Sequence[int]] | None = None
 
 
-Item = Table | SourceMap | ParcelMatrix
+@dataclass(frozen=True)
+class AllPairs:
+    """`read(start, stop)` gives float32 (pair,) of a stretch of the pairs of `grid`."""
+
+    name: Name
+    grid: PairGrid  # of the kept sources
+    read: Callable[[int, int], np.ndarray]
+    metric: str
+    band: tuple[float, float]
+    directed: bool  # a value is positive where the pair's first source leads
+
+
+@dataclass(frozen=True)
+class SomePairs:
+    """`read` gives their ends (2, pair), among the kept sources, and their values."""
+
+    name: Name
+    read: Callable[[], tuple[np.ndarray, np.ndarray]]
+    metric: str
+    band: tuple[float, float]
+    directed: bool
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A labelled array for a store that holds many. `axes` renames some of its dimensions."""
+
+    name: str
+    read: Callable[[], xr.DataArray]
+    axes: Mapping[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, str] = field(default_factory=dict)
+
+
+Item = Table | SourceMap | ParcelMatrix | AllPairs | SomePairs | Variable
+STRETCH = 2**21  # pairs that are read at once
+
+
+def with_index(read: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    return read().reset_index()
 
 
 @dataclass(frozen=True)
@@ -62,7 +103,7 @@ class File:
 
 
 @dataclass(frozen=True)
-class Request:
+class Request(Generic[AnyResults]):
     """The results, and which part of them the user asked for.
 
     only: the chosen names by kind ("subject", "condition", "contrast", "metric", "band", "window").
@@ -70,7 +111,7 @@ class Request:
     offered: each (kind, name) that an analysis asked about, which `only` may therefore name.
     """
 
-    results: Results
+    results: AnyResults
     only: Mapping[str, Sequence[str]] = field(default_factory=dict)
     group_only: bool = False
     notes: list[str] = field(default_factory=list)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from hpcconn.export.items import File, Request
-from hpcconn.methods.metrics.table import METRICS
+from hpcconn.export.contents import contents
+from hpcconn.export.items import File, Request, Variable
 from hpcconn.results.reader import reader
 from hpcconn.version import __version__
 
@@ -30,17 +30,9 @@ def _chosen(request: Request, values: xr.DataArray) -> xr.DataArray:
 
 
 def _variables(request: Request) -> Iterator[tuple[str, xr.DataArray]]:
-    results = request.results
-    for name in request.chosen("metric", results.metrics if reader(results).spans else ()):
-        about = {"long_name": METRICS[name].words}
-        if reader(results).has_direction(name):
-            about["comment"] = "positive where source_a or parcel_a leads"
-        yield name, _chosen(request, results.connectivity(name)).assign_attrs(about)
-        by_parcels = _chosen(request, results.parcel_connectivity(name))
-        yield f"{name}_parcels", by_parcels.assign_attrs(about)
-    if results.bands:
-        # Power may have more bands than connectivity, so it has an axis of its own.
-        yield "power", _chosen(request, results.power()).rename(band="power_band")
+    for item in contents(request, Variable):
+        values = _chosen(request, item.read())
+        yield item.name, values.rename(item.axes).assign_attrs(item.attributes)
 
 
 def _dataset(request: Request) -> xr.Dataset | None:

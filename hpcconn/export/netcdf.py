@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +10,9 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.export.contents import contents
-from hpcconn.export.items import File, ParcelMatrix, Request
-from hpcconn.export.pairs import AllPairs, all_pairs, chosen_matrices, significant_pairs
-from hpcconn.results import Results
-from hpcconn.results.reader import Measure, reader
+from hpcconn.export.items import AllPairs, File, ParcelMatrix, Request, SomePairs
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 # mne-connectivity holds a file in memory, with a string and two Python numbers for every entry.
 # A pair has two entries.
@@ -49,11 +47,10 @@ def _write_parcels(item: ParcelMatrix, path: Path) -> None:
 
 def _save_sources(
     path: Path,
-    results: Results,
-    matrix: Measure,
+    results: SharedResults,
+    item: AllPairs | SomePairs,
     ends: np.ndarray,
     values: np.ndarray,
-    contrast: str | None = None,
 ) -> None:
     """The nodes are all of `results.sources`, so that indices mean the same there and here."""
     sources = results.sources
@@ -64,39 +61,37 @@ def _save_sources(
     # last, so that a pair's place in the list is its place in `results.connectivity()`.
     ends = reader(results).read(out.GRID)["kept"][ends].astype(np.int64)
     indices = tuple(np.hstack([ends, ends[::-1]]))
-    is_directed = reader(results).has_direction(matrix.metric, contrast)
-    values = np.concatenate([values, -values if is_directed else values])
-    band = reader(results).study.bands[matrix.band]
-    _save(path, values, indices, names, matrix.metric, band)
+    values = np.concatenate([values, -values if item.directed else values])
+    _save(path, values, indices, names, item.metric, item.band)
 
 
-def _write_all(item: AllPairs, path: Path) -> None:
+def _write_all(results: SharedResults, item: AllPairs, path: Path) -> None:
     span = 0, item.grid.n_pairs
-    _save_sources(path, item.results, item.matrix, item.grid.pairs(*span), item.read(*span))
+    _save_sources(path, results, item, item.grid.pairs(*span), item.read(*span))
 
 
-def _write_significant(results: Results, contrast: str, matrix: Measure, path: Path) -> None:
-    _save_sources(path, results, matrix, *significant_pairs(results, contrast, matrix), contrast)
+def _write_some(results: SharedResults, item: SomePairs, path: Path) -> None:
+    _save_sources(path, results, item, *item.read())
 
 
 def files(request: Request) -> Iterator[File]:
     results = request.results
     for parcels in contents(request, ParcelMatrix):
         yield File(parcels.name, ".nc", partial(_write_parcels, parcels))
-    for contrast, matrix in product(request.contrasts, chosen_matrices(request)):
-        name = ("significant-pairs", contrast, *matrix)
-        if 0 < (n_pairs := len(significant_pairs(results, contrast, matrix)[1])) <= MOST_PAIRS:
-            yield File(name, ".nc", partial(_write_significant, results, contrast, matrix))
+    for some in contents(request, SomePairs):
+        if 0 < (n_pairs := len(some.read()[1])) <= MOST_PAIRS:
+            yield File(some.name, ".nc", partial(_write_some, results, some))
         elif n_pairs:
             request.notes.append(
-                f"{', '.join(filter(None, name))}: this format cannot hold {n_pairs:,} pairs."
+                f"{', '.join(filter(None, some.name))}: this format cannot hold {n_pairs:,} pairs."
             )
-    if not (everything := list(all_pairs(request))):
+    if not (everything := list(contents(request, AllPairs))):
         return
     n_pairs = reader(results).read(out.GRID)["n_pairs"]
     if n_pairs * len(everything) <= MOST_PAIRS:
         yield from (
-            File(a.name, ".nc", partial(_write_all, a), _BYTES_A_PAIR * n_pairs) for a in everything
+            File(a.name, ".nc", partial(_write_all, results, a), _BYTES_A_PAIR * n_pairs)
+            for a in everything
         )
     else:
         request.notes.append(

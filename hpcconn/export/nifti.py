@@ -11,11 +11,11 @@ from hpcconn import outputs as out
 from hpcconn.errors import InputError
 from hpcconn.export.contents import contents
 from hpcconn.export.items import File, Request, SourceMap
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 
-def _write(results: Results, read: Callable[[], np.ndarray], path: Path) -> None:
+def _write(results: SharedResults, read: Callable[[], np.ndarray], path: Path) -> None:
     template = reader(results).read(out.TEMPLATE)
     voxels = np.full(template["shape"], np.nan, np.float32)
     voxels.flat[template["vertex"]] = read()

@@ -9,12 +9,12 @@ import mne
 from hpcconn.export.contents import contents
 from hpcconn.export.items import File, Request, SourceMap
 from hpcconn.export.surface import by_hemisphere, require_surface
-from hpcconn.results import Results
+from hpcconn.results.shared import SharedResults
 
 _SUFFIXES = ("-lh.stc", "-rh.stc")
 
 
-def _write(results: Results, item: SourceMap, path: Path) -> None:
+def _write(results: SharedResults, item: SourceMap, path: Path) -> None:
     """MNE writes both hemispheres. The other one goes with the draft's folder."""
     estimate = mne.SourceEstimate(item.read()[:, None].astype(float), by_hemisphere(results), 0, 1)
     estimate.save(str(path)[: -len(_SUFFIXES[0])], ftype="stc", verbose="error")

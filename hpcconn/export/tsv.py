@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hpcconn.export.contents import contents
 from hpcconn.export.items import File, ParcelMatrix, Request, SourceMap, Table
-from hpcconn.results import Results
+from hpcconn.results.shared import SharedResults
 from hpcconn.userfiles.textfiles import write_table
 
 
@@ -14,7 +14,7 @@ def _write_table(item: Table, path: Path) -> None:
     write_table(path, item.read())
 
 
-def _write_map(results: Results, item: SourceMap, path: Path) -> None:
+def _write_map(results: SharedResults, item: SourceMap, path: Path) -> None:
     table = results.sources[["hemi", "vertex", "parcel"]].to_dataframe().reset_index()
     write_table(path, table.assign(value=item.read()))
 

@@ -77,3 +77,7 @@ def nothing_to_draw(reason: str, *title: str | None) -> Figure:
     figure = new_figure(1.5, *title)
     figure.text(0.5, 0.4, reason, ha="center", color="0.3")
     return figure
+
+
+def band_title(name: str, limits: tuple[float, float]) -> str:
+    return f"{name} ({limits[0]:g} to {limits[1]:g} Hz)"

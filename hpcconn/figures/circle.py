@@ -15,8 +15,8 @@ from matplotlib.lines import Line2D
 from hpcconn import outputs as out
 from hpcconn.anatomy.templates.standard_brain import LOBES, fsaverage_positions, parcel_lobes
 from hpcconn.figures.canvas import COLOURS, GREY, colour_scale, new_figure, short
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 _MOST_LABELS = 160
 _GAP = np.radians(5)
@@ -24,7 +24,7 @@ _LOBE_GAP = 0.02  # of a hemisphere's parcels
 _LOBE_COLOURS = dict(zip(LOBES, (*(COLOURS[i] for i in (1, 3, 5, 2, 4, 0)), GREY), strict=True))
 
 
-def parcel_centres(results: Results) -> pd.DataFrame:
+def parcel_centres(results: SharedResults) -> pd.DataFrame:
     """x, y and z (m), and the lobe, by parcel name."""
     stored = reader(results)
     atlas = stored.read(out.ATLAS)

@@ -13,8 +13,8 @@ from hpcconn.figures.canvas import COLOURS, SIGNED, new_figure, nothing_to_draw,
 from hpcconn.figures.sensor_maps import flat_maps
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.signal_space import read_header_bytes, sensor_positions
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 # One pair of axes holds all panels, since 120 would take seconds to draw. Lengths are in rows.
 _COLUMNS, _COLUMN_WIDTH, _ROW_INCHES = 2, 8.0, 0.55
@@ -26,7 +26,7 @@ _GRID_STEP = 10  # Hz
 
 
 @public
-def ica_components(results: Results, subject: str | None = None) -> Figure:
+def ica_components(results: SharedResults, subject: str | None = None) -> Figure:
     """Each component's map, spectrum and time course. Removed components are orange."""
     stored = reader(results)
     title = "ICA components", (subject := stored.recording(subject))

@@ -18,8 +18,8 @@ from PIL import Image, ImageDraw
 from hpcconn import outputs as out
 from hpcconn.anatomy.templates.cortex import vertex_normals
 from hpcconn.figures.canvas import colour_scale, new_figure, short
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.files import StoredFile
 
@@ -112,7 +112,7 @@ def _white_view(file: StoredFile, directions: tuple) -> View:
     return rasterise(template["position"], template["triangles"], directions)
 
 
-def draw_glass(axes: Axes, results: Results, directions: tuple) -> np.ndarray:
+def draw_glass(axes: Axes, results: SharedResults, directions: tuple) -> np.ndarray:
     """A pale brain in mm, to draw over. Returns the sources' places on it, (source, 2)."""
     template = reader(results).read(out.TEMPLATE)
     flat = 1000 * template["position"] @ np.transpose(directions)
@@ -176,7 +176,7 @@ def _draw_projections(
 
 
 def source_maps(
-    results: Results,
+    results: SharedResults,
     maps: Mapping[str, np.ndarray],
     unit: str,
     *title: str | None,

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from hpcconn import outputs as out
 from hpcconn.figures.canvas import COLOURS, GREY, SENSOR_UNITS, SIGNED, new_figure, public, short
 from hpcconn.figures.sensor_maps import flat_maps
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 _FATES = ("amplitude", "bad_segment", "override", "outside")
 _PLACES = 6  # for components, or as many as were removed
@@ -20,7 +20,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @public
-def subject_quality(results: Results, subject: str | None = None) -> Figure:
+def subject_quality(results: SharedResults, subject: str | None = None) -> Figure:
     """Sensor spectra, dropped trials, coregistration and the removed ICA components."""
     subject = reader(results).recording(subject)
     stored, sensors = (

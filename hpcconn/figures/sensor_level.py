@@ -1,18 +1,32 @@
-"""A subject's evoked responses and time-frequency power at the sensors."""
+"""A subject's evoked responses, time-frequency power and cross-spectra at the sensors."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from hpcconn.figures.canvas import GREY, SENSOR_UNITS, colour_scale, new_figure, public, short
-from hpcconn.results import Results
-from hpcconn.results.reader import reader
+from hpcconn import outputs as out
+from hpcconn.figures.canvas import (
+    GREY,
+    SENSOR_UNITS,
+    WIDTH,
+    band_title,
+    colour_scale,
+    new_figure,
+    public,
+    short,
+)
+from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.shared import SharedResults
 
 _MOST_CONDITIONS = 8
+_CSD_UNITS = {"grad": (1e26, "(fT/cm)²/Hz"), "mag": (1e30, "fT²/Hz"), "eeg": (1e12, "µV²/Hz")}
 
 
 @public
-def evoked(results: Results, subject: str | None = None) -> Figure:
+def evoked(results: SharedResults, subject: str | None = None) -> Figure:
     """For each condition, every channel's mean response, and the power averaged over channels.
 
     Power is in dB of its mean over `spectra.baseline`, or else before time zero, or else over the
@@ -54,4 +68,53 @@ def evoked(results: Results, subject: str | None = None) -> Figure:
     for axes in grid[-1]:
         axes.set(xlabel="Time (s)", xlim=times[[0, -1]])
     figure.colorbar(mesh, ax=grid[:, 1], label="dB", pad=0.02)
+    return figure
+
+
+def _sensor_type(results: SharedResults, subject: str) -> str:
+    """As MNE has it, by the unit: axial gradiometers are "mag"."""
+    sensors = reader(results).read(out.SENSORS, reader(results).recording(subject))
+    info = read_header_bytes(sensors["info"])
+    return "+".join(info.get_channel_types(sensors["channels"], unique=True))
+
+
+@public
+def csd_matrices(
+    results: SharedResults,
+    subject: str | None = None,
+    condition: str | None = None,
+    *,
+    window: str | None = None,
+    bands: Sequence[str] | None = None,
+) -> Figure:
+    """The magnitude of one subject's CSD in each of `bands`, by default all.
+
+    Sensors of two types have no common unit, and are shown as coherency.
+    """
+    subject = reader(results).choose("subject", subject)
+    condition, window = (
+        reader(results).choose("condition", condition),
+        reader(results).choose("window", window),
+    )
+    names = [reader(results).choose("band", band) for band in bands or results.bands or [""]]
+    n_columns = min(3, len(names))
+    n_rows = -(-len(names) // n_columns)
+    height = 0.5 + n_rows * (2.4 if n_columns == 3 else 3.5)
+    figure = new_figure(
+        height, "CSD", subject, condition, window, width=5.5 if n_columns == 1 else WIDTH
+    )
+    factor, unit = _CSD_UNITS.get(_sensor_type(results, subject), (None, "|Coherency|"))
+    for index, band in enumerate(names):
+        csd = narrowed(results, band, window).csd(subject).sel(condition=condition)
+        values = np.abs(csd.values.reshape(csd.shape[-2:]))
+        values *= factor or np.outer(*2 * [np.maximum(values.diagonal(), 1e-100) ** -0.5])
+        axes = figure.add_subplot(n_rows, n_columns, index + 1)
+        # The diagonal would hide the rest.
+        image = axes.imshow(values, vmin=0, vmax=np.quantile(values, 0.995), interpolation="none")
+        axes.set_title(short(band_title(band, reader(results).study.bands[band]), 34), fontsize=10)
+        ticks = [0, len(values) - 1]
+        axes.set(xticks=ticks, yticks=ticks)
+        axes.set_xlabel("Channel", labelpad=-8)
+        axes.set_ylabel("Channel", labelpad=-16)
+        figure.colorbar(image, ax=axes, label=unit, extend="max", shrink=0.85)
     return figure

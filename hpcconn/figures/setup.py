@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 from hpcconn import outputs as out
 from hpcconn.figures.canvas import COLOURS, new_figure, public
 from hpcconn.figures.cortex import PROJECTIONS
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 
 @public
-def source_grid(results: Results, subject: str | None = None) -> Figure:
+def source_grid(results: SharedResults, subject: str | None = None) -> Figure:
     """One subject's sources among the sensors, in head coordinates; by default the reference's."""
     subject = subject or reader(results).study.reference_subject
     subject = reader(results).recording(subject)
@@ -52,14 +52,14 @@ def source_grid(results: Results, subject: str | None = None) -> Figure:
     return figure
 
 
-def stage_table(results: Results) -> pd.DataFrame:
+def stage_table(results: SharedResults) -> pd.DataFrame:
     """By stage: tasks, their seconds in all and at most, and the peak memory in bytes."""
     columns = ["stage", "tasks", "seconds", "longest", "peak"]
     return pd.DataFrame(reader(results).stage_costs(), columns=columns).set_index("stage")
 
 
 @public
-def time_and_memory(results: Results) -> Figure:
+def time_and_memory(results: SharedResults) -> Figure:
     """Each stage's time, added over its tasks, and the most memory that a worker held in it."""
     stages = stage_table(results).sort_values("seconds")
     figure = new_figure(1.1 + 0.19 * len(stages), "Time and memory by stage")

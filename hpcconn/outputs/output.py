@@ -3,12 +3,15 @@
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
+from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.store.journal import Name
 
 OUTPUTS: dict[str, "Output"] = {}
+MATRIX = "subject condition band window"  # the axes of what is stored for each matrix
+FeatureKind = Literal["sources", "parcels", "parcel pairs"]
 
 
 @dataclass(frozen=True)
@@ -17,15 +20,17 @@ class Output:
 
     axes: what tells one task from another. A recording is named by `Study.label`.
     items: the arrays and values of a task. One that ends in # is stored once for each number.
-    parts: the study's axes over which a test is numbered, where one task tests them all.
+    features: for a `feature_test`, what its values are of.
+    parts: for a `feature_test`, the labels of the bands and windows that number its items.
     is_test: it holds p-values or leads to them, so `preview` leaves it out.
     """
 
     stage: str
     axes: str
     items: str
-    parts: str = ""
     is_test: bool = False
+    features: FeatureKind | None = None
+    parts: Callable[[Study], Iterable[tuple[str, ...]]] = lambda _: ()
 
     def __post_init__(self) -> None:
         if OUTPUTS.setdefault(self.stage, self) is not self:
@@ -48,9 +53,24 @@ class Output:
         subject = named.get("subject", named.get("recording"))
         return Task(self.name(*labels), function, arguments, subject, **options)
 
-    def parts_of(self, study: Any) -> list[tuple[str, ...]]:
+    def parts_of(self, study: Study) -> list[tuple[str, ...]]:
         """The labels of each part, in the order of their numbers."""
-        return list(product(*(getattr(study, axis) for axis in self.parts.split())))
+        return list(self.parts(study))
+
+
+def feature_test(
+    stage: str,
+    axes: str,
+    features: FeatureKind,
+    parts: Callable[[Study], Iterable[tuple[str, ...]]],
+) -> Output:
+    """The output of `pipeline.statistics.feature_tests`, for values by subject and feature."""
+    items = "cluster# mass# threshold#" if features == "sources" else "effect_size#"
+    return Output(stage, axes, f"t# p_value# {items}", True, features, parts)
+
+
+def connectivity_spans(study: Study) -> Iterable[tuple[str, str]]:
+    return product(study.connectivity_bands, study.windows)
 
 
 def of_recording(name: Name, subjects: Container[object], recording: str) -> Name:

@@ -6,23 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from hpcconn import analyses
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task, with_needs
+from hpcconn.errors import note
 from hpcconn.outputs.output import of_recording
 from hpcconn.pipeline import contrasts
 from hpcconn.pipeline.anatomy import forward, grid, head_checks, skull, template, three_layers
-from hpcconn.pipeline.connectivity import (
-    all_pairs,
-    filters,
-    parcel_signals,
-    seeds,
-    summaries,
-    uncoupled,
-)
 from hpcconn.pipeline.facts import Known
-from hpcconn.pipeline.networks import band_power, group_ica
-from hpcconn.pipeline.partial_coherence import fits, samples
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings import (
     csd_files,
@@ -35,31 +27,25 @@ from hpcconn.pipeline.recordings import (
     sensors,
     subjects,
 )
-from hpcconn.pipeline.spectra import baseline, coefficients, csds, power, trials
-from hpcconn.pipeline.statistics import (
-    bundle_plan,
-    cautions,
-    confounds,
-    effects,
-    families,
-    map_tests,
-    parcel_tests,
-    spread,
-    variances,
-)
+from hpcconn.pipeline.sources import filters, uncoupled
+from hpcconn.pipeline.spectra import baseline, coefficients, csds, trials
+from hpcconn.pipeline.statistics import cautions, confounds, families
 from hpcconn.store.arrays import Arrays
 
-_MODULES = (
+_SHARED_MODULES = (
     *(subjects, raw_files, electrode_limits, sensor_checks, sensors, matching, csd_files),
     *(template, skull, three_layers, head_checks, forward, quality, grid),
-    *(trials, csds, baseline, coefficients, evoked, power),
-    *(filters, uncoupled, all_pairs, parcel_signals, seeds, summaries),
-    *(contrasts, families, cautions, confounds, variances),
-    *(bundle_plan, effects, spread, map_tests, parcel_tests),
-    *(band_power, group_ica, samples, fits),
+    *(trials, csds, baseline, coefficients, evoked, filters, uncoupled),
+    *(contrasts, families, cautions, confounds),
 )
-PLANNERS = [
-    each for module in _MODULES for each in vars(module).values() if isinstance(each, Planner)
+PLANNERS: list[Planner] = [
+    *(
+        each
+        for module in _SHARED_MODULES
+        for each in vars(module).values()
+        if isinstance(each, Planner)
+    ),
+    *analyses.loaded(lambda analysis: analysis.planners),
 ]
 
 GridTasks = Callable[[Study, GridSize], Iterable[Task]]
@@ -105,6 +91,12 @@ def inspections(study: Study) -> Iterator[Task]:
 def input_problems(study: Study, known: Known) -> Iterator[str]:
     for planner, part in _planned(study):
         yield from _about(part, planner.input_problems(part, known.of_part(part)))
+    for caution in _cautions(study):
+        note(caution)
+
+
+def _cautions(study: Study) -> list[str]:
+    return [caution for planner in PLANNERS for caution in planner.cautions(study)]
 
 
 def grid_tasks(study: Study, size: GridSize) -> Iterator[Task]:
@@ -132,5 +124,5 @@ def describe(study: Study) -> dict[str, Any]:
         "kind": "study",
         "file": study.file.name,
         "settings": study.model_dump(mode="json"),
-        "axes": axes,
+        "axes": axes | {"cautions": _cautions(study)},
     }

@@ -33,7 +33,8 @@ class Planner:
     tasks: those that can be listed at once.
     grid_tasks: those that can be listed once the shared grid's size is known.
     axes: what `open_results` must know to find these tasks' outputs, as JSON.
-    by_recording: all but `axes` are given each of `Study.parts` in turn, as if it were the study.
+    cautions: settings that can give wrong findings, of which `check` and the report warn.
+    by_recording: all but `axes` and `cautions` are given each of `Study.parts`, as a study.
     """
 
     setting_problems: Callable[[Study], Iterable[str]] = _nothing
@@ -42,6 +43,7 @@ class Planner:
     tasks: Callable[[Study], Iterable[Task]] = _nothing
     grid_tasks: Callable[[Study, GridSize], Iterable[Task]] = _nothing
     axes: Callable[[Study], dict[str, Any]] = lambda _: {}
+    cautions: Callable[[Study], Iterable[str]] = _nothing
     by_recording: bool = False
 
 

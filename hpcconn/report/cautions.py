@@ -11,9 +11,10 @@ from hpcconn.errors import IncompleteResults
 from hpcconn.recordings.copies import copies_among
 from hpcconn.recordings.sensor_noise import maxwell_caution
 from hpcconn.recordings.sensors.electrodes import blur_caution
+from hpcconn.report.page import Page
 from hpcconn.report.words import listed
-from hpcconn.results import Results
 from hpcconn.results.reader import Reader, reader
+from hpcconn.results.shared import SharedResults
 
 # With fewer, the squared coherence of unrelated signals is above 0.02, as large as many effects.
 _FEWEST_SAMPLES = 50
@@ -21,7 +22,7 @@ _LEAST_KEPT = 1 / 3
 _NAMED = 12
 
 
-def cautions(results: Results) -> list[str]:
+def cautions(results: SharedResults) -> list[str]:
     """Of an unfinished run, those that can be told so far."""
     stored = reader(results)
     found = list(stored.cautions)
@@ -75,7 +76,7 @@ def _unmatched_recordings(stored: Reader) -> list[str]:
     return [f"in {_some(names)}, {text}" for text, names in subjects.items()]
 
 
-def _too_few_trials(results: Results) -> list[str]:
+def _too_few_trials(results: SharedResults) -> list[str]:
     if not (short := list(_short_of_trials(results))):
         return []
     return [
@@ -86,7 +87,7 @@ def _too_few_trials(results: Results) -> list[str]:
     ]
 
 
-def _short_of_trials(results: Results) -> Iterator[str]:
+def _short_of_trials(results: SharedResults) -> Iterator[str]:
     stored = reader(results)
     parts = {part.recording: part for part in stored.study.parts}
     for row in results.quality().to_dict("records"):
@@ -109,3 +110,8 @@ def _samples_a_trial(study: Study, seconds: float) -> float:
     narrowest = min(high - low for low, high in study.bands.values())
     unshared = 1 - study.epochs.overlap / (study.epochs.length or 1)
     return max(1, shortest * narrowest) * unshared
+
+
+def write_cautions(page: Page) -> None:
+    for text in cautions(page.results):
+        page.warning(text)

@@ -14,7 +14,7 @@ from hpcconn import figures
 from hpcconn.engine.pool import Pool
 from hpcconn.errors import IncompleteResults
 from hpcconn.report.rendering import plain_matplotlib
-from hpcconn.results import Results
+from hpcconn.results.opening import Results
 from hpcconn.store.files import Damaged
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from hpcconn.report.drawing import Order
-from hpcconn.results import Results
+from hpcconn.results.shared import AnyResults
 
 _Item = TypeVar("_Item")
 Block = dict[str, Any]
@@ -38,7 +38,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-class Page:
+class Page(Generic[AnyResults]):
     """Collects `blocks`. That of a figure holds its `Order`, and is drawn later.
 
     full: whether the limits that keep a large study's report small are lifted.
@@ -46,7 +46,7 @@ class Page:
     flagged: subjects whose figures are drawn first, where not all are.
     """
 
-    def __init__(self, results: Results, full: bool, check_stop: Callable[[], None]) -> None:
+    def __init__(self, results: AnyResults, full: bool, check_stop: Callable[[], None]) -> None:
         self.results, self.full, self.check_stop = results, full, check_stop
         self.blocks: list[Block] = []
         self.drawing = True

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from hpcconn import figures
 from hpcconn import outputs as out
-from hpcconn.report import preprocessing, sensors
+from hpcconn.report.methods_text import preprocessing, sensors
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import Page, count
-from hpcconn.report.references import Citations
 from hpcconn.report.words import counting_recordings, listed, variants
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 
 _LENGTHS = ("recording_distance", "head_movement", "run_distance", "coregistration_error")
 _PLACEMENTS = {
@@ -75,7 +75,7 @@ def subject_sensors(page: Page, subject: str) -> None:
         page.figure(figures.evoked, subject, caption=caption)
 
 
-def methods(results: Results, cite: Citations) -> Iterator[str]:
+def methods(results: SharedResults, cite: Citations) -> Iterator[str]:
     if not (names := reader(results).study.input.recordings):
         yield from _recordings(results, cite)
         return
@@ -97,7 +97,7 @@ def methods(results: Results, cite: Citations) -> Iterator[str]:
         )
 
 
-def _recordings(results: Results, cite: Citations) -> Iterator[str]:
+def _recordings(results: SharedResults, cite: Citations) -> Iterator[str]:
     source, infos = reader(results).study.input, sensors.headers(results)
     yield from sensors.earlier_steps(results, infos, cite)
     if source.is_continuous:

@@ -1,4 +1,4 @@
-"""The sections on the source grid, the run and its settings, and each subject's notes."""
+"""The sections on the CSDs, the source grid, the run and its settings, and each subject's notes."""
 
 import json
 from collections import defaultdict
@@ -11,8 +11,8 @@ from hpcconn import outputs as out
 from hpcconn.engine.task import label
 from hpcconn.figures.setup import stage_table
 from hpcconn.report.page import Page, count
-from hpcconn.results import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 from hpcconn.store.published import NO_EFFECT
 
 
@@ -30,7 +30,7 @@ def write_grid(page: Page) -> None:
 
 
 @lru_cache(maxsize=1)
-def _notes(results: Results) -> dict[str | None, list[str]]:
+def _notes(results: SharedResults) -> dict[str | None, list[str]]:
     """What the tasks told the user, by subject."""
     notes: dict[str | None, list[str]] = defaultdict(list)
     for record in reader(results).journal.current.values():
@@ -74,3 +74,19 @@ def subject_notes(page: Page, subject: str) -> None:
     if notes := _notes(page.results).get(subject):
         page.heading("Notes")
         page.items(page.some(notes, 10, "notes"))
+
+
+def write_csd(page: Page) -> None:
+    results = page.results
+    if not results.bands:
+        return
+    bands = page.some(results.bands, 6, "bands")
+    for condition in page.some(results.conditions, 2, "conditions"):
+        page.figure(
+            figures.csd_matrices,
+            results.subjects[0],
+            condition,
+            window=next(iter(results.windows), None),
+            bands=None if bands == results.bands else bands,
+            caption="The magnitude of the first subject's cross-spectral density between sensors.",
+        )

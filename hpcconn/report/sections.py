@@ -2,40 +2,34 @@
 
 from collections.abc import Callable
 
-from hpcconn.report import (
-    findings,
-    methods,
-    networks,
-    parcel_signals,
-    partial_coherence,
-    power,
-    quality,
-    run,
-    seeds,
-)
+from hpcconn.analyses import ANALYSES
+from hpcconn.report import quality, run
+from hpcconn.report.cautions import write_cautions
+from hpcconn.report.methods_text import methods
 from hpcconn.report.page import Page
 
-SECTIONS: dict[str, Callable[[Page], None]] = {
-    "Findings": findings.write,
-    "Parcel tests": findings.write_parcel_tests,
-    "Mean connectivity": findings.write_means,
-    "Over time": findings.write_over_time,
-    "Parcel signals": parcel_signals.write,
-    "Seeds": seeds.write,
-    "Networks": networks.write,
-    "Partial coherence": partial_coherence.write,
-    "Power": power.write_power,
-    "CSD": power.write_csd,
-    "Source grid": run.write_grid,
-    "Cohort": quality.write_cohort,
-    "Time and memory": run.write_costs,
-    "Methods": methods.write,
-    "Settings": run.write_settings,
-}
+Writer = Callable[[Page], None]
 
+
+def _sections() -> dict[str, list[Writer]]:
+    sections: dict[str, list[Writer]] = {"Findings": [write_cautions]}
+    for analysis in ANALYSES:
+        for title, part in analysis.sections.items():
+            sections.setdefault(title, []).append(analysis.load(part))
+    return sections | {
+        "CSD": [run.write_csd],
+        "Source grid": [run.write_grid],
+        "Cohort": [quality.write_cohort],
+        "Time and memory": [run.write_costs],
+        "Methods": [methods.write],
+        "Settings": [run.write_settings],
+    }
+
+
+SECTIONS = _sections()
 # Of a run that stopped after cleaning
-CLEANING_SECTIONS = {
-    "Findings": findings.write_cautions,
+CLEANING_SECTIONS: dict[str, list[Writer]] = {
+    "Findings": [write_cautions],
     **{title: SECTIONS[title] for title in ("Cohort", "Time and memory", "Settings")},
 }
 

@@ -11,8 +11,9 @@ from hpcconn.errors import IncompleteResults, RunStopped
 from hpcconn.report import files
 from hpcconn.report.drawing import Drawing, Order, Problem, Workers, draw_all
 from hpcconn.report.rendering import plain_matplotlib, template
-from hpcconn.results import Results
+from hpcconn.results.opening import Results
 from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
 from hpcconn.store.figures import figure_folder
 from hpcconn.store.files import durable
 from hpcconn.store.folder import FIGURES, ResultsFolder
@@ -58,7 +59,7 @@ class _Contents:
         from hpcconn.report.sections import CLEANING_SECTIONS, SECTIONS
 
         chosen = CLEANING_SECTIONS if cleaning_only else SECTIONS
-        written = [(title, self.blocks(title, write)) for title, write in chosen.items()]
+        written = [(title, self.blocks(title, *parts)) for title, parts in chosen.items()]
         return [{"title": title, "blocks": blocks} for title, blocks in written if blocks]
 
     def subjects(self) -> list[dict[str, Any]]:
@@ -83,7 +84,7 @@ def _of(part: Callable[["Page", str], None], subject: str, page: "Page") -> None
 class _Publisher:
     """Writes each figure's files, and gives what its block needs to show it."""
 
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: SharedResults) -> None:
         self._names, self._folder = reader(results).file_names(), figure_folder(results.path)
         self._stems: set[str] = set()
 

@@ -14,11 +14,10 @@ from hpcconn import outputs as out
 from hpcconn.anatomy.templates.standard_brain import fsaverage_positions, to_mni152
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults
-from hpcconn.outputs.output import Output, Part
+from hpcconn.outputs.output import Output
+from hpcconn.results.labelled import PARCEL_PAIR
 from hpcconn.results.reader import Reader
 from hpcconn.store.journal import Journal
-
-PARCEL_PAIR = ("parcel_a", "parcel_b")
 
 
 class StoredResults:
@@ -82,6 +81,16 @@ class StoredResults:
     def contrasts(self) -> list[str]:
         """The names in `statistics.contrasts`."""
         return list(self._reader.contrasts)
+
+    @property
+    def window_spans(self) -> dict[str, tuple[float, float]]:
+        """The (start, end) of each of `windows`, in s."""
+        return {name: span for name, span in self._reader.study.windows.items() if name and span}
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether the sources fill the template's volume, rather than lie on its cortex."""
+        return bool(self._reader.study.anatomy.volume_spacing)
 
     @cached_property
     def sources(self) -> xr.Dataset:
@@ -171,9 +180,3 @@ class StoredResults:
         return (
             array if self.windows or "window" not in known else array.squeeze("window", drop=True)
         )
-
-    def _parcel_table(self, test: Part, contrast: str) -> xr.Dataset:
-        """One matrix of a stored test between parcels."""
-        items = {name: (PARCEL_PAIR, test[name].copy()) for name in ("t", "effect_size", "p_value")}
-        table = xr.Dataset(items, dict.fromkeys(PARCEL_PAIR, self._read(out.ATLAS)["names"]))
-        return self._reader.with_f(table, contrast)

@@ -4,17 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcconn import outputs as out
-from hpcconn.config.partial_coherence import PartialCoherenceSettings
 from hpcconn.config.study import Study
-from hpcconn.outputs.output import Output
 from hpcconn.store.journal import Journal
 
-_TESTS = (out.BUNDLES, out.EFFECTS, out.PARCEL_TEST, out.COUPLING_TEST, out.SEED_TEST)
-_PAIRS = (out.CONNECTIVITY, out.SUMMARY, out.PARCEL_SOURCES, out.PARCEL_COUPLING, out.SEED_MAPS)
-_FITS = (out.PARTIAL_COHERENCE, out.SHUFFLED, out.PARTIAL_COHERENCE_TEST)
-_ALL = (*_PAIRS, *_TESTS, *_FITS, out.POWER, out.POWER_TEST, out.BAND_POWER, out.NETWORKS)
-_BY_PARCEL = (out.ATLAS, out.SUMMARY, out.PARCEL_COUPLING, out.PARCEL_TEST, out.COUPLING_TEST)
+# Stages, under the names that those releases stored
+_TESTS = ("bundles", "effects", "parcel-test", "coupling-test", "seed-test")
+_PAIRS = ("connectivity", "summary", "parcel-sources", "coupling", "seed-maps")
+_FITS = ("partial-coherence", "shuffled", "partial-coherence-test")
+_ALL = (*_PAIRS, *_TESTS, *_FITS, "power", "power-test", "band-power", "networks")
+_BY_PARCEL = ("atlas", "summary", "coupling", "parcel-test", "coupling-test")
+_PENALTIES_OF_1_0 = [0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.3, 0.4, 0.5, 0.6]
 _MISREAD_FORMATS = {".set": "EEGLAB", ".vhdr": "BrainVision", ".bdf": "BDF", ".ds": "CTF"}
 _UNKNOWN = "Whether it did here cannot be told from the results"
 
@@ -24,29 +23,29 @@ class OutdatedResults(UserWarning):
 
 
 class Correction(NamedTuple):
-    outputs: tuple[Output, ...]
+    stages: tuple[str, ...]
     message: str
 
 
-def _faults_of_1_0(journal: Journal, study: Study) -> Iterator[tuple[tuple[Output, ...], str]]:
-    def stored(output: Output, item: str) -> dict[tuple[Any, ...], Any]:
-        found = ((n[1:], r) for n, r in journal.current.items() if n[0] == output.stage)
+def _faults_of_1_0(journal: Journal, study: Study) -> Iterator[tuple[tuple[str, ...], str]]:
+    def stored(stage: str, item: str) -> dict[tuple[Any, ...], Any]:
+        found = ((n[1:], r) for n, r in journal.current.items() if n[0] == stage)
         return {labels: journal.open(record)[item] for labels, record in found}
 
-    def differs_between_subjects(output: Output, item: str) -> bool:
+    def differs_between_subjects(stage: str, item: str) -> bool:
         models = journal.study["axes"]["contrasts"].values()
         compared = {name for model in models if model["predictor"] for name in model["subjects"]}
-        found = stored(output, item) if compared else {}
+        found = stored(stage, item) if compared else {}
         counts = {(labels[1:], str(n)) for labels, n in found.items() if labels[0] in compared}
         return len(counts) > len({labels for labels, _ in counts})
 
     def has_reduced_rank() -> bool:
-        channels = stored(out.SENSORS, "channels")
-        return any(rank < len(channels[s]) for s, rank in stored(out.SENSORS, "rank").items())
+        channels = stored("sensors", "channels")
+        return any(rank < len(channels[s]) for s, rank in stored("sensors", "rank").items())
 
     if study.spectra and (study.power_inverse != "mne" or study.spectra.baseline):
         yield (
-            (out.POWER, out.POWER_TEST, out.EFFECTS),
+            ("power", "power-test", "effects"),
             "whose power maps could miss their sources, and were biased by trial counts and "
             "against the baseline. The bundles' power columns come from those maps",
         )
@@ -62,24 +61,24 @@ def _faults_of_1_0(journal: Journal, study: Study) -> Iterator[tuple[tuple[Outpu
         yield _PAIRS + _TESTS, "in which common_filter could give a change the wrong sign"
     unequal = "which compared subjects with unequal trial counts. That alone gives false findings"
     equalized = study.spectra and study.spectra.equalize_trials
-    if equalized and differs_between_subjects(out.SPECTRA, "n_trials"):
-        yield (*_TESTS, out.POWER_TEST), unequal
+    if equalized and differs_between_subjects("spectra", "n_trials"):
+        yield (*_TESTS, "power-test"), unequal
     too_heavy = "in which {}.reg loaded data of reduced rank too heavily"
-    if study.networks and study.networks.inverse != "mne" and has_reduced_rank():
-        yield (out.BAND_POWER, out.NETWORKS, out.NETWORK_WINDOWS), too_heavy.format("networks")
-    if (fitted := study.partial_coherence) is None:
+    networks, fitted = map(journal.study["settings"].get, ("networks", "partial_coherence"))
+    if networks and networks["inverse"] != "mne" and has_reduced_rank():
+        yield ("band-power", "networks", "network-windows"), too_heavy.format("networks")
+    if fitted is None:
         return
-    if fitted.equalize_trials and differs_between_subjects(out.PARTIAL_COHERENCE, "samples"):
-        yield (out.PARTIAL_COHERENCE_TEST,), unequal
-    if fitted.inverse != "mne" and has_reduced_rank():
+    if fitted["equalize_trials"] and differs_between_subjects("partial-coherence", "samples"):
+        yield ("partial-coherence-test",), unequal
+    if fitted["inverse"] != "mne" and has_reduced_rank():
         yield _FITS, too_heavy.format("partial_coherence")
-    default = PartialCoherenceSettings.model_fields["penalties"].default
-    chosen = stored(out.PARTIAL_COHERENCE, "penalty_on").values()
-    if fitted.penalties == default and default[0] in chosen:
+    chosen = stored("partial-coherence", "penalty_on").values()
+    if fitted["penalties"] == _PENALTIES_OF_1_0 and _PENALTIES_OF_1_0[0] in chosen:
         yield _FITS, "whose search for a penalty stopped at its smallest, and so missed edges"
 
 
-def _faults_until_1_1(journal: Journal, study: Study) -> Iterator[tuple[tuple[Output, ...], str]]:
+def _faults_until_1_1(journal: Journal, study: Study) -> Iterator[tuple[tuple[str, ...], str]]:
     suffixes = {Path(file).suffix.lower() for file in journal.inputs}
     if formats := [name for suffix, name in _MISREAD_FORMATS.items() if suffix in suffixes]:
         files = " and ".join(formats)
@@ -97,6 +96,6 @@ def corrections(journal: Journal, study: Study) -> list[Correction]:
     faults += _faults_until_1_1(journal, study) if release in ("1.0", "1.1") else ()
     advice = "Run the study again: only what the correction touches is recomputed."
     return [
-        Correction(outputs, f"These results are from hpcconn {release}, {fault}. {advice}")
-        for outputs, fault in faults
+        Correction(stages, f"These results are from hpcconn {release}, {fault}. {advice}")
+        for stages, fault in faults
     ]

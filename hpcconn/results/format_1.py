@@ -7,6 +7,7 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.outputs.output import Output
 from hpcconn.statistics.designs import Design
+from hpcconn.store.journal import Journal
 
 
 def upgraded(axes: dict[str, Any]) -> dict[str, Any]:
@@ -21,15 +22,9 @@ def upgraded(axes: dict[str, Any]) -> dict[str, Any]:
     return axes | {"contrasts": contrasts, "cautions": []}
 
 
-def derived(reader: Any, output: Output, labels: tuple[Any, ...]) -> dict[str, Any] | None:
-    if "cautions" in reader.journal.study["axes"]:
-        return None
-    if output is out.SHUFFLE_TEST:
-        from hpcconn.analyses.partial_coherence.estimates import rank_among_shuffles
+def is_format_1(journal: Journal) -> bool:
+    return "cautions" not in journal.study["axes"]
 
-        fits, shuffled = (
-            [reader.read(each, subject, *labels) for subject in reader.subjects]
-            for each in (out.PARTIAL_COHERENCE, out.SHUFFLED)
-        )
-        return rank_among_shuffles(fits, shuffled)
-    return {"warnings": []} if output is out.CONFOUNDS else None
+
+def derived(journal: Journal, output: Output) -> dict[str, Any] | None:
+    return {"warnings": []} if is_format_1(journal) and output is out.CONFOUNDS else None

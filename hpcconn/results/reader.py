@@ -3,23 +3,18 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
-from hpcconn.outputs.output import Output, Part
+from hpcconn.outputs.output import Output
 from hpcconn.results import format_1
 from hpcconn.results.corrections import Correction, OutdatedResults, corrections
-from hpcconn.statistics.designs import p_values
-from hpcconn.store.chunks import Chunk
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal, Name
 from hpcconn.store.published import FileNames
@@ -45,22 +40,6 @@ def unfinished(name: Name, path: Path) -> IncompleteResults:
         f"{label(name)} is not finished in {path}. `hpcconn status` shows what is left, and "
         "`hpcconn run` resumes."
     )
-
-
-@dataclass(frozen=True)
-class PairValues:
-    """One metric's values in one chunk. Those that are `missing` raise only when they are read."""
-
-    source: Any
-    row: int
-    digests: list[str]
-    missing: IncompleteResults | None = None
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Float32 (pair,). `start` and `stop` count among all pairs."""
-        if self.missing:
-            raise self.missing
-        return self.source.read(self.row, start, stop)
 
 
 class Reader:
@@ -113,11 +92,6 @@ class Reader:
         """A DataFrame or Dataset, with `F` beside the `t` that is its root in an F test."""
         return table.assign(F=table["t"] ** 2) if self.is_f_test(contrast) else table
 
-    def null_p(self, *test: str) -> np.ndarray:
-        """(threshold, permutation): the p of a bundle with each of the null's masses."""
-        found = self.read(out.BUNDLES, *test)
-        return found["null_p"] if "null_p" in found else p_values(*2 * [found["maxima"]])[None]
-
     def threats(self, contrast: str, measure: str | None = None) -> list[str]:
         """What could make a contrast's findings false: confounds, and unequal variances.
 
@@ -142,41 +116,9 @@ class Reader:
         self.warn_if_outdated(output)
         if record := self.journal.current.get(output.name(*labels)):
             return self.journal.open(record)
-        if (derived := format_1.derived(self, output, labels)) is None:
+        if (derived := format_1.derived(self.journal, output)) is None:
             raise unfinished(output.name(*labels), self.path)
         return derived
-
-    @cached_property
-    def chunks(self) -> list[Chunk]:
-        """How the pairs are cut. Stored values say so themselves."""
-        from hpcconn.outputs.values import pair_chunks
-
-        stored = (r.chunk.length for r in self.journal.current.values() if r.chunk)
-        length = next(stored, self.study.connectivity.chunk_pairs)
-        return pair_chunks(self.read(out.GRID)["n_pairs"], length)
-
-    def values(self, metric: str, matrix: Sequence[str], chunk: int) -> PairValues:
-        """Of a (subject, condition, band, window), whether they are stored or computed."""
-        from hpcconn.methods.metrics.table import METRICS
-        from hpcconn.outputs.values import ComputedValues, inputs_of
-
-        stored, is_kept = self.metrics[metric], self.study.connectivity.keep_values
-        if is_kept:
-            needs = [out.CONNECTIVITY.need(stored["family"], *matrix, chunk)]
-        else:
-            inputs = inputs_of(METRICS[metric].family, tuple(matrix)).values()
-            needs = [out.GRID.need(), *filter(None, inputs)]
-        if absent := [need.name for need in needs if need.name not in self.journal.current]:
-            return PairValues(None, 0, [], unfinished(absent[0], self.path))
-        records = [self.journal.current[need.name] for need in needs]
-        opened: list[Any] = [*map(self.journal.open, records), None]
-        digests = [record.digest for record in records]
-        if is_kept:
-            return PairValues(opened[0], stored["row"], digests)
-        return PairValues(ComputedValues([metric], opened[1], opened[2], opened[0]), 0, digests)
-
-    def read_part(self, output: Output, labels: Sequence[str], part: tuple[str, ...]) -> Part:
-        return Part(self.read(output, *labels), output.parts_of(self.study).index(part))
 
     def read_all(self, output: Output, *labels: str) -> list[Any]:
         """Every finished task's output whose labels start with these."""
@@ -206,7 +148,7 @@ class Reader:
 
     def warn_if_outdated(self, output: Output) -> None:
         for correction in self.corrections:
-            if output in correction.outputs:
+            if output.stage in correction.stages:
                 warnings.warn(correction.message, OutdatedResults, stacklevel=4)
 
     def stage_costs(self) -> list[list[Any]]:
@@ -267,22 +209,6 @@ class Reader:
         ):
             return self.choose("contrast", contrast), None
         return None, self.choose("condition", condition or contrast)
-
-    def parcel_metric(self, name: str | None) -> str:
-        if not (metrics := self.study.connectivity.parcel_metrics):
-            raise InputError("These results have none: set connectivity.parcel_metrics, and run.")
-        return self.choose("parcel metric", name or metrics[0], metrics)
-
-    def seed(self, seed: str | None, metric: str | None) -> list[Any]:
-        """The entry of `seed_maps`; by default that of the seed's first metric."""
-        seed = self.choose("seed", seed, list(dict.fromkeys(each[0] for each in self.seed_maps)))
-        own = {entry[1]: entry for entry in self.seed_maps if entry[0] == seed}
-        return own[self.choose("seed metric", metric or next(iter(own)), list(own))]
-
-    def partial_coherence_band(self, band: str | None) -> str:
-        if not self.study.partial_coherence:
-            raise InputError("These results have no partial coherence. Add [partial_coherence].")
-        return self.choose("band", band, list(self.study.partial_coherence_bands))
 
     def sensor_level(self, recording: str) -> Any:
         if not self.study.has_evoked:

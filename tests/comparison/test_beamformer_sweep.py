@@ -6,14 +6,13 @@ import pandas as pd
 import pytest
 
 from benchmarks import reproduce_lcmv
+from hpcconn.analyses.compare_methods import experiment, report
 from hpcconn.analyses.compare_methods.mixtures import dics_maps, lcmv_maps
+from hpcconn.analyses.compare_methods.oscillators import Generator
+from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.commands.compare_methods import orient_head
-from hpcconn.config.comparison import Oscillators, Protocol
 from hpcconn.methods.inverse.beamformer import regularized_inverse
 from hpcconn.methods.inverse.weights import scalar_weights, source_power
-from hpcconn.report import comparison as report
-from hpcconn.simulation import experiment
-from hpcconn.simulation.oscillators import Generator
 
 SHORT = Oscillators(samples=9000, jitter=0.004)
 

@@ -12,13 +12,13 @@ from sklearn.metrics import roc_auc_score
 import hpcconn
 from hpcconn import outputs as out
 from hpcconn.analyses.compare_methods.detection import Mesh, l_curve_corner, roc_area
+from hpcconn.analyses.compare_methods.experiment import COLUMNS, Experiment
+from hpcconn.analyses.compare_methods.oscillators import Generator
+from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.commands.compare_methods import orient_head
-from hpcconn.config.comparison import Oscillators, Protocol
 from hpcconn.config.loading import load_study
 from hpcconn.methods.inverse.weights import minimum_norm_weights, scalar_weights
 from hpcconn.results.reader import reader
-from hpcconn.simulation.experiment import COLUMNS, Experiment
-from hpcconn.simulation.oscillators import Generator
 from tests.support import command, write_study
 
 SHORT = Oscillators(samples=20_000, jitter=0.003)

@@ -13,7 +13,7 @@ from hpcconn.config.preprocessing import RejectSettings
 from hpcconn.pipeline.recordings.trial_source import stored_trials
 from hpcconn.recordings.cleaning.electrode_limits import learn_limits, repaired
 from hpcconn.report import quality
-from hpcconn.report.references import Citations
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import band_noise
 from tests.eeg.support import SFREQ, voltages, write_fif, write_study

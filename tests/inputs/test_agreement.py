@@ -16,7 +16,7 @@ from hpcconn.recordings.cleaning.empty_room import clean_empty_room
 from hpcconn.recordings.cleaning.pooling import align_runs
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, meg_names
 from hpcconn.recordings.signal_space import signal_space
-from hpcconn.results import open_results
+from hpcconn.results.opening import open_results
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import write_head
 from tests.preprocessing.support import write_study

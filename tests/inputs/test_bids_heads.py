@@ -15,8 +15,8 @@ from hpcconn.anatomy.templates.cortex import built_in_file
 from hpcconn.config.loading import read_study
 from hpcconn.errors import InputError, Note
 from hpcconn.pipeline.anatomy.coregistration import place_head
-from hpcconn.pipeline.anatomy.heads import placement
 from hpcconn.recordings.datasets.bids import Dataset
+from hpcconn.recordings.datasets.heads import placement
 from hpcconn.simulation.study import write_head
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import head_to_mri, neuromag_info

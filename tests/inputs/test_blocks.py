@@ -14,7 +14,7 @@ from hpcconn.recordings.events.events import read_events
 from hpcconn.recordings.raw import Run
 from hpcconn.recordings.stretches import joining_problem
 from hpcconn.recordings.trials import matching, read_epochs
-from hpcconn.report.preprocessing import _trials
+from hpcconn.report.methods_text.preprocessing import _trials
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import neuromag_info
 

@@ -15,10 +15,10 @@ from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError, Note
 from hpcconn.pipeline.anatomy.coregistration import place_head
 from hpcconn.pipeline.anatomy.forward import model_subject
-from hpcconn.pipeline.anatomy.heads import placement
+from hpcconn.recordings.datasets.heads import placement
 from hpcconn.recordings.signal_space import header_bytes
-from hpcconn.report import main_methods
-from hpcconn.report.references import Citations
+from hpcconn.report.methods_text import main_methods
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.results.reader import reader
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import head_to_mri, neuromag_info

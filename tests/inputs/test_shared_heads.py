@@ -10,9 +10,9 @@ from hpcconn.anatomy.templates import cortex
 from hpcconn.config.loading import load_study
 from hpcconn.pipeline.anatomy import forward as tasks
 from hpcconn.pipeline.anatomy import skull
-from hpcconn.pipeline.connectivity.filters import FilterInputs
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize
+from hpcconn.pipeline.sources.filters import FilterInputs
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.results.reader import reader
 from tests.release.support import write_everything, write_recordings

@@ -10,7 +10,7 @@ import pytest
 from hpcconn.numerics import jit
 
 SCRIPT = """
-from hpcconn.methods.jit import kernel
+from hpcconn.numerics.jit import kernel
 
 @kernel()
 def double(x):

@@ -25,7 +25,8 @@ def test_directions_survive_the_export(links, ends, cli, tmp_path):
 
 
 def test_the_report_lists_a_directed_link_from_its_leader(links, ends, tmp_path):
-    from hpcconn.report import parcel_signals, seeds
+    from hpcconn.analyses.regions import report as parcel_signals
+    from hpcconn.analyses.seeds import report as seeds
     from hpcconn.report.page import Page
 
     shutil.copytree(links.path, tmp_path / "results")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mne_connectivity import envelope_correlation, spectral_connectivity_epochs
 from numpy.testing import assert_allclose
 
-from hpcconn.analyses.seeds.external import external_coherence
+from hpcconn.analyses.seeds.external_coherence import external_coherence
 from hpcconn.methods.metrics.granger import granger
 from hpcconn.methods.metrics.single_trial import single_trial_tile
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hpcconn
-from hpcconn import outputs as out
+from hpcconn.analyses.networks.outputs import BAND_WEIGHTS
 from hpcconn.errors import InputError
 from hpcconn.recordings import stretches
 from hpcconn.recordings.trials import read_epochs
@@ -85,7 +85,7 @@ def test_minimum_norm_of_components_recovers_them_too(study):
     results = hpcconn.run(study(networks={"inverse": "mne", "nodes": None}), workers=0)
     found = map_recovery(RESTING, results.path.parent, results)
     assert min(correlation for _, correlation in found.values()) > 0.8
-    assert len(set(reader(results).read(out.BAND_WEIGHTS, "s01", "beta")["reg"])) > 10
+    assert len(set(reader(results).read(BAND_WEIGHTS, "s01", "beta")["reg"])) > 10
 
 
 def test_parcels_with_leakage_correction(study):

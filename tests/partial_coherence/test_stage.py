@@ -9,13 +9,13 @@ import pytest
 from scipy import signal, stats
 
 import hpcconn
-from hpcconn import outputs as out
+from hpcconn.analyses.partial_coherence import fits as stage
+from hpcconn.analyses.partial_coherence import report as section
 from hpcconn.analyses.partial_coherence import segments
 from hpcconn.analyses.partial_coherence.estimates import PENALTIES, sample_csd
+from hpcconn.analyses.partial_coherence.outputs import PARCEL_SAMPLES
 from hpcconn.config.loading import load_study
 from hpcconn.errors import InputError
-from hpcconn.pipeline.partial_coherence import fits as stage
-from hpcconn.report import partial_coherence as section
 from hpcconn.results.reader import reader
 from tests.support import SMALL, command, computed_last, digests, link_inputs, write_study
 
@@ -158,7 +158,7 @@ def test_fits_are_those_of_the_array_function(fitted, connectome):
     fit = fitted.partial_coherence().sel(subject="s02", condition="uncoupled", band="beta")
     names = fit["parcel_a"].values
     np.testing.assert_array_equal(fit["connectome"], connectome.loc[names, names])
-    samples = reader(fitted).read(out.PARCEL_SAMPLES, "s02", "beta")["samples1"]
+    samples = reader(fitted).read(PARCEL_SAMPLES, "s02", "beta")["samples1"]
     samples = samples / np.sqrt(np.mean(abs(samples) ** 2, axis=0))
     expected = hpcconn.partial_coherence(samples, fit["connectome"], penalties=SECTION["penalties"])
     np.testing.assert_array_equal(fit["precision"], expected.precision)

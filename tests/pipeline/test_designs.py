@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import hpcconn
+from hpcconn.analyses.connectivity.bundles import plan as bundle_plan
 from hpcconn.pipeline.anatomy import grid
-from hpcconn.pipeline.statistics import bundle_plan
 from tests.support import SMALL, warnings_of, write_study
 
 AGE, SCORE = np.array([31, 45, 22, 60, 38, 51.0]), np.array([1.5, 0.2, 2.5, 1.1, 3.0, 0.7])

@@ -9,8 +9,9 @@ import pytest
 from scipy import stats
 
 import hpcconn
-from hpcconn.report import findings, statistics_methods
-from hpcconn.report.references import Citations
+from hpcconn.report.contrasts import question
+from hpcconn.report.methods_text import statistics_methods
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.statistics.joint_null import JointNull
 from tests.support import SMALL, distance_to_planted, warnings_of, write_study
 
@@ -149,7 +150,7 @@ def test_the_report_and_the_exports_know_each_design(results, cli, tmp_path):
     text = " ".join(statistics_methods.statistics(results, Citations()))
     for words in ("|t| > 4 or 6", "Welch's t", "power 1/3", "within subjects", "across thresholds"):
         assert words in text
-    assert "a, b and c, weighted by 1, 0 and -1" in findings.question(results, "trend")
+    assert "a, b and c, weighted by 1, 0 and -1" in question(results, "trend")
     assert len(hpcconn.figures.null_distribution(results, "any").axes) == 2
     for name, contrast in (("subject_values", "sites"), ("glass_brain", "any")):
         assert getattr(hpcconn.figures, name)(results, contrast, bundles=[0]).axes

@@ -13,7 +13,7 @@ import pytest
 
 import hpcconn
 from hpcconn.report import quality
-from hpcconn.report.references import Citations
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.results.corrections import OutdatedResults
 from tests.eeg import support as eeg
 from tests.eeg.test_cleaning import OLD_KEYS

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from hpcconn import figures
-from hpcconn.figures import findings
+from hpcconn.analyses.connectivity.bundles import figures as findings
 from hpcconn.report import sections
 from hpcconn.store.folder import DRAWINGS
 from tests.report.support import Report

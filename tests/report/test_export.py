@@ -17,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from hpcconn.analyses.connectivity import pair_export
 from hpcconn.export import cifti, conpy, netcdf, tsv
 from hpcconn.store.published import LEDGER, FileNames
 from hpcconn.userfiles.textfiles import read_rows
@@ -151,7 +152,7 @@ def test_mne_connectivity_reads_a_single_significant_pair(finished, cli, tmp_pat
     from mne_connectivity import read_connectivity
 
     one = np.array([[0], [5]]), np.array([7.0])
-    monkeypatch.setattr(netcdf, "significant_pairs", lambda *_: one)
+    monkeypatch.setattr(pair_export, "_significant", lambda *_: one)
     options = "--format", "mne-connectivity", "--to", tmp_path, "--group-only"
     assert cli("export", finished.path, *options)[0] == 0
     (path,) = tmp_path.glob("significant-pairs_*.nc")

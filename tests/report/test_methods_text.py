@@ -8,17 +8,15 @@ import numpy as np
 import pytest
 
 import hpcconn
+from hpcconn.analyses.connectivity import report as connectivity
+from hpcconn.analyses.networks import report as networks
+from hpcconn.analyses.power import report as power
+from hpcconn.analyses.regions import report as parcel_signals
+from hpcconn.analyses.seeds import report as seeds
 from hpcconn.config.study import Study
-from hpcconn.report import (
-    main_methods,
-    networks,
-    parcel_signals,
-    quality,
-    seeds,
-    sensors,
-    statistics_methods,
-)
-from hpcconn.report.references import Citations
+from hpcconn.report import quality
+from hpcconn.report.methods_text import main_methods, sensors
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import write_head
 from tests.preprocessing.support import write_study
@@ -221,25 +219,26 @@ def test_whose_head_each_subject_had(cleaned, maxwell):
 
 
 def test_scalar_metrics_have_one_orientation_and_psi_two_source_filters(cleaned, finished):
-    said = text(main_methods.connectivity, cleaned)
+    said = text(main_methods.filters, cleaned)
     assert "weighted phase lag index, each source had one orientation" in said
     assert "For the phase slope index, each pair had a two-source beamformer" in said
     assert "two dipoles" not in said and "maximised" not in said
-    said = text(main_methods.connectivity, with_settings(cleaned, connectivity={"inverse": "mne"}))
+    said = text(main_methods.filters, with_settings(cleaned, connectivity={"inverse": "mne"}))
     assert "one orientation" in said and "beamformer" not in said and "noise gain" not in said
-    said = text(main_methods.connectivity, finished)
+    said = text(main_methods.filters, finished)
     assert "For squared coherence, each source had two dipoles" in said
     assert "one orientation" not in said and "two-source" not in said
 
 
 def test_thresholds_follow_the_tail(cleaned, finished):
     said = (
-        text(statistics_methods.statistics, cleaned)
+        text(connectivity.methods, cleaned)
+        + text(power.methods, cleaned)
         + text(parcel_signals.methods, cleaned)
         + text(seeds.methods, cleaned)
     )
     assert "Pairs with t < -5" in said and said.count("t < -3") == 2 and "|t|" not in said
-    assert "Pairs with |t| > 5" in text(statistics_methods.statistics, finished)
+    assert "Pairs with |t| > 5" in text(connectivity.methods, finished)
 
 
 def test_parcels_seeds_and_external_channels(cleaned):

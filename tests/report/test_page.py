@@ -8,8 +8,9 @@ import pytest
 from PIL import Image
 
 import hpcconn
-from hpcconn.report import findings, sections, writing
-from hpcconn.results import Results
+from hpcconn.analyses.connectivity.bundles import report as findings
+from hpcconn.report import sections, writing
+from hpcconn.results.opening import Results
 from hpcconn.store.chunks import ChunkValues
 from tests.report.support import DOLLARS, FORMULA, MARKUP, Report, browser
 from tests.support import SMALL, write_study

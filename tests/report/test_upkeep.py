@@ -9,7 +9,7 @@ import pytest
 
 import hpcconn
 from hpcconn import figures
-from hpcconn.pipeline.statistics import bundles
+from hpcconn.analyses.connectivity.bundles import search as bundles
 from hpcconn.report import sections
 from hpcconn.store.claim import Claim, holder
 from hpcconn.store.folder import ResultsFolder
@@ -26,7 +26,7 @@ def one_figure(page):
 @pytest.fixture
 def short(monkeypatch):
     """The report's sections, cut to one figure."""
-    monkeypatch.setattr(sections, "SECTIONS", {"One": one_figure})
+    monkeypatch.setattr(sections, "SECTIONS", {"One": [one_figure]})
     monkeypatch.setattr(sections, "SUBJECT_PARTS", [])
     return sections.SECTIONS
 
@@ -79,7 +79,7 @@ def test_a_stop_during_the_report(how, run, resumed, short):
         else:
             (resumed / "results" / "STOP").touch()
 
-    short["Stop"] = stop
+    short["Stop"] = [stop]
     assert run(statistics={"threshold": 6.0})[0] == 75
     assert not (resumed / "results" / "report.html").exists()
     assert not os.listdir(resumed / "results" / "running")

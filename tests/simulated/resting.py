@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.networks.outputs import BAND_WEIGHTS
 from hpcconn.anatomy.forward import leadfields
 from hpcconn.anatomy.templates import cortex
 from hpcconn.results.reader import reader
@@ -156,7 +157,7 @@ def map_recovery(
     owner = np.array([network for network, _, _ in simulation.nodes()])
     planted = np.zeros((len(LASTING), maps.shape[1]))
     for subject in simulation.subjects:
-        weights = reader(results).read(out.BAND_WEIGHTS, subject, "beta")
+        weights = reader(results).read(BAND_WEIGHTS, subject, "beta")
         sensors = reader(results).read(out.SENSORS, subject)
         fields = sensors["transform"] @ np.load(folder / "meg" / f"{subject}-fields.npy")
         fields = weights["reduction"] @ fields if "reduction" in weights else fields

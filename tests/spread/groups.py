@@ -14,12 +14,12 @@ from scipy import linalg
 
 import hpcconn
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.all_pairs import compute_chunk
+from hpcconn.analyses.connectivity.bundles.spread import share_spread, sum_spread
 from hpcconn.anatomy.templates import cortex
 from hpcconn.numerics.pairs import PairGrid
-from hpcconn.pipeline.connectivity import filters, uncoupled
-from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
 from hpcconn.pipeline.contrasts import Model
-from hpcconn.pipeline.statistics.spread import share_spread, sum_spread
+from hpcconn.pipeline.sources import filters, uncoupled
 from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import head_position, to_toml

@@ -13,12 +13,12 @@ import mne
 import numpy as np
 from scipy import stats
 
+from hpcconn.analyses.connectivity.all_pairs import compute_chunk
 from hpcconn.methods.metrics.granger import band_granger
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.numerics.pairs import PairGrid
-from hpcconn.pipeline.connectivity import filters, uncoupled
-from hpcconn.pipeline.connectivity.all_pairs import compute_chunk
 from hpcconn.pipeline.contrasts import Model
+from hpcconn.pipeline.sources import filters, uncoupled
 from hpcconn.statistics.bundles import Search
 from hpcconn.statistics.joint_null import JointNull
 from hpcconn.statistics.linkage import Linkage

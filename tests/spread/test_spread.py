@@ -13,8 +13,8 @@ from hpcconn.methods.inverse.uncoupled import MODEL_LOAD, sampled_model, uncoupl
 from hpcconn.methods.metrics.residual import residual_filters
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.values import strip_values
-from hpcconn.report import methods
-from hpcconn.report.references import Citations
+from hpcconn.report.methods_text import methods
+from hpcconn.report.methods_text.references import Citations
 from tests.spread import nulls
 from tests.support import SMALL, distance_to_planted, warnings_of, write_study
 

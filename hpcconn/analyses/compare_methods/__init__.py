@@ -1,1 +1,1 @@
-"""X"""
+"""Inverse methods scored on simulations. `compare-methods` is a command, and no part of a study."""

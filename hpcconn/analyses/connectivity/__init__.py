@@ -1,1 +1,34 @@
-"""X"""
+"""Coupling between all pairs of sources, its summaries, and the test on its bundles."""
+
+from hpcconn.analyses.record import Analysis
+
+ANALYSIS = Analysis(
+    __name__,
+    planners=[
+        "all_pairs.PLANNER",
+        "summaries.PLANNER",
+        "bundles.plan.PLANNER",
+        "bundles.effects.PLANNER",
+        "bundles.spread.SUMS",
+        "bundles.spread.PLANNER",
+        "parcel_tests.PLANNER",
+    ],
+    accessors=["results.ConnectivityResults"],
+    figures=[
+        "figures.connectogram",
+        "figures.degree_map",
+        "figures.parcel_matrix",
+        "figures.connectivity_over_time",
+        "bundles.figures.glass_brain",
+        "bundles.figures.null_distribution",
+        "bundles.figures.subject_values",
+    ],
+    sections={
+        "Findings": "bundles.report.write",
+        "Parcel tests": "report.write_parcel_tests",
+        "Mean connectivity": "report.write_means",
+        "Over time": "report.write_over_time",
+    },
+    methods=["report.methods"],
+    exports=["export.summaries", "export.tests", "pair_export.pairs", "pair_export.variables"],
+)

@@ -11,7 +11,7 @@ from hpcconn.anatomy.heads.digitisation import with_sidecars
 from hpcconn.anatomy.heads.landmarks import Landmarks
 from hpcconn.anatomy.templates.cortex import Head, Surface, read_surface
 from hpcconn.errors import InputError, note
-from hpcconn.pipeline.anatomy.heads import Placement
+from hpcconn.recordings.datasets.heads import Placement
 from hpcconn.recordings.raw import meg_names
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.signal_space import read_header_bytes, sensor_positions

@@ -16,11 +16,11 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.numerics.blocks import times_matrix
 from hpcconn.pipeline.anatomy.coregistration import coregister
-from hpcconn.pipeline.anatomy.heads import head_folder, placement, uses_template
 from hpcconn.pipeline.anatomy.skull import head_name, skull_arguments, solution_bytes, solve_skull
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.anatomy.three_layers import with_electrodes
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.recordings.datasets.heads import head_folder, placement, uses_template
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 

@@ -27,13 +27,13 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.pipeline.anatomy.coregistration import place_head
 from hpcconn.pipeline.anatomy.forward import ready_made_arguments
-from hpcconn.pipeline.anatomy.heads import Placement, placement, uses_template
 from hpcconn.pipeline.anatomy.template import grid_arguments
 from hpcconn.pipeline.facts import HeadFacts, Known, ModelFacts, as_facts, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import EegEpochs, open_trials, trial_source
 from hpcconn.recordings.cleaning.head import head_distance
 from hpcconn.recordings.csd import read_header
+from hpcconn.recordings.datasets.heads import Placement, placement, uses_template
 from hpcconn.recordings.datasets.runs import runs
 from hpcconn.recordings.raw import Run, meg_names, open_run
 from hpcconn.recordings.sensors.helmets import Helmet, helmet, other_sensors

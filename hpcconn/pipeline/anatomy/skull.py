@@ -14,8 +14,8 @@ from hpcconn.anatomy.templates import cortex
 from hpcconn.anatomy.templates.cortex import Head
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.pipeline.anatomy.heads import head_folder, template_folder, uses_template
 from hpcconn.pipeline.planner import Planner
+from hpcconn.recordings.datasets.heads import head_folder, template_folder, uses_template
 
 _TEMPLATE = "the template"
 

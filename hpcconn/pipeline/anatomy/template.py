@@ -23,9 +23,9 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note, note
-from hpcconn.pipeline.anatomy.heads import template_folder
 from hpcconn.pipeline.facts import TemplateFacts, as_facts
 from hpcconn.pipeline.planner import Planner
+from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.userfiles.textfiles import require_files
 
 _BRAIN_VOLUME = 1.8e-3  # m³
@@ -161,9 +161,7 @@ def inspect_template(grid: dict[str, Any], labels: dict[str, Any], build: bool) 
 def _inspections(study: Study) -> Iterator[Task]:
     spacing = study.anatomy.volume_spacing
     if spacing is None or _FINEST <= spacing <= _COARSEST:
-        build = bool(
-            spacing or study.connectivity.seeds or study.networks or study.partial_coherence
-        )
+        build = bool(spacing or study.connectivity.seeds or study.analysis_sections)
         arguments = {"grid": grid_arguments(study), "labels": _label_arguments(study)}
         yield Task(("template",), inspect_template, arguments | {"build": build})
 

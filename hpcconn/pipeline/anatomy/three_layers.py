@@ -17,9 +17,9 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.pipeline.anatomy.heads import head_folder, placement
 from hpcconn.pipeline.anatomy.skull import head_name, solution_bytes
 from hpcconn.pipeline.planner import Planner
+from hpcconn.recordings.datasets.heads import head_folder, placement
 from hpcconn.recordings.sensors.electrodes import electrode_positions
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays

@@ -191,8 +191,7 @@ def _setting_problems(study: Study) -> Iterator[str]:
         'inverse = "lcmv"': "lcmv" in (study.connectivity.inverse, study.power_inverse),
         "connectivity.external_channels": study.connectivity.external_channels,
         "evoked.enabled": study.evoked.enabled,
-        "[networks]": study.networks,
-        "[partial_coherence]": study.partial_coherence,
+        **{f"[{name}]": True for name in study.analysis_sections},
         **{
             n: METRICS[n].family.reads not in ("csd", "model")
             for n in study.metrics_in_use

@@ -9,9 +9,9 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.outputs.decisions import bad_row, cleaning_figures, decision_rows
-from hpcconn.pipeline.anatomy.heads import placement, uses_template
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.recordings.datasets.heads import placement, uses_template
 from hpcconn.recordings.datasets.runs import runs
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.signal_space import read_header_bytes

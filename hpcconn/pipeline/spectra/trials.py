@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
-from hpcconn.config.partial_coherence import PartialCoherenceSettings
-from hpcconn.config.spectra import SpectraSettings
+from hpcconn.config.base import DrawsTrials
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
@@ -23,8 +22,6 @@ from hpcconn.recordings.trials import Conditions, Trials, matching
 from hpcconn.store.arrays import Arrays
 
 Indices = dict[str, np.ndarray]
-# The sections that draw trials, each with its own `equalize_trials` and `seed`
-Drawing = SpectraSettings | PartialCoherenceSettings
 
 
 def _levelled(counts: dict[str, int], groups: list[list[str]]) -> dict[str, int]:
@@ -63,7 +60,7 @@ def choose_trials(
     return every, drawn
 
 
-def _tied_conditions(study: Study, settings: Drawing) -> list[list[str]]:
+def _tied_conditions(study: Study, settings: DrawsTrials) -> list[list[str]]:
     """The sets of conditions that contrasts tie together, whose trial counts are made equal."""
     groups: list[set[str]] = []
     for contrast in study.contrasts if settings.equalize_trials else ():
@@ -73,7 +70,7 @@ def _tied_conditions(study: Study, settings: Drawing) -> list[list[str]]:
     return sorted(sorted(group) for group in groups if len(group) > 1)
 
 
-def _rule(study: Study, settings: Drawing) -> dict[str, Any]:
+def _rule(study: Study, settings: DrawsTrials) -> dict[str, Any]:
     """The arguments of `trial_limits` that the settings give."""
     models = study.whole.remembered("models", lambda: usable_models(study.whole)).values()
     between = [model for model in models if model.predictor and settings.equalize_trials]
@@ -84,23 +81,24 @@ def _rule(study: Study, settings: Drawing) -> dict[str, Any]:
     }
 
 
-def _has_rule(study: Study, settings: Drawing) -> bool:
+def _has_rule(study: Study, settings: DrawsTrials) -> bool:
     return not study.input.csd and any(_rule(study, settings).values())
 
 
-def has_limits(study: Study, settings: Drawing) -> bool:
+def has_limits(study: Study, settings: DrawsTrials) -> bool:
     """Whether counts are set together with other recordings'. Power maps then use the draw too."""
     return bool(study.recording) or _has_rule(study, settings)
 
 
-def _sections(study: Study) -> dict[str, Drawing]:
-    sections = {"spectra": study.spectra, "partial_coherence": study.partial_coherence}
-    return {name: each for name, each in sections.items() if each and not study.input.csd}
+def drawing_sections(study: Study) -> dict[str, DrawsTrials]:
+    """The sections that draw trials, by name. Ready-made CSDs have no trials."""
+    sections = {"spectra": study.spectra, **study.analysis_sections} if study.has_trials else {}
+    return {name: each for name, each in sections.items() if isinstance(each, DrawsTrials)}
 
 
 def draw_arguments(study: Study, subject: str, section: str = "spectra") -> dict[str, Any]:
     """Those of `choose_trials`, for the settings of one section."""
-    settings = _sections(study)[section]
+    settings = drawing_sections(study)[section]
     groups, limited = _tied_conditions(study, settings), has_limits(study, settings)
     arguments: dict[str, Any] = {"conditions": study.conditions, "equalize": None}
     if groups or limited:
@@ -213,7 +211,7 @@ def described_trials(study: Study, subject: str) -> Need | None:
 
 
 def _recording_tasks(study: Study) -> Iterator[Task]:
-    sections = _sections(study)
+    sections = drawing_sections(study)
     for subject in study.subjects if sections else ():
         # That task fails with the cause where the cleaning has left a condition no trial.
         sensors = (out.OWN_SENSORS if study.recording else out.SENSORS).need(subject)
@@ -232,7 +230,7 @@ def _limit_tasks(study: Study) -> Iterator[Task]:
     def counted(subject: str, optional: bool) -> list[Need]:
         return [out.TRIAL_COUNTS.need(label, optional=optional) for label in study.labels(subject)]
 
-    for section, settings in _sections(study).items():
+    for section, settings in drawing_sections(study).items():
         if has_rule := _has_rule(study, settings):
             everyone = {"counted": {subject: counted(subject, True) for subject in study.subjects}}
             yield out.TRIAL_LIMITS.task(section, limit_trials, everyone | _rule(study, settings))
@@ -256,7 +254,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         for subject, facts in known.of_part(part).all(TrialFacts).items():
             counts[subject] |= facts.counts(part.conditions)
     whole = {subject: own for subject, own in counts.items() if len(own) == len(study.conditions)}
-    for settings in _sections(study).values():
+    for settings in drawing_sections(study).values():
         if whole and _has_rule(study, settings):
             try:
                 trial_limits(whole, **_rule(study, settings))

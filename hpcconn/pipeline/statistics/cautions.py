@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 
 from hpcconn.config.study import Study
-from hpcconn.errors import note
 from hpcconn.methods.metrics.table import METRICS
-from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import Planner
 
 
@@ -39,11 +37,6 @@ def setting_cautions(study: Study) -> Iterator[str]:
                 f"{name} flips the signs of values that are skewed, which gives too many false "
                 "alarms. Remove transform = false"
             )
-    if study.partial_coherence and any(c.variance == "unequal" for c in study.contrasts.values()):
-        yield (
-            "partial coherence is mostly zero, and no transform makes it symmetric, so with "
-            'variance = "unequal" its test can give too many false alarms'
-        )
     if study.input.csd and study.contrasts:
         yield "trial counts cannot be equalized in ready-made CSDs, and can look like an effect"
     if pairs.common_filter and len(study.parts) > 1 and not study.input.has_eeg:
@@ -72,13 +65,4 @@ def setting_cautions(study: Study) -> Iterator[str]:
         )
 
 
-def _input_problems(study: Study, _: Known) -> list[str]:
-    for caution in setting_cautions(study):
-        note(caution)
-    return []
-
-
-PLANNER = Planner(
-    input_problems=_input_problems,
-    axes=lambda study: {"cautions": list(setting_cautions(study))},
-)
+PLANNER = Planner(cautions=setting_cautions)

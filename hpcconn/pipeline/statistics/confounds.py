@@ -11,6 +11,7 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.spectra.trials import drawing_sections
 from hpcconn.recordings.cleaning.head import probes_in_device
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
@@ -125,11 +126,10 @@ def find_confounds(
 
 
 def _tasks(study: Study) -> Iterator[Task]:
-    whole_trials = {}
-    if study.spectra and not study.input.csd:
-        whole_trials["spectra"] = None in study.windows.values()
-    if study.partial_coherence:
-        whole_trials["partial_coherence"] = study.partial_coherence.window is None
+    whole_trials = {
+        name: None in study.windows.values() if name == "spectra" else section.window is None
+        for name, section in drawing_sections(study).items()
+    }
     for contrast, model in models(study).items():
         recordings = [study.recording_of(condition) for condition in model.weights]
         labels = [[study.label(subject, name) for name in recordings] for subject in model.subjects]

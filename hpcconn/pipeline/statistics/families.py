@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import Planner
 from hpcconn.statistics.joint_null import JointNull
 
+# See `corrected_together`.
+FamilyArgument = dict[str, Any] | Literal["null"] | None
+
 
 class Member(NamedTuple):
     """A test. Those of one `place`, such as a seed or a band, can be corrected together."""
@@ -22,6 +25,11 @@ class Member(NamedTuple):
     contrast: str
     metric: str = ""
     place: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those of its task."""
+        return tuple(filter(None, (self.contrast, *self.place, self.metric)))
 
 
 @dataclass(frozen=True)

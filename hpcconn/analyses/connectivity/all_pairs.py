@@ -1,0 +1,87 @@
+"""All-to-all connectivity: a task for each family of metrics, matrix and chunk of pairs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.outputs import CONNECTIVITY
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Need, Task
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.numerics.pairs import PairGrid
+from hpcconn.outputs.values import inputs_of, strip_values
+from hpcconn.pipeline.anatomy.grid import chunks
+from hpcconn.pipeline.metrics import matrices, metric_problems
+from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.store.arrays import Arrays
+
+
+@dataclass(frozen=True)
+class StoredMetric:
+    """Where a metric's values lie: in `row` of the chunks that its `family` computes together."""
+
+    family: str
+    row: int
+    antisymmetric: bool = False
+
+    def chunk(self, subject: str, condition: str, band: str, window: str, index: int) -> Need:
+        return CONNECTIVITY.need(self.family, subject, condition, band, window, index)
+
+
+def stored_metrics(study: Study) -> dict[str, StoredMetric]:
+    """The study's all-to-all metrics, in the order in which it lists them."""
+    if not study.connectivity_bands:
+        return {}
+    stored = {
+        name: StoredMetric(family.name, row, METRICS[name].is_antisymmetric)
+        for family, names in by_family(study.connectivity.metrics).items()
+        for row, name in enumerate(names)
+    }
+    return {name: stored[name] for name in study.connectivity.metrics if name in stored}
+
+
+def compute_chunk(
+    filters: Arrays,
+    coefficients: Arrays | None,
+    shared_grid: Arrays,
+    metrics: list[str],
+    start: int,
+    stop: int,
+) -> np.ndarray:
+    values = strip_values(metrics, filters, coefficients)
+    return PairGrid.from_arrays(shared_grid).collect(values, len(metrics), start, stop)
+
+
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    if not study.connectivity.keep_values:
+        return
+    vectors = 8 * size.n_kept * TYPICAL_CHANNELS
+    for family, names in by_family(study.connectivity.metrics).items():
+        parts = chunks(study, size, len(names))
+        for matrix in matrices(study):
+            arguments = {
+                **inputs_of(family, matrix),
+                "shared_grid": out.GRID.need(),
+                "metrics": names,
+            }
+            for chunk in parts:
+                values = 4 * chunk.n_rows * (chunk.stop - chunk.start)
+                yield CONNECTIVITY.task(
+                    (family.name, *matrix, chunk.index),
+                    compute_chunk,
+                    arguments,
+                    chunk=chunk,
+                    version=version_of(names),
+                    disk=values,
+                    memory=(3 if family.reads == "csd" else 8) * vectors + 2 * values,
+                )
+
+
+def _axes(study: Study) -> dict[str, Any]:
+    return {"metrics": {name: vars(stored) for name, stored in stored_metrics(study).items()}}
+
+
+PLANNER = Planner(metric_problems, grid_tasks=_tasks, axes=_axes, by_recording=True)

@@ -1,0 +1,179 @@
+"""What each bundle amounts to in each subject, and whether power changes at its ends."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.tests import (
+    Test,
+    parts_by_matrix,
+    tests,
+    tests_by_matrix,
+)
+from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS, MATRIX_SUMS, SUMS
+from hpcconn.analyses.power.clusters import power_values
+from hpcconn.analyses.power.outputs import POWER
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Need, Task
+from hpcconn.methods.metrics.table import METRICS, version_of
+from hpcconn.numerics.pairs import at_pairs
+from hpcconn.outputs.output import Part, numbered
+from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.pipeline.anatomy.grid import blocks
+from hpcconn.pipeline.contrasts import Model
+from hpcconn.pipeline.metrics import Matrix
+from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
+from hpcconn.store.arrays import Arrays
+from hpcconn.store.chunks import ChunkValues
+
+# Most bundles are single pairs, and subjects times all of them would not fit.
+DESCRIBED_BUNDLES = 200
+
+
+def n_described(bundles: Arrays, alpha: float) -> int:
+    p_value = bundles["p_value"]
+    return max(min(len(p_value), DESCRIBED_BUNDLES), int((p_value <= alpha).sum()))
+
+
+def sum_bundles(
+    values: list[list[ChunkValues]],
+    row: int,
+    block: range,
+    bundles: Arrays,
+    antisymmetric: bool,
+    alpha: float,
+) -> dict[str, Any]:
+    """One block's share of `sums` (subject, weighted condition, bundle)."""
+    count = n_described(bundles, alpha)
+    pair, bundle = bundles["pair"], bundles["bundle"]
+    inside = (pair >= block.start) & (pair < block.stop) & (bundle < count)
+    pair, bundle = pair[inside], bundle[inside]
+    sign = np.where(bundles["swapped"][inside] & antisymmetric, -1.0, 1.0)
+    sums = np.zeros((len(values), len(values[0]), count))
+    for subject, condition in np.ndindex(sums.shape[:2]) if len(pair) else ():
+        stretch = values[subject][condition].read(row, int(pair[0]), int(pair[-1]) + 1)
+        sums[subject, condition] = np.bincount(bundle, sign * stretch[pair - pair[0]], count)
+    return {"sums": sums}
+
+
+def sum_described(
+    bundles: Arrays,
+    alpha: float,
+    kept: np.ndarray,
+    values: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    antisymmetric: bool = False,
+) -> np.ndarray:
+    """(described bundle,): sums of `values`, which is given kept sources and pairs of those."""
+    count, bundle = n_described(bundles, alpha), bundles["bundle"]
+    if not count:
+        return np.zeros(0)
+    inside = bundle < count
+    ends = np.searchsorted(kept, bundles["sources"][:, inside])
+    sources, pairs = np.unique(ends, return_inverse=True)
+    sign = np.where(bundles["swapped"][inside], -1.0, 1.0) if antisymmetric else 1.0
+    return np.bincount(bundle[inside], sign * values(sources, pairs.reshape(2, -1)))
+
+
+def sum_matrix(
+    tested: list[tuple[str, Arrays, dict[str, Any]]], shared_grid: Arrays, alpha: float
+) -> Iterator[tuple[str, Any]]:
+    """Where values are not kept: `sums` (bundle,) for each (metric, bundles, `inputs_of` it)."""
+
+    def values(metric: str, inputs: dict[str, Any], sources: np.ndarray, pairs: np.ndarray) -> Any:
+        own = of_sources(inputs["filters"], sources)
+        return at_pairs(strip_values([metric], own, inputs["coefficients"]), pairs, len(sources))
+
+    for number, (metric, bundles, inputs) in enumerate(tested):
+        own, antisymmetric = partial(values, metric, inputs), METRICS[metric].is_antisymmetric
+        sums = sum_described(bundles, alpha, shared_grid["kept"], own, antisymmetric)
+        yield from numbered(number, sums=sums)
+
+
+def stack_sums(sums: list[list[tuple[Arrays, int]]]) -> dict[str, Any]:
+    """`sums` (subject, weighted condition, bundle), from `parts_by_matrix`."""
+    return {"sums": np.array([[Part(*each)["sums"] for each in own] for own in sums])}
+
+
+def describe_bundles(
+    sums: list[Arrays],
+    bundles: Arrays,
+    power: list[Arrays],
+    conditions: list[str],
+    model: Model,
+    alpha: float,
+) -> dict[str, Any]:
+    """`means` is (subject, weighted condition, bundle); `power_t` and `power_p` are (2, bundle)."""
+    count, bundle, design = n_described(bundles, alpha), bundles["bundle"], model.design()
+    means = sum(part["sums"] for part in sums) / np.bincount(bundle)[:count]
+    described = bundle < count
+    sources = bundles["sources"][:, described]
+    sources = np.where(bundles["swapped"][described], sources[::-1], sources)
+    bundle, size = bundle[described], np.bincount(bundle)[:count]
+    at_ends = [
+        [np.bincount(bundle, subject[end], count) / size for end in sources]
+        for subject in power_values(power, conditions, model.untransformed())
+    ]
+    power_t = design.t(np.reshape(at_ends, (len(at_ends), -1))).reshape(2, count)
+    power_p = design.chance(power_t)
+    return {
+        "means": means,
+        "effect_size": design.effect_size(model.combine(means)),
+        "effect_size_name": design.effect_size_name,
+        "power_t": power_t,
+        "power_p": power_p,
+    }
+
+
+def _matrix_tasks(using: dict[Matrix, list[Test]], alpha: float) -> Iterator[Task]:
+    for matrix, own in using.items():
+        tested = [
+            (t.metric, BUNDLES.need(*t.name), inputs_of(METRICS[t.metric].family, matrix))
+            for t in own
+        ]
+        arguments = {"tested": tested, "shared_grid": out.GRID.need(), "alpha": alpha}
+        version = version_of(test.metric for test in own)
+        yield MATRIX_SUMS.task(matrix, sum_matrix, arguments, memory=2e8, version=version)
+
+
+def _block_tasks(
+    study: Study, size: GridSize, test: Test, shared: dict[str, Any]
+) -> Iterator[Task]:
+    for index, (chunk, block) in enumerate(blocks(study, size)):
+        arguments = {
+            "values": test.values(chunk),
+            "block": block,
+            "row": test.stored.row,
+            "antisymmetric": test.stored.antisymmetric,
+        }
+        yield SUMS.task((*test.name, index), sum_bundles, arguments | shared)
+
+
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    if (settings := study.statistics) is None:
+        return
+    is_kept = study.connectivity.keep_values
+    using = tests_by_matrix(study, () if is_kept else study.connectivity.metrics)
+    yield from _matrix_tasks(using, settings.alpha)
+    for test in tests(study):
+        shared = {"bundles": BUNDLES.need(*test.name), "alpha": settings.alpha}
+        if is_kept:
+            parts = list(_block_tasks(study, size, test, shared))
+        else:
+            sums = {"sums": parts_by_matrix(test, MATRIX_SUMS, using)}
+            parts = [SUMS.task((*test.name, 0), stack_sums, sums)]
+        yield from parts
+        arguments = {
+            "sums": [Need(part.name) for part in parts],
+            "power": [
+                each_recording(study, POWER, s, test.band, test.window) for s in test.model.subjects
+            ],
+            "conditions": recording_order(study),
+            "model": test.model,
+        }
+        yield EFFECTS.task(test.name, describe_bundles, arguments | shared, version=2)
+
+
+PLANNER = Planner(grid_tasks=_tasks)

@@ -1,0 +1,76 @@
+"""The bundle tests of a study, and the matrices that each reads."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from itertools import chain, product
+
+from hpcconn.analyses.connectivity.all_pairs import StoredMetric, stored_metrics
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Need
+from hpcconn.outputs.output import Output
+from hpcconn.pipeline.contrasts import Model, models
+from hpcconn.pipeline.metrics import Matrix
+
+
+@dataclass(frozen=True)
+class Test:
+    """One contrast on one matrix of one metric."""
+
+    contrast: str
+    metric: str
+    band: str
+    window: str
+    model: Model
+    stored: StoredMetric
+
+    @property
+    def name(self) -> tuple[str, str, str, str]:
+        return self.contrast, self.metric, self.band, self.window
+
+    @property
+    def has_direction(self) -> bool:
+        """Whether the statistic changes its sign when a pair's ends are swapped."""
+        return self.stored.antisymmetric and not self.model.is_f_test
+
+    def matrices(self) -> list[list[Matrix]]:
+        """By subject, then weighted condition."""
+        return [
+            [Matrix(subject, c, self.band, self.window) for c in self.model.weights]
+            for subject in self.model.subjects
+        ]
+
+    def values(self, chunk: int) -> list[list[Need]]:
+        """One chunk of each of the `matrices`."""
+        return [[self.stored.chunk(*matrix, chunk) for matrix in own] for own in self.matrices()]
+
+
+def tests(study: Study) -> list[Test]:
+    found = []
+    for (contrast, model), (metric, stored) in product(
+        models(study).items(), stored_metrics(study).items()
+    ):
+        # A directed pair's sign follows the order of its sources, so one tail means nothing.
+        suited = model.model_copy(update={"tail": "both"}) if stored.antisymmetric else model
+        suited = suited.for_metric(metric)
+        spans = product(study.connectivity_bands, study.windows)
+        found += [Test(contrast, metric, *span, suited, stored) for span in spans]
+    return found
+
+
+def tests_by_matrix(study: Study, metrics: Container[str]) -> dict[Matrix, list[Test]]:
+    """The tests of these metrics that use each matrix."""
+    found: dict[Matrix, list[Test]] = {}
+    for test in tests(study):
+        for matrix in chain(*test.matrices()) if test.metric in metrics else ():
+            found.setdefault(matrix, []).append(test)
+    return found
+
+
+def parts_by_matrix(
+    test: Test, output: Output, using: dict[Matrix, list[Test]]
+) -> list[list[tuple[Need, int]]]:
+    """By subject and weighted condition: a matrix's output, and the test's number in it."""
+    return [
+        [(output.need(*m), [each.name for each in using[m]].index(test.name)) for m in own]
+        for own in test.matrices()
+    ]

@@ -1,0 +1,135 @@
+"""Where values are not kept: each square of pairs is computed once, for all that uses it.
+
+A strip of rows would need nearly all of every subject's filters. A square needs two blocks.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.search import HitSearch, search_pairs
+from hpcconn.analyses.connectivity.outputs import SUMMARY, TILES
+from hpcconn.analyses.connectivity.summaries import add_summaries, summarize_pairs
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Need, Task
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.numerics.pairs import STRIP_ROWS, PairGrid
+from hpcconn.outputs.output import Output, prefixed
+from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.pipeline.anatomy.grid import tiles
+from hpcconn.pipeline.planner import GridSize
+from hpcconn.store.arrays import Arrays
+
+
+def _tile_values(
+    inputs: list[dict[str, Any]], metrics: list[str], rows: range, columns: range, ends: np.ndarray
+) -> np.ndarray:
+    """Float32 (matrix, metric, pair), for the `ends` (2, pair) of a tile, in row order."""
+    sources = np.union1d(rows, columns)
+    first, second = np.searchsorted(sources, ends)
+    strips = []
+    for start in range(0, len(rows), STRIP_ROWS):
+        own = slice(*np.searchsorted(first, [start, start + STRIP_ROWS]))
+        if own.stop > own.start:
+            low, high = second[own].min(), second[own].max() + 1
+            places = (first[own] - start) * (high - low) + second[own] - low
+            strips.append((slice(start, first[own][-1] + 1), slice(low, high), places, own))
+    values = np.empty((len(inputs), len(metrics), len(first)), np.float32)
+    for matrix, each in zip(values, inputs, strict=True):
+        compute = strip_values(metrics, of_sources(each["filters"], sources), each["coefficients"])
+        for strip_rows, strip_columns, places, own in strips:
+            for into, dense in zip(matrix, compute(strip_rows, strip_columns), strict=True):
+                dense.take(places, out=into[own], mode="clip")
+    return values
+
+
+def gather_tile(
+    inputs: list[dict[str, Any]],
+    n_subjects: int,
+    metrics: list[str],
+    rows: range,
+    columns: range,
+    shared_grid: Arrays,
+    atlas: Arrays | None,
+    searches: list[tuple[int, list[list[int]], dict[str, Any]]],
+) -> Iterator[tuple[str, Any]]:
+    """With an atlas, each metric's `summarize_pairs`; and each search's `search_pairs`.
+
+    inputs: each matrix's `inputs_of`, by condition and then subject.
+    searches: the metric's number, those of the matrices, and the search's arguments.
+    """
+    index, ends = PairGrid.from_arrays(shared_grid).tile(rows, columns)
+    values = _tile_values(inputs, metrics, rows, columns, ends)
+    for row, name in enumerate(metrics):
+        if atlas:
+            by_condition = np.split(values[:, row], len(values) // n_subjects)
+            pairs, antisymmetric = shared_grid["kept"][ends], METRICS[name].is_antisymmetric
+            yield from prefixed(
+                f"totals{row}_", summarize_pairs(by_condition, pairs, antisymmetric, atlas)
+            )
+    for number, (row, matrices, arguments) in enumerate(searches):
+        own = [[values[matrix, row] for matrix in conditions] for conditions in matrices]
+        yield from prefixed(f"hits{number}_", search_pairs(own, _part, index, ends, **arguments))
+
+
+def _part(pairs: range, values: np.ndarray) -> np.ndarray:
+    return values[pairs.start : pairs.stop]
+
+
+def tile_tasks(
+    study: Study, size: GridSize, searches: list[HitSearch], output: Output
+) -> tuple[list[Task], list[dict[str, Any]]]:
+    """As `search_tasks`. The tiles of a run, unlike those of a preview, give the summaries too."""
+    tasks, found = [], [dict[str, Any]() for _ in searches]
+    places = {place: n for n, place in enumerate(product(study.conditions, study.subjects))}
+    for (family, metrics), *span in product(
+        by_family(study.connectivity.metrics).items(), study.connectivity_bands, study.windows
+    ):
+        own = {
+            number: search
+            for number, search in enumerate(searches)
+            if search.test.metric in metrics and list(search.test.name[2:]) == span
+        }
+        shared = {
+            "inputs": [inputs_of(family, (subject, c, *span)) for c, subject in places],
+            "n_subjects": len(study.subjects),
+            "metrics": metrics,
+            "shared_grid": out.GRID.need(),
+            "atlas": out.ATLAS.need() if output is TILES else None,
+            "searches": [
+                (
+                    search.test.stored.row,
+                    [
+                        [places[m.condition, m.subject] for m in row]
+                        for row in search.test.matrices()
+                    ],
+                    search.arguments,
+                )
+                for search in own.values()
+            ],
+        }
+        needs, costs = [], {}
+        for index, (rows, columns) in enumerate(tiles(study, size)):
+            if (n_pairs := len(rows) * len(columns)) not in costs:
+                costs[n_pairs] = np.array([(0, 0), *(s.cost(n_pairs) for s in own.values())])
+            memory = n_pairs * (100 + 4 * len(places) * len(metrics)) + costs[n_pairs][:, 0].max()
+            task = output.task(
+                (family.name, *span, index),
+                gather_tile,
+                shared | {"rows": rows, "columns": columns},
+                version=version_of(metrics),
+                memory=memory,
+                disk=costs[n_pairs][:, 1].sum() + 40 * size.n_kept * len(study.conditions),
+            )
+            tasks.append(task)
+            needs.append(Need(task.name))
+        for position, number in enumerate(own):
+            found[number] = {"hits": needs, "prefix": f"hits{position}_"}
+        for row, metric in enumerate(metrics if output is TILES else ()):
+            arguments = {"parts": needs, "n_conditions": len(study.conditions)}
+            arguments["prefix"] = f"totals{row}_"
+            tasks.append(SUMMARY.task((metric, *span), add_summaries, arguments))
+    return tasks, found

@@ -1,0 +1,181 @@
+"""Connectivity by source and by parcel: a contrast's significant pairs, or a condition's mean."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from hpcconn.analyses.connectivity.parcel_totals import Summary
+from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
+from hpcconn.errors import InputError
+from hpcconn.figures.canvas import colour_scale, new_figure, public, short
+from hpcconn.figures.circle import link_circle, matrix_image, parcel_centres
+from hpcconn.figures.cortex import source_maps
+from hpcconn.figures.tests import ROW_LEADS, pair_test
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.results.reader import narrowed, reader
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """The arguments of `Results.parcels` and `Results.degree`, with their defaults filled in."""
+
+    keywords: dict[str, Any]
+    title: tuple[str, ...]
+    unit: str
+    directed: bool
+
+    @classmethod
+    def of(
+        cls,
+        results: ConnectivityResults,
+        contrast: str | None,
+        condition: str | None,
+        matrix: tuple[str, str, str],
+        summary: Summary | None,
+        normalize: bool | None,
+    ) -> "_Summary":
+        contrast, condition = reader(results).contrast_or_condition(contrast, condition)
+        defaults = reader(results).study.parcels
+        directed = reader(results).has_direction(matrix[0], contrast)
+        # A count has no direction.
+        summary = summary or ("mean" if condition else "sum" if directed else defaults.summary)
+        normalize = defaults.normalize if normalize is None else normalize
+        value = matrix[0] if condition else reader(results).statistic(contrast)
+        units = {
+            "count": "Pairs" if condition else "Significant pairs",
+            "sum": f"Sum of {value}",
+            "mean": f"Mean {value}",
+            "absmax": f"Largest |{value}|",
+        }
+        unit = units[reader(results).choose("summary", summary, list(units))]
+        if normalize and summary in ("count", "sum"):
+            unit += " / possible pairs"
+        keywords = dict(zip(("metric", "band", "window"), matrix, strict=True))
+        asked = {
+            "contrast": contrast,
+            "condition": condition,
+            "summary": summary,
+            "normalize": normalize,
+        }
+        return cls(
+            keywords | asked,
+            (condition or contrast or "", *matrix),
+            unit,
+            directed and summary in ("sum", "mean"),
+        )
+
+
+@public
+def connectogram(
+    results: ConnectivityResults,
+    contrast: str | None = None,
+    band: str | None = None,
+    *,
+    condition: str | None = None,
+    summary: Summary | None = None,
+    normalize: bool | None = None,
+    metric: str | None = None,
+    window: str | None = None,
+    n_links: int = 60,
+) -> Figure:
+    """The `n_links` strongest links of `results.parcels`, each hemisphere on its own half."""
+    matrix = reader(results).measure(metric, band, window)
+    asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
+    table, centres = results.parcels(**asked.keywords), parcel_centres(results)
+    return link_circle(
+        table, centres, asked.unit, *asked.title, directed=asked.directed, n_links=n_links
+    )
+
+
+@public
+def degree_map(
+    results: ConnectivityResults,
+    contrast: str | None = None,
+    band: str | None = None,
+    *,
+    condition: str | None = None,
+    summary: Summary | None = None,
+    normalize: bool | None = None,
+    metric: str | None = None,
+    window: str | None = None,
+) -> Figure:
+    """`results.degree` on the inflated cortex. Sources with no pair are grey."""
+    matrix = reader(results).measure(metric, band, window)
+    asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
+    values = results.degree(**asked.keywords).values
+    counted: dict[str, Any] = asked.keywords | {"summary": "count"}
+    has_pairs = results.degree(**counted).values > 0
+    unit = asked.unit + ("\n(net outflow)" if asked.directed else "")
+    maps = {"": np.where(has_pairs, values, np.nan)}
+    return source_maps(results, maps, unit, *asked.title, signed=asked.directed or None)
+
+
+@public
+def parcel_matrix(
+    results: ConnectivityResults,
+    contrast: str | None = None,
+    band: str | None = None,
+    *,
+    condition: str | None = None,
+    metric: str | None = None,
+    window: str | None = None,
+) -> Figure:
+    """The t values of `results.parcel_test`, dotted where significant, or a condition's mean."""
+    matrix = metric, band, window = reader(results).measure(metric, band, window)
+    contrast, condition = reader(results).contrast_or_condition(contrast, condition)
+    where: dict[str, Any] = {"band": band, "metric": metric, "window": window}
+    if contrast:
+        return pair_test(parcel_test(results, contrast, matrix), contrast, *matrix)
+    means = results.parcels(condition=condition, **where)
+    means = means.where(results.parcels(condition=condition, summary="count", **where) > 0)
+    direction = ROW_LEADS if reader(results).has_direction(metric) else ""
+    return matrix_image(means, f"Mean {metric}{direction}", condition, *matrix)
+
+
+@public
+def connectivity_over_time(
+    results: ConnectivityResults,
+    parcels: tuple[str, str] | None = None,
+    *,
+    metric: str | None = None,
+) -> Figure:
+    """Each condition's group mean by window and band, over the pairs between two `parcels`.
+
+    By default, those whose mean varies most over the windows.
+    """
+    if not results.windows:
+        raise InputError("These results have one window. Set spectra.windows or spectra.sliding.")
+    # A band and window at a time: all subjects' tables together can take gigabytes.
+    parts = [
+        [
+            narrowed(results, b, w).parcel_connectivity(metric).mean("subject")
+            for w in results.windows
+        ]
+        for b in reader(results).connectivity_bands
+    ]
+    mean = xr.concat([xr.concat(row, "window") for row in parts], "band")
+    if parcels is None:
+        spread = np.ptp(np.nan_to_num(mean.values), axis=2).max(axis=(0, 1))
+        first, second = mean["parcel_a"].values[
+            list(np.unravel_index(spread.argmax(), spread.shape))
+        ]
+    else:
+        first, second = (
+            reader(results).choose("parcel", p, list(mean["parcel_a"].values)) for p in parcels
+        )
+    values = mean.sel(parcel_a=first, parcel_b=second)
+    link = "to" if METRICS[str(mean.name)].is_directed else "and"
+    figure = new_figure(1.2 + 1.2 * len(values), f"{mean.name}, {first} {link} {second}")
+    rows = figure.subplots(len(values), squeeze=False, sharex=True)[:, 0]
+    cmap, norm = colour_scale(values.values)
+    for axes, condition, own in zip(rows, results.conditions, values.values, strict=True):
+        image = axes.imshow(own, cmap=cmap, norm=norm, origin="lower", aspect="auto")
+        axes.set_yticks(range(len(own)), [short(band) for band in values["band"].values])
+        axes.set_title(short(condition, 80), loc="left", fontsize=10)
+    shown = range(0, len(results.windows), -(-len(results.windows) // 6))
+    rows[-1].set_xticks(shown, [short(results.windows[index], 18) for index in shown])
+    figure.colorbar(image, ax=rows, label=str(mean.name), pad=0.015)
+    return figure

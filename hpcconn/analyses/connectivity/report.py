@@ -1,0 +1,99 @@
+"""The sections on connectivity by parcel and over time, and its paragraph of the methods."""
+
+from collections.abc import Iterator
+
+from hpcconn import figures
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
+from hpcconn.figures.canvas import joined
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.report.contrasts import write_findings
+from hpcconn.report.methods_text.main_methods import cited_metrics
+from hpcconn.report.methods_text.references import Citations
+from hpcconn.report.methods_text.statistics_methods import beyond
+from hpcconn.report.page import Page
+from hpcconn.results.reader import reader
+
+
+def write_parcel_tests(page: Page[ConnectivityResults]) -> None:
+    results = page.results
+    tests = [
+        (parcel_test(results, contrast, matrix), matrix)
+        for contrast in results.contrasts
+        for matrix in reader(results).measures
+    ]
+    if not tests:
+        return
+    page.text(
+        "A second test, on each subject's mean over the pairs between two parcels. Its p-values "
+        "are corrected over all pairs of parcels, by the largest t."
+    )
+    found = [(test, matrix) for test, matrix in tests if test.is_significant.any()]
+    if not found:
+        page.text("No pair of parcels is significant.")
+    found.sort(key=lambda entry: entry[0].findings()["p_value"].min())
+    for test, matrix in page.some(found, 3, "tests with significant pairs of parcels"):
+        page.heading(joined(test.contrast, *matrix))
+        write_findings(page, test, "The significant pairs of parcels.")
+        caption = "Dots mark the significant pairs. Grey cells have no pair of sources."
+        page.figure(figures.parcel_matrix, test.contrast, caption=caption, **matrix.keywords)
+
+
+def write_means(page: Page[ConnectivityResults]) -> None:
+    """Without contrasts, these are all the results that there are."""
+    results = page.results
+    means = [(c, matrix) for matrix in reader(results).measures for c in results.conditions]
+    if means:
+        page.text(
+            "Means over all subjects. These describe, and test nothing: field spread alone makes "
+            "nearby sources look coupled."
+        )
+    for condition, matrix in page.some(
+        means, 2 if results.contrasts else 6, "conditions and bands"
+    ):
+        where = {"condition": condition, **matrix.keywords}
+        if page.full or not results.contrasts:
+            page.figure(
+                figures.connectogram, caption="The strongest links between parcels.", **where
+            )
+        page.figure(figures.degree_map, caption="Each source's mean over its pairs.", **where)
+
+
+def write_over_time(page: Page[ConnectivityResults]) -> None:
+    results = page.results
+    for metric in results.metrics if len(results.windows) > 1 and reader(results).spans else ():
+        caption = "The two parcels whose mean varies most over the windows. This is not a test."
+        page.figure(figures.connectivity_over_time, metric=metric, caption=caption)
+
+
+def methods(results: ConnectivityResults, cite: Citations) -> Iterator[str]:
+    if not reader(results).measures:
+        return
+    study, n_pairs = reader(results).study, reader(results).read(out.GRID)["n_pairs"]
+    yield (
+        f"For the {n_pairs:,} pairs of sources at least {100 * study.connectivity.min_distance:g} "
+        f"cm apart on the template, we computed {cited_metrics(results.metrics, cite)}."
+    )
+    yield "Pairs were summarised by the parcels of their ends."
+    if results.contrasts and (settings := study.statistics):
+        yield (
+            f"Pairs with {beyond(results, settings.threshold)} were joined into bundles by "
+            "single linkage, where t had the same sign and their six end coordinates lay within "
+            f"{1000 * settings.max_spread:g} mm. Each bundle's sum of t was compared with the "
+            "largest of each rearrangement "
+            f"{cite('Maris and Oostenveld, 2007', 'van Vliet et al., 2018')}."
+        )
+        if any(METRICS[metric].is_directed for metric in results.metrics):
+            yield "For a directed metric, a bundle joined pairs that led in the same direction."
+        if reader(results).with_share:
+            yield (
+                "To tell coupling from field spread, independent sources were fitted to each "
+                f"subject's and condition's CSD {cite('Wipf et al., 2010')}, allowing for errors "
+                "in the strongest sources' fields. A bundle's spread share, hpcconn's own and "
+                "unpublished index, is its effect in data drawn from that model over its effect "
+                "in the data."
+            )
+        yield (
+            "Subjects' means over pairs of parcels were tested against the largest t "
+            f"{cite('Nichols and Holmes, 2002')}."
+        )

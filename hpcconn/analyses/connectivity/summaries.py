@@ -1,0 +1,102 @@
+"""Each condition's connectivity by source and by parcel: a task a block, and one to add them."""
+
+from collections.abc import Iterable, Iterator
+from itertools import product
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity import parcel_totals
+from hpcconn.analyses.connectivity.all_pairs import stored_metrics
+from hpcconn.analyses.connectivity.outputs import SUMMARY, TOTALS
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.numerics.pairs import PairGrid
+from hpcconn.outputs.output import Part, Under, numbered
+from hpcconn.pipeline.anatomy.grid import blocks
+from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.store.arrays import Arrays
+from hpcconn.store.chunks import ChunkValues
+
+
+def summarize_block(
+    values: list[list[ChunkValues]],
+    row: int,
+    block: range,
+    antisymmetric: bool,
+    shared_grid: Arrays,
+    atlas: Arrays,
+) -> Iterator[tuple[str, Any]]:
+    ends = PairGrid.from_arrays(shared_grid).pairs(block.start, block.stop)
+    read = methodcaller("read", row, block.start, block.stop)
+    by_condition = [map(read, subjects) for subjects in values]
+    return summarize_pairs(by_condition, shared_grid["kept"][ends], antisymmetric, atlas)
+
+
+def summarize_pairs(
+    values: Iterable[Iterable[np.ndarray]], pairs: np.ndarray, antisymmetric: bool, atlas: Arrays
+) -> Iterator[tuple[str, Any]]:
+    """`values` has (pair,) by condition, then subject. Items are numbered by condition."""
+    parcel, n_parcels = atlas["parcel"], len(atlas["names"])
+    cells = parcel_totals.parcel_cells(parcel[pairs[0]], parcel[pairs[1]], n_parcels)
+    # A block touches few cells of a large atlas, and there is a table for every subject.
+    touched = np.flatnonzero(parcel_totals.parcel_sums(cells, None, n_parcels))
+    yield "touched", touched
+    for index, subjects in enumerate(values):
+        total, tables = np.zeros(pairs.shape[1]), []
+        for single in subjects:
+            own = single.astype(np.float64)
+            total += own
+            tables.append(
+                parcel_totals.parcel_sums(cells, own, n_parcels, antisymmetric).ravel()[touched]
+            )
+        totals = parcel_totals.totals(pairs, total / len(tables), parcel, n_parcels, antisymmetric)
+        yield from numbered(index, subjects=np.array(tables), **totals)
+
+
+def add_summaries(parts: list[Any], n_conditions: int, prefix: str = "") -> dict[str, Any]:
+    """The `parcels.totals` of the group's mean, by condition, and every subject's parcel means.
+
+    `subject_means` is (subject, condition, parcel, parcel), NaN where two parcels have no pair.
+    """
+    result, parts = {}, [Under(part, prefix) for part in parts]
+    by_condition = [[Part(part, index) for part in parts] for index in range(n_conditions)]
+    for level, summary in product(("source", "parcel"), ("count", "sum", "absmax")):
+        name, merge = f"{level}_{summary}", np.maximum if summary == "absmax" else np.add
+        result[name] = np.array([merge.reduce([p[name] for p in own]) for own in by_condition])
+    count = result["parcel_count"][0]
+    sums = np.zeros((len(by_condition[0][0]["subjects"]), n_conditions, count.size))
+    for part, condition in product(parts, range(n_conditions)):
+        sums[:, condition, part["touched"]] += Part(part, condition)["subjects"]
+    sums /= np.where(count, count, np.nan).ravel()
+    return result | {"subject_means": sums.reshape(*sums.shape[:2], *count.shape)}
+
+
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    if not study.connectivity.keep_values:
+        return
+    for (metric, stored), band, window in product(
+        stored_metrics(study).items(), study.connectivity_bands, study.windows
+    ):
+        parts = []
+        for index, (chunk, block) in enumerate(blocks(study, size)):
+            arguments = {
+                "values": [
+                    [stored.chunk(s, condition, band, window, chunk) for s in study.subjects]
+                    for condition in study.conditions
+                ],
+                "row": stored.row,
+                "block": block,
+                "antisymmetric": stored.antisymmetric,
+                "shared_grid": out.GRID.need(),
+                "atlas": out.ATLAS.need(),
+            }
+            parts.append(TOTALS.need(*(labels := (metric, band, window, index))))
+            yield TOTALS.task(labels, summarize_block, arguments, memory=80 * len(block))
+        arguments = {"parts": parts, "n_conditions": len(study.conditions)}
+        yield SUMMARY.task((metric, band, window), add_summaries, arguments)
+
+
+PLANNER = Planner(grid_tasks=_tasks)

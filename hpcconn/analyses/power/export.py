@@ -1,0 +1,54 @@
+"""What there is to export of power."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from hpcconn.analyses.power.results import PowerResults, one_contrast, power_test
+from hpcconn.export.items import Item, Request, SourceMap, Table, Variable, with_index
+from hpcconn.results.reader import narrowed, reader
+
+
+def _one_map(read: Callable[..., xr.DataArray], **chosen: str) -> np.ndarray:
+    return read(average=True).sel(chosen).values.ravel()
+
+
+def contents(request: Request[PowerResults]) -> Iterator[Item]:
+    results = request.results
+    for band, window in product(results.bands, reader(results).windows):
+        if not request.wants(band=band, window=window):
+            continue
+        for subject in [*[None] * request.wants_means, *request.subjects]:
+            part = narrowed(results, band, window, subject)
+            kind, who = ("power", subject) if subject else ("mean-power", "")
+            for condition in request.conditions:
+                yield SourceMap(
+                    (kind, who, condition, band, window),
+                    partial(_one_map, part.power, condition=condition),
+                )
+            for own in reader(results).study.parts if reader(results).study.baseline else ():
+                chosen = {"condition": next(iter(own.conditions))} if own.recording else {}
+                read = partial(_one_map, part.baseline_power, **chosen)
+                yield SourceMap((f"{kind}-baseline", who, own.recording, band, window), read)
+            for contrast in request.contrasts:
+                asked = reader(results).study.contrasts[contrast]
+                if asked.any_of or (asked.is_f_test and not subject):
+                    continue
+                name = (f"{kind}-contrast", who, contrast, band, window)
+                yield SourceMap(
+                    name, partial(one_contrast, results, contrast, band, window, subject)
+                )
+        for contrast in request.contrasts:
+            test, which = power_test(results, contrast, band, window), (contrast, band, window)
+            yield Table(("power-test", *which), test.table.reset_index)
+            yield Table(("power-clusters", *which), partial(with_index, test.clusters))
+            yield SourceMap(("power-t", *which), test.table["t"].to_numpy)
+
+
+def variables(request: Request[PowerResults]) -> Iterator[Item]:
+    if request.results.bands:
+        # Power may have more bands than connectivity, so it has an axis of its own.
+        yield Variable("power", request.results.power, {"band": "power_band"})

@@ -1,0 +1,120 @@
+"""Power maps on every source, from one filter for all conditions."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.power.outputs import POWER
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.inverse.weights import (
+    PowerNormalization,
+    PowerOrientation,
+    minimum_norm_weights,
+    power_weights,
+    source_power,
+    strongest_direction,
+)
+from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.anatomy.template import template_size
+from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.recordings.sensors import reduced
+from hpcconn.pipeline.spectra.trials import described_trials, has_limits, pooled_matrix
+from hpcconn.store.arrays import Arrays
+
+
+def _minimum_norm(
+    fields: np.ndarray,
+    normals: np.ndarray,
+    csd: np.ndarray,
+    orientation: PowerOrientation,
+    reg: float,
+    depth: float,
+) -> np.ndarray:
+    fields = normals[:, None, :] @ fields if orientation == "normal" else fields
+    weights = minimum_norm_weights(fields, reg, depth)
+    return strongest_direction(weights, csd) if orientation == "max-power" else weights
+
+
+def compute_power(
+    spectra: Arrays,
+    covariance: Arrays | None,
+    baseline: Arrays | None,
+    baseline_covariance: Arrays | None,
+    trials: Arrays | None,
+    drawn: bool,
+    forward: Arrays,
+    sensors: Arrays,
+    template: Arrays,
+    reg: float,
+    depth: float | None,
+    orientation: PowerOrientation,
+    normalization: PowerNormalization,
+) -> dict[str, Any]:
+    """`power` is (condition, source) and `baseline` (source,); NaN outside the subject's skull.
+
+    A `covariance` makes the filter LCMV's, and a `depth` minimum norm's.
+    `drawn` keeps to the trials that connectivity uses.
+    """
+    csds = reduced(sensors, spectra["equalized_csd" if drawn else "csd"])
+    fitted = reduced(sensors, pooled_matrix(covariance or spectra, trials, drawn)).real
+    if before := baseline_covariance or baseline:
+        fitted += before["weight"] * (before["csd"] - fitted)
+    fields, normals = leadfield(forward, sensors), forward["normal"]
+    if depth is None:
+        fitted = loaded(fitted, reg, len(sensors["channels"]))
+        weights = power_weights(
+            fields, normals, fitted, orientation, normalization, "electrodes" in sensors
+        )
+    else:
+        weights = _minimum_norm(fields, normals, fitted, orientation, reg, depth)
+
+    def on_template(csd: np.ndarray) -> np.ndarray:
+        power = np.full(len(template["hemi"]), np.nan)
+        power[forward["sources"]] = source_power(weights, csd)
+        return power
+
+    maps = {"power": np.array([on_template(csd) for csd in csds])}
+    if baseline is not None:
+        maps["baseline"] = on_template(baseline["csd"])
+    return maps
+
+
+def _tasks(study: Study) -> Iterator[Task]:
+    if study.spectra is None:
+        return
+    settings, n_sources = study.power, template_size(study)
+    is_lcmv, has_baseline = study.power_inverse == "lcmv", study.spectra.baseline is not None
+    for subject, band, window in product(study.subjects, study.bands, study.windows):
+        arguments = {
+            "spectra": out.SPECTRA.need(subject, band, window),
+            "covariance": out.COVARIANCE.need(subject, window) if is_lcmv else None,
+            "baseline_covariance": out.BASELINE_COVARIANCE.need(subject, window)
+            if is_lcmv and has_baseline
+            else None,
+            "baseline": out.BASELINE.need(subject, band, window) if has_baseline else None,
+            "trials": described_trials(study, subject),
+            "drawn": has_limits(study, study.spectra),
+            "forward": out.FORWARD.need(subject),
+            "sensors": out.SENSORS.need(subject),
+            "template": out.TEMPLATE.need(),
+            "depth": study.power_depth if study.power_inverse == "mne" else None,
+            "reg": study.power_reg,
+            "orientation": settings.orientation,
+            "normalization": settings.normalization,
+        }
+        yield POWER.task(
+            (subject, band, window),
+            compute_power,
+            arguments,
+            version=2,
+            disk=8 * n_sources * (len(study.conditions) + 1),
+            memory=100 * n_sources * TYPICAL_CHANNELS,
+        )
+
+
+PLANNER = Planner(tasks=_tasks, by_recording=True)

@@ -1,0 +1,139 @@
+"""Power maps, their contrasts and their test."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpcconn.analyses.power.outputs import POWER, POWER_TEST
+from hpcconn.errors import InputError
+from hpcconn.results.labelled import Features
+from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.shared import SharedResults
+from hpcconn.results.tests import MapTest
+
+
+def _slope(values: xr.DataArray, model: dict[str, Any]) -> xr.DataArray:
+    """The coefficient of the model's predictor in `values` (subject, ...), by least squares."""
+    design = np.column_stack([model["predictor"], np.ones(len(values)), *model["covariates"]])
+    by_subject = xr.DataArray(np.linalg.pinv(design)[0], dims="subject")
+    return (values * by_subject).sum("subject", skipna=False)
+
+
+class PowerResults(SharedResults):
+    def power(self, *, average: bool = False) -> xr.DataArray:
+        """(subject, condition, band, [window,] source); NaN for sources outside a subject's skull.
+
+        With `average`, the grand average over subjects.
+        """
+        return self._maps("power", average, condition=self.conditions)
+
+    def baseline_power(self, *, average: bool = False) -> xr.DataArray:
+        """(subject, band, [window,] source): `spectra.baseline` through the same filters.
+
+        With several recordings, a `condition` dimension gives each that of its own recording.
+        """
+        if not self._reader.study.baseline:
+            raise InputError("These results have no baseline. Set spectra.baseline, and run again.")
+        by_recording = {"condition": self.conditions} if self._reader.study.input.recordings else {}
+        return self._maps("baseline", average, **by_recording)
+
+    def power_contrast(self, contrast: str | None = None, *, average: bool = False) -> xr.DataArray:
+        """(subject, band, [window,] source): the contrast of conditions over the baseline's power.
+
+        Without a baseline, a difference is divided by the mean of the compared conditions. With
+        `average`, it is the contrast of the grand averages. For a contrast between subjects,
+        `average` gives the first group less the second, or the slope on the column, adjusted for
+        the covariates. Where no condition is subtracted, that is a change relative to the power.
+        """
+        contrast = self._choose("contrast", contrast)
+        asked, model = self._reader.study.contrasts[contrast], self._reader.contrasts[contrast]
+        if asked.any_of or (average and asked.is_f_test):
+            raise InputError(f"{contrast} is an F test, which has no one difference. Use power().")
+        if not (average and model["predictor"]):
+            return self._between_conditions(model["weights"], average)
+        each = self._between_conditions(model["weights"], False).sel(subject=model["subjects"])
+        if min(model["weights"].values()) < 0:
+            return _slope(each, model)
+        # The test is on log power.
+        return xr.apply_ufunc(np.expm1, _slope(xr.apply_ufunc(np.log, each), model))
+
+    def _between_conditions(self, weights: dict[str, float], average: bool) -> xr.DataArray:
+        power = self.power(average=average).sel(condition=list(weights))
+        weight = xr.DataArray(list(weights.values()), dims="condition")
+        if self._reader.study.baseline and self._reader.study.input.recordings:
+            relative = power / self.baseline_power(average=average).sel(condition=list(weights))
+            return (relative * weight).sum("condition", skipna=False)
+        difference = (power * weight).sum("condition", skipna=False)
+        if self._reader.study.baseline:
+            return difference / self.baseline_power(average=average)
+        mean = (power * abs(weight)).sum("condition", skipna=False) / abs(weight).sum()
+        return difference / mean if weight.min() < 0 else difference
+
+    def power_test(
+        self, contrast: str | None = None, band: str | None = None, *, window: str | None = None
+    ) -> pd.DataFrame:
+        """The cluster test on log power, a row a source: t, cluster, and its mass and p_value.
+
+        Outside the clusters, `cluster` is -1 and the last two are NaN. Several thresholds add
+        each cluster's `threshold`, and an F test adds F, of which t is then the root.
+        """
+        return power_test(self, contrast, band, window).table
+
+    def power_clusters(
+        self, contrast: str | None = None, band: str | None = None, *, window: str | None = None
+    ) -> pd.DataFrame:
+        """A row for each cluster of `power_test`, the clearest first.
+
+        size, mass, p_value and significant; and of its peak, the source, t, parcel, and x, y and z
+        (MNI152, mm).
+        """
+        return power_test(self, contrast, band, window).clusters()
+
+    def _maps(self, item: str, average: bool, **inner: list[str]) -> xr.DataArray:
+        if not self.bands:
+            raise InputError("These results have no spectra: the study has no [spectra] section.")
+        windows = self._reader.windows
+
+        def one(subject: str, *span: str) -> Any:
+            if item == "power":
+                return self._reader.by_condition(POWER, item, subject, *span)
+            study = self._reader.study
+            labels = [study.label(subject, study.recording_of(name)) for name in self.conditions]
+            maps = [
+                self._read(POWER, label, *span)[item] for label in labels[: None if inner else 1]
+            ]
+            return maps if inner else maps[0]
+
+        def read(subject: str) -> np.ndarray:
+            maps = [[one(subject, b, w) for w in windows] for b in self.bands]
+            return np.moveaxis(np.array(maps), (0, 1), (-3, -2))
+
+        each = map(read, self.subjects)
+        # An average holds one subject at a time.
+        values = reduce(np.add, each) / len(self.subjects) if average else np.array(list(each))
+        axes: dict[str, Any] = {
+            **({} if average else {"subject": self.subjects}),
+            **inner,
+            "band": self.bands,
+        }
+        axes |= {"window": windows, "source": list(range(values.shape[-1]))}
+        return self._labelled(values, axes, "power")
+
+
+def power_test(
+    results: PowerResults, contrast: str | None, band: str | None, window: str | None
+) -> MapTest:
+    choose = reader(results).choose
+    labels, span = (choose("contrast", contrast),), (choose("band", band), choose("window", window))
+    return MapTest.read(results, POWER_TEST, labels, span, Features("sources", "log power"))
+
+
+def one_contrast(
+    results: PowerResults, contrast: str, band: str, window: str, subject: str | None
+) -> np.ndarray:
+    """(source,) of `power_contrast`: one subject's, or else the group's."""
+    part = narrowed(results, band, window, subject)
+    return part.power_contrast(contrast, average=subject is None).values.ravel()

@@ -1,0 +1,13 @@
+"""Coupling between the parcels' signals."""
+
+from hpcconn.analyses.record import Analysis
+
+ANALYSIS = Analysis(
+    __name__,
+    planners=["coupling.PAIRS", "coupling.PLANNER"],
+    accessors=["results.RegionResults"],
+    figures=["figures.parcel_coupling"],
+    sections={"Parcel signals": "report.write"},
+    methods=["report.methods"],
+    exports=["export.contents"],
+)

@@ -1,0 +1,194 @@
+"""Coupling between parcels' signals."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.regions.outputs import (
+    COUPLING_TEST,
+    PARCEL_COUPLING,
+    PARCEL_PAIRS,
+    PARCEL_SOURCES,
+)
+from hpcconn.config.base import Interval
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.errors import note
+from hpcconn.methods.inverse.parcel_signals import strongest_sources
+from hpcconn.methods.metrics.granger import band_granger
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.methods.spectra.estimators import window_samples
+from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.pipeline.facts import Known, TrialFacts
+from hpcconn.pipeline.metrics import matrices
+from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
+from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.pipeline.sources.filters import condition_matrix
+from hpcconn.pipeline.spectra.coefficients import used_trials, without_evoked
+from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
+from hpcconn.store.arrays import Arrays
+
+_ALL = slice(None)
+_FEWEST_GRANGER_SAMPLES = 16
+
+
+def choose_sources(
+    weights: list[Arrays], spectra: Any, sensors: Any, shared_grid: Arrays, atlas: Arrays
+) -> dict[str, Any]:
+    """`source` (parcel,) indexes the kept sources; -1 for none. `weights` is by condition.
+
+    All conditions share the choice, so that a contrast compares the same two places.
+    `spectra` and `sensors` are as from `each_recording`.
+    """
+    recordings = (
+        zip(spectra, sensors, strict=True) if isinstance(spectra, list) else [(spectra, sensors)]
+    )
+    csds = [condition_matrix(*own, name) for own in recordings for name in own[0]["conditions"]]
+    parcel = atlas["parcel"][shared_grid["kept"]]
+    return {
+        "source": strongest_sources(
+            [of_sources(w)["weights"] for w in weights], csds, parcel, len(atlas["names"])
+        )
+    }
+
+
+def _for_all_parcels(values: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """(parcel, parcel), with NaN on the diagonal and for parcels without a kept source."""
+    table = np.full((len(source), len(source)), np.nan)
+    table[np.ix_(source >= 0, source >= 0)] = values
+    np.fill_diagonal(table, np.nan)
+    return table
+
+
+def couple_parcels(
+    parcels: Arrays, filters: Arrays, coefficients: Arrays | None, names: list[str]
+) -> Iterator[tuple[str, Any]]:
+    """An item (parcel, parcel) for each metric of one family."""
+    source = parcels["source"]
+    values = strip_values(names, of_sources(filters, source[source >= 0]), coefficients)
+    for name, table in zip(names, values(_ALL, _ALL), strict=True):
+        above = np.triu(table, 1)
+        mirrored = -above.T if METRICS[name].is_antisymmetric else above.T
+        yield name, _for_all_parcels(above + mirrored, source)
+
+
+def granger_between_parcels(
+    recording: TrialSource,
+    parcels: Arrays,
+    filters: Arrays,
+    spectra: Arrays,
+    sensors: Arrays,
+    condition: str,
+    band: Interval,
+    window: Interval | None,
+    subtract_evoked: bool,
+) -> dict[str, Any]:
+    """`granger` is (parcel, parcel), from the row to the column."""
+    trials, used = open_trials(recording), used_trials(spectra, condition)
+    if subtract_evoked:
+        trials = without_evoked(trials, sensors["channels"], used)
+    source = parcels["source"]
+    weights = of_sources(filters, source[source >= 0])["weights"]
+    inside = window_samples(trials.times, window)
+    from_channels = weights @ sensors["transform"]
+    batches = trials.batches(sensors["channels"], used)
+    among_present = band_granger(
+        (from_channels @ batch[..., inside] for _, batch in batches),
+        trials.info["sfreq"],
+        band,
+        trials.info["lowpass"],
+        weights @ filters["fitted_to"] @ weights.T if "fitted_to" in filters else None,
+    )
+    if failed := (np.isnan(among_present).sum() - len(weights)) // 2:
+        note(f"granger is NaN for {failed} pairs of parcels, whose factorization did not converge")
+    return {"granger": _for_all_parcels(among_present, source)}
+
+
+def gather_parcels(tables: list[list[Arrays]], metric: str) -> dict[str, Any]:
+    """`subject_means` is (subject, condition, parcel, parcel), as `compare_parcels` takes it."""
+    return {"subject_means": np.array([[t[metric] for t in row] for row in tables], np.float64)}
+
+
+def _pair_tasks(study: Study, _: GridSize) -> Iterator[Task]:
+    if not (study.spectra and study.connectivity.parcel_metrics):
+        return
+    settings = study.connectivity
+    for matrix in matrices(study):
+        subject = matrix.subject
+        parcels = PARCEL_SOURCES.need(subject, matrix.band, matrix.window)
+        for family, names in by_family(settings.parcel_metrics).items():
+            arguments: dict[str, Any] = {
+                "parcels": parcels,
+                "names": names,
+                **inputs_of(family, matrix),
+            }
+            yield PARCEL_PAIRS.task(
+                (family.name, *matrix), couple_parcels, arguments, version=version_of(names)
+            )
+        if "granger" in settings.parcel_metrics:
+            arguments = {
+                "recording": trial_source(study, subject),
+                "parcels": parcels,
+                "filters": out.WEIGHTS.need(*matrix),
+                "spectra": out.SPECTRA.need(subject, matrix.band, matrix.window),
+                "sensors": out.SENSORS.need(subject),
+                "condition": matrix.condition,
+                "band": study.bands[matrix.band],
+                "window": study.windows[matrix.window],
+                "subtract_evoked": study.spectra.subtract_evoked,
+            }
+            yield PARCEL_PAIRS.task(
+                ("granger", *matrix),
+                granger_between_parcels,
+                arguments,
+                memory=5e8,
+                version=version_of(["granger"]),
+            )
+
+
+def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
+    if not (study.connectivity.parcel_metrics and study.connectivity_bands):
+        return
+    spans = list(product(study.connectivity_bands, study.windows))
+    for subject, span in product(study.subjects, spans):
+        inputs = {
+            "weights": [out.WEIGHTS.need(subject, c, *span) for c in recording_order(study)],
+            "spectra": each_recording(study, out.SPECTRA, subject, *span),
+            "sensors": each_recording(study, out.SENSORS, subject),
+            "shared_grid": out.GRID.need(),
+            "atlas": out.ATLAS.need(),
+        }
+        yield PARCEL_SOURCES.task((subject, *span), choose_sources, inputs)
+    for metric in study.connectivity.parcel_metrics:
+        family = METRICS[metric].family.name
+        for span in spans:
+            tables = [
+                [PARCEL_PAIRS.need(family, subject, c, *span) for c in study.conditions]
+                for subject in study.subjects
+            ]
+            arguments: dict[str, Any] = {"tables": tables, "metric": metric}
+            yield PARCEL_COUPLING.task((metric, *span), gather_parcels, arguments)
+    metrics = study.connectivity.parcel_metrics
+    yield from plan_parcel_tests(study, COUPLING_TEST, PARCEL_COUPLING, metrics)
+
+
+def _input_problems(study: Study, known: Known) -> Iterator[str]:
+    def check(facts: TrialFacts) -> Iterator[str]:
+        for span in study.windows.values():
+            n_samples = (span[1] - span[0]) * facts.sfreq + 1 if span else facts.n_times
+            if n_samples < _FEWEST_GRANGER_SAMPLES - 1e-6:
+                yield (
+                    f"connectivity.parcel_metrics: granger needs windows of "
+                    f"{_FEWEST_GRANGER_SAMPLES} samples or more. Lengthen them."
+                )
+                return
+
+    if "granger" in study.connectivity.parcel_metrics and study.has_trials:
+        yield from known.check(TrialFacts, check)
+
+
+PAIRS = Planner(input_problems=_input_problems, grid_tasks=_pair_tasks, by_recording=True)
+PLANNER = Planner(grid_tasks=_tasks)

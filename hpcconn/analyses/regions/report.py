@@ -1,0 +1,49 @@
+"""The section on parcels' signals, and its paragraph of the methods."""
+
+from collections.abc import Iterator
+from itertools import product
+
+from hpcconn import figures
+from hpcconn.analyses.regions.results import RegionResults, coupling_test
+from hpcconn.figures.canvas import joined
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.report.contrasts import write_findings
+from hpcconn.report.methods_text.main_methods import cited_metrics
+from hpcconn.report.methods_text.references import Citations
+from hpcconn.report.page import Page
+from hpcconn.results.reader import reader
+
+_MOST_MAPS = 6
+_MOST_CONDITIONS = 2
+
+
+def write(page: Page[RegionResults]) -> None:
+    results = page.results
+    matrices = list(product(results.parcel_metrics, reader(results).spans))
+    for metric, (band, window) in page.some(matrices, _MOST_MAPS, "matrices"):
+        which = {"metric": metric, "window": window}
+        page.heading(joined(metric, band, window))
+        for contrast in results.contrasts:
+            test = coupling_test(results, contrast, metric, (band, window))
+            if not test.is_significant.any():
+                page.text(f"{contrast}: no significant pair of parcels.")
+            caption = f"{contrast}: significant pairs, corrected over all pairs of parcels."
+            write_findings(page, test, caption)
+        arrows = " Arrows point from the leader." if METRICS[metric].is_directed else ""
+        for condition in page.some(results.conditions, _MOST_CONDITIONS, "conditions"):
+            caption = f"The group's mean.{arrows}"
+            page.figure(figures.parcel_coupling, condition, band, caption=caption, **which)
+
+
+def methods(results: RegionResults, cite: Citations) -> Iterator[str]:
+    if results.parcel_metrics:
+        yield (
+            "In each subject, a parcel was represented by its source with the most band power "
+            "relative to projected noise, over all conditions. Between these sources we computed "
+            f"{cited_metrics(results.parcel_metrics, cite)}."
+        )
+    if results.parcel_metrics and results.contrasts:
+        yield (
+            "Contrasts between parcels were tested by permutation, and corrected over pairs by "
+            f"the largest t {cite('Nichols and Holmes, 2002')}."
+        )

@@ -1,0 +1,75 @@
+"""Coupling between parcels' signals."""
+
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from hpcconn import outputs as out
+from hpcconn.analyses.regions.outputs import COUPLING_TEST, PARCEL_COUPLING, PARCEL_SOURCES
+from hpcconn.errors import InputError
+from hpcconn.results.labelled import Features, Labelled
+from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.results.shared import SharedResults
+from hpcconn.results.tests import ParcelTest
+
+
+class RegionResults(SharedResults):
+    @property
+    def parcel_metrics(self) -> list[str]:
+        """The metrics of `parcel_coupling`."""
+        return list(self._reader.study.connectivity.parcel_metrics)
+
+    def parcel_coupling(self, metric: str | None = None) -> xr.DataArray:
+        """(subject, condition, band, [window,] parcel_a, parcel_b), between parcels' signals.
+
+        psi and granger read from parcel_a to parcel_b. The diagonal, and parcels without a kept
+        source, are NaN.
+        """
+        return self._by_parcels(PARCEL_COUPLING, find_metric(self, metric))
+
+    def parcel_sources(self) -> xr.DataArray:
+        """(subject, band, [window,] parcel): the source that gives its signal; -1 for none."""
+        axes, kept = self._matrix_axes(), np.append(self._read(out.GRID)["kept"], -1)
+        del axes["condition"]
+        find_metric(self, None)
+        chosen = [self._read(PARCEL_SOURCES, *n)["source"] for n in product(*axes.values())]
+        values = kept[chosen].reshape(*map(len, axes.values()), -1)
+        return self._labelled(values, axes | {"parcel": self._read(out.ATLAS)["names"]}, "source")
+
+    def parcel_coupling_test(
+        self,
+        contrast: str | None = None,
+        band: str | None = None,
+        *,
+        metric: str | None = None,
+        window: str | None = None,
+    ) -> xr.Dataset:
+        """t, effect_size and p_value (parcel_a, parcel_b) of `parcel_coupling`.
+
+        The p-values are corrected over all pairs of parcels, by the largest t.
+        """
+        contrast, metric = self._choose("contrast", contrast), find_metric(self, metric)
+        return coupling_test(self, contrast, metric, self._reader.span(band, window)).dataset
+
+
+def find_metric(results: RegionResults, name: str | None) -> str:
+    """By default, the first."""
+    if not (metrics := results.parcel_metrics):
+        raise InputError("These results have none: set connectivity.parcel_metrics, and run.")
+    return reader(results).choose("parcel metric", name or metrics[0], metrics)
+
+
+def _features(metric: str) -> Features:
+    return Features.of_metric("parcel pairs", metric, f"{metric} between parcels")
+
+
+def coupling_values(results: RegionResults, metric: str, span: tuple[str, str]) -> Labelled:
+    values = narrowed(results, *span).parcel_coupling(metric)
+    return Labelled(one_matrix(values, *span), _features(metric))
+
+
+def coupling_test(
+    results: RegionResults, contrast: str, metric: str, span: tuple[str, str]
+) -> ParcelTest:
+    return ParcelTest.read(results, COUPLING_TEST, (contrast, metric), span, _features(metric))

@@ -1,0 +1,98 @@
+"""Coherence of every source with channels from outside the head."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcconn.analyses.seeds.external_coherence import external_coherence
+from hpcconn.config.base import Interval
+from hpcconn.engine.inspection import Facts
+from hpcconn.errors import InputError, suggest
+from hpcconn.methods.spectra.estimators import make_basis
+from hpcconn.pipeline.recordings.sensors import reduced
+from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials
+from hpcconn.pipeline.sources.filters import FilterInputs
+from hpcconn.pipeline.spectra.coefficients import used_trials
+from hpcconn.pipeline.spectra.csds import mean_spectra
+from hpcconn.recordings.trials import Trials
+from hpcconn.userfiles.textfiles import channel_key
+
+
+def missing_channels(present: list[str], meg: list[str], wanted: Sequence[str]) -> Iterator[str]:
+    keys = set(map(channel_key, present))
+    others = [name for name in present if name not in meg]
+    for name in wanted:
+        if channel_key(name) not in keys:
+            advice = suggest(name, others) if others else "Add it to the recording."
+            yield f"connectivity.external_channels: no channel {name!r}. {advice}"
+
+
+def external_names(info: Any, wanted: list[str]) -> list[str]:
+    """The recording's own spelling of the `wanted` channels."""
+    present = info["ch_names"]
+    if problems := list(missing_channels(present, [], wanted)):
+        raise InputError(*problems)
+    spelling = {channel_key(name): name for name in present}
+    return [name if name in present else spelling[channel_key(name)] for name in wanted]
+
+
+def inspect_external(recording: TrialSource, wanted: list[str]) -> Facts:
+    """Epochs only: a continuous recording has no trials yet."""
+    try:
+        trials = open_trials(recording)
+        names = external_names(trials.info, wanted)
+    except InputError:
+        return {}  # the recording's own inspection says why, or `missing_channels` does
+    spread = np.max([np.ptp(batch, axis=2).max(axis=0) for _, batch in trials.batches(names)], 0)
+    for name, size in zip(names, spread, strict=True):
+        if name in trials.info["bads"] or not 0 < size < np.inf:
+            cause = "marked bad" if name in trials.info["bads"] else "flat or not finite"
+            raise InputError(f"connectivity.external_channels: {name} is {cause}. Choose another.")
+    return {}
+
+
+def _rectified(trials: Trials, n_external: int) -> Trials:
+    def read(indices: np.ndarray, picks: np.ndarray) -> np.ndarray:
+        data = np.array(trials.read(indices, picks))
+        external = data[:, -n_external:]
+        external[:] = np.abs(external - external.mean(axis=2, keepdims=True))
+        return data
+
+    return replace(trials, read=read)
+
+
+def map_external(
+    recording: TrialSource,
+    wanted: list[str],
+    rectify: bool,
+    band: Interval,
+    window: Interval | None,
+    subtract_evoked: bool,
+    estimator: dict[str, Any],
+    **filters: Any,
+) -> dict[str, Any]:
+    """`coherence` is (external channel, kept source)."""
+    inputs = FilterInputs(**filters)
+    sensors, spectra, condition = inputs.sensors, inputs.spectra, inputs.condition
+    trials, channels = open_trials(recording), sensors["channels"]
+    names, n = external_names(trials.info, wanted), len(channels)
+    basis = make_basis(trials.times, trials.info["sfreq"], window, band, **estimator)
+    joint = mean_spectra(
+        _rectified(trials, len(names)) if rectify else trials,
+        channels + names,
+        [basis],
+        [used_trials(spectra, condition)],
+        subtract_evoked,
+    )[0]
+    power = joint.diagonal().real[n:]
+    if not (power > 0).all():
+        raise InputError(f"{names[power.argmin()]} is flat in every trial of {condition}.")
+    coherence = external_coherence(
+        inputs.vector_weights(),
+        reduced(sensors, joint[:n, :n]),
+        sensors["transform"] @ joint[:n, n:],
+        power,
+    )
+    return {"coherence": coherence.astype(np.float32)}

@@ -1,0 +1,30 @@
+"""Maps from seeds and external channels."""
+
+from matplotlib.figure import Figure
+
+from hpcconn.analyses.seeds.results import SeedResults, find_map, seed_test, seed_values
+from hpcconn.figures.canvas import public
+from hpcconn.figures.cortex import source_maps
+from hpcconn.figures.tests import map_test
+from hpcconn.results.reader import reader
+
+
+@public
+def seed_map(
+    results: SeedResults,
+    seed: str | None = None,
+    band: str | None = None,
+    *,
+    contrast: str | None = None,
+    metric: str | None = None,
+    window: str | None = None,
+) -> Figure:
+    """Each condition's group mean from a seed or external channel, or a contrast's t values."""
+    chosen, span = find_map(results, seed, metric), reader(results).span(band, window)
+    title = (f"{chosen.metric} with {chosen.seed}", contrast, *span)
+    if contrast is not None:
+        contrast = reader(results).choose("contrast", contrast)
+        return map_test(seed_test(results, contrast, chosen, span), *title)
+    values = seed_values(results, chosen, span)
+    means = {condition: values.of(condition).values for condition in results.conditions}
+    return source_maps(results, means, chosen.metric, *title)

@@ -1,0 +1,151 @@
+"""One-to-all maps, from seeds and from external channels."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.seeds.external_channels import (
+    inspect_external,
+    map_external,
+    missing_channels,
+)
+from hpcconn.analyses.seeds.outputs import SEED_MAPS, SEEDS
+from hpcconn.analyses.seeds.places import locate_seeds, place_seeds
+from hpcconn.anatomy.templates import cortex
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.errors import InputError
+from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.pipeline.facts import Known, TemplateFacts
+from hpcconn.pipeline.metrics import matrices
+from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.recordings.trial_source import trial_source
+from hpcconn.pipeline.sources.filters import filter_arguments
+from hpcconn.pipeline.spectra.csds import estimator
+from hpcconn.recordings.datasets.heads import template_folder
+from hpcconn.recordings.signal_space import ChannelFacts
+from hpcconn.store.arrays import Arrays
+
+_SEED_ROWS = 128
+
+
+def map_seeds(
+    filters: Arrays, coefficients: Arrays | None, seeds: Arrays, n_kept: int, names: list[str]
+) -> dict[str, Any]:
+    """An item (seed, kept source) for each metric of one family; NaN inside the seed."""
+    # The seeds' sources are listed again after the grid, so that each seed is a run of rows.
+    listed = np.concatenate([np.arange(n_kept), *seeds["rows"]])
+    values = strip_values(names, of_sources(filters, listed), coefficients)
+    maps, start = np.zeros((len(names), len(seeds["rows"]), n_kept)), n_kept
+    for index, rows in enumerate(seeds["rows"]):
+        stop = start + len(rows)
+        for first in range(start, stop, _SEED_ROWS):
+            strip = values(slice(first, min(first + _SEED_ROWS, stop)), slice(0, n_kept))
+            maps[:, index] += strip.sum(axis=1, dtype=np.float64) / len(rows)
+        maps[:, index, rows], start = np.nan, stop
+    return dict(zip(names, maps.astype(np.float32), strict=True))
+
+
+def _white(study: Study) -> cortex.Both:
+    return cortex.template_surfaces(template_folder(study)).white
+
+
+def _place_tasks(study: Study, _: GridSize) -> Iterator[Task]:
+    if study.connectivity.seeds and study.connectivity_bands:
+        arguments = {
+            "template": out.TEMPLATE.need(),
+            "atlas": out.ATLAS.need(),
+            "white": _white(study),
+        }
+        grid = {"shared_grid": out.GRID.need(), "seeds": study.connectivity.seeds}
+        yield SEEDS.task((), place_seeds, arguments | grid)
+
+
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    if not (study.spectra and study.connectivity_bands):
+        return
+    settings, memory = study.connectivity, 100 * size.n_kept * TYPICAL_CHANNELS
+    for matrix in matrices(study):
+        for family, names in by_family(settings.metrics_of_seeds).items():
+            arguments: dict[str, Any] = {
+                "seeds": SEEDS.need(),
+                "n_kept": size.n_kept,
+                "names": names,
+            }
+            arguments |= inputs_of(family, matrix)
+            yield SEED_MAPS.task(
+                (family.name, *matrix),
+                map_seeds,
+                arguments,
+                memory=memory,
+                version=version_of(names),
+            )
+        if settings.external_channels:
+            arguments = filter_arguments(study, matrix) | {
+                "recording": trial_source(study, matrix.subject),
+                "wanted": settings.external_channels,
+                "rectify": settings.rectify_external,
+                "band": study.bands[matrix.band],
+                "window": study.windows[matrix.window],
+                "subtract_evoked": study.spectra.subtract_evoked,
+                "estimator": estimator(study.spectra),
+            }
+            yield SEED_MAPS.task(
+                ("external", *matrix), map_external, arguments, memory=3e8 + memory
+            )
+
+
+def seed_maps(study: Study) -> Iterator[tuple[str, str, str, int]]:
+    """(seed or channel, metric, family, row) of each map."""
+    settings = study.connectivity
+    for (row, seed), metric in product(enumerate(settings.seeds), settings.metrics_of_seeds):
+        yield seed, metric, METRICS[metric].family.name, row
+    for row, channel in enumerate(settings.external_channels):
+        yield channel, "coherence", "external", row
+
+
+def _setting_problems(study: Study) -> Iterator[str]:
+    for name in study.connectivity.external_channels:
+        if name in study.connectivity.seeds:
+            yield f"connectivity.seeds.{name} has the name of an external channel. Rename it."
+
+
+def _inspections(study: Study) -> Iterator[Task]:
+    wanted = study.connectivity.external_channels
+    for subject in study.subjects if wanted and study.input.epochs else ():
+        arguments = {"recording": trial_source(study, subject), "wanted": wanted}
+        yield Task(("external", subject), inspect_external, arguments, subject)
+
+
+def _place_problems(study: Study, known: Known) -> Iterator[str]:
+    if study.connectivity.seeds and (facts := known.get(TemplateFacts)):
+        grid = {name: np.array(value) for name, value in vars(facts).items()} | {
+            "names": facts.names
+        }
+        try:
+            locate_seeds(grid, grid, study.connectivity.seeds, _white(study))
+        except InputError as error:
+            yield from error.problems
+
+
+def _input_problems(study: Study, known: Known) -> Iterator[str]:
+    wanted = study.connectivity.external_channels if study.has_trials else ()
+    yield from known.check(
+        ChannelFacts, lambda f: missing_channels(f.all_channels, f.channels, wanted)
+    )
+
+
+def _axes(study: Study) -> dict[str, Any]:
+    return {"seed_maps": list(seed_maps(study))}
+
+
+PLACES = Planner(
+    _setting_problems, input_problems=_place_problems, grid_tasks=_place_tasks, axes=_axes
+)
+PLANNER = Planner(
+    inspections=_inspections, input_problems=_input_problems, grid_tasks=_tasks, by_recording=True
+)

@@ -1,0 +1,89 @@
+"""Maps from seeds and from external channels."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpcconn import outputs as out
+from hpcconn.analyses.seeds.outputs import SEED_MAPS, SEED_TEST
+from hpcconn.results.labelled import Features, Labelled
+from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.results.shared import SharedResults
+from hpcconn.results.tests import MapTest
+
+
+class SeedMap(NamedTuple):
+    """A map's seed and metric, and the `family` and `row` in which it is stored."""
+
+    seed: str
+    metric: str
+    family: str
+    row: int
+
+    @property
+    def features(self) -> Features:
+        name = f"the map of {self.metric} with the seed {self.seed}"
+        return Features.of_metric("sources", self.metric, name)
+
+
+class SeedResults(SharedResults):
+    @property
+    def seeds(self) -> dict[str, list[str]]:
+        """The metrics that `seed_map` has for each seed and each external channel."""
+        seeds: dict[str, list[str]] = {}
+        for seed, metric, *_ in self._reader.seed_maps:
+            seeds.setdefault(seed, []).append(metric)
+        return seeds
+
+    def seed_map(self, seed: str | None = None, metric: str | None = None) -> xr.DataArray:
+        """(subject, condition, band, [window,] source), from a seed or an external channel.
+
+        NaN for the seed's own sources, and those not kept. psi is positive where the seed leads.
+        """
+        _, metric, family, row = find_map(self, seed, metric)
+        axes, kept = self._matrix_axes(), self._read(out.GRID)["kept"]
+        n_sources = len(self._read(out.TEMPLATE)["hemi"])
+        values = np.full((*map(len, axes.values()), n_sources), np.nan, np.float32)
+        for one, matrix in zip(values.reshape(-1, n_sources), product(*axes.values()), strict=True):
+            one[kept] = self._read(SEED_MAPS, family, *matrix)[metric][row]
+        return self._labelled(values, axes | {"source": range(n_sources)}, metric)
+
+    def seed_test(
+        self,
+        contrast: str | None = None,
+        band: str | None = None,
+        *,
+        seed: str | None = None,
+        metric: str | None = None,
+        window: str | None = None,
+    ) -> pd.DataFrame:
+        """The cluster test on `seed_map`, in the form of `power_test`."""
+        contrast, chosen = self._choose("contrast", contrast), find_map(self, seed, metric)
+        return seed_test(self, contrast, chosen, self._reader.span(band, window)).table
+
+
+def seed_maps(results: SeedResults) -> list[SeedMap]:
+    return [SeedMap(*entry) for entry in reader(results).seed_maps]
+
+
+def find_map(results: SeedResults, seed: str | None, metric: str | None) -> SeedMap:
+    """By default, that of the seed's first metric."""
+    choose = reader(results).choose
+    seed = choose("seed", seed, list(results.seeds))
+    by_metric = {each.metric: each for each in seed_maps(results) if each.seed == seed}
+    return by_metric[choose("seed metric", metric or next(iter(by_metric)), list(by_metric))]
+
+
+def seed_values(results: SeedResults, chosen: SeedMap, span: tuple[str, str]) -> Labelled:
+    values = narrowed(results, *span).seed_map(chosen.seed, chosen.metric)
+    return Labelled(one_matrix(values, *span), chosen.features)
+
+
+def seed_test(
+    results: SeedResults, contrast: str, chosen: SeedMap, span: tuple[str, str]
+) -> MapTest:
+    labels = contrast, chosen.seed, chosen.metric
+    return MapTest.read(results, SEED_TEST, labels, span, chosen.features)

@@ -1,0 +1,140 @@
+"""Warns where groups of different sizes share a variance that they do not have."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.tests import Test, tests
+from hpcconn.analyses.power.clusters import power_needs, power_values
+from hpcconn.analyses.regions.outputs import PARCEL_COUPLING
+from hpcconn.analyses.seeds.clusters import seed_needs, seed_values
+from hpcconn.analyses.seeds.maps import seed_maps
+from hpcconn.analyses.seeds.outputs import SEED_TEST
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.errors import note
+from hpcconn.methods.metrics.table import METRICS, by_family
+from hpcconn.outputs.values import ComputedValues, inputs_of
+from hpcconn.pipeline.anatomy.grid import blocks
+from hpcconn.pipeline.contrasts import Model, models
+from hpcconn.pipeline.metrics import Matrix
+from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.pipeline.statistics.feature_tests import subject_means
+from hpcconn.statistics.spreads import pooling_caution, sizes_differ
+from hpcconn.store.arrays import Arrays
+
+_STRETCHES, _STRETCH_PAIRS = 8, 2**13  # a sample of the pairs is enough
+
+
+def _stretches(study: Study, test: Test, matrix: Matrix, chosen: list[tuple[int, range]]) -> Any:
+    """What `_sample` reads: for each (chunk, pairs), the stored chunk or else what makes it."""
+    if study.connectivity.keep_values:
+        return [(test.stored.chunk(*matrix, chunk), pairs) for chunk, pairs in chosen]
+    family = METRICS[test.metric].family
+    recipe = inputs_of(family, matrix) | {
+        "metrics": by_family(study.connectivity.metrics)[family],
+        "shared_grid": out.GRID.need(),
+    }
+    return [(recipe, pairs) for _, pairs in chosen]
+
+
+def _sample(stretches: list[tuple[Any, range]], row: int) -> np.ndarray:
+    opened = ((ComputedValues(**s) if isinstance(s, dict) else s, p) for s, p in stretches)
+    return np.concatenate([values.read(row, pairs.start, pairs.stop) for values, pairs in opened])
+
+
+def compare_variances(
+    contrast: str,
+    model: Model,
+    pairs: list[tuple[str, int, list[list[Any]]]],
+    seeds: list[tuple[str, str, int, list[list[list[Arrays]]]]],
+    parcels: list[tuple[str, Arrays]],
+    subjects: list[str],
+    parcel_conditions: list[str],
+    power: list[list[Arrays]],
+    conditions: list[str],
+) -> dict[str, Any]:
+    """`warnings` by measure: a metric of all pairs, "log power", and so on."""
+
+    def measures() -> Iterator[tuple[str, np.ndarray]]:
+        for metric, row, by_subject in pairs:
+            sample = np.array([[_sample(each, row) for each in own] for own in by_subject])
+            yield metric, model.for_metric(metric).combine(sample)
+        for seed, metric, row, spans in seeds:
+            for span in spans:
+                maps = seed_values(span, metric, row)
+                yield (
+                    f"the map of {metric} with the seed {seed}",
+                    model.for_metric(metric).combine(maps),
+                )
+        for metric, summary in parcels:
+            means = subject_means(summary, subjects, parcel_conditions, model)
+            values = model.for_metric(metric).combine(means)
+            yield f"{metric} between parcels", values.reshape(len(values), -1)
+        yield from (("log power", power_values(span, conditions, model)) for span in power)
+
+    found: dict[str, str] = {}
+    for name, values in measures():
+        if name not in found and (
+            caution := pooling_caution(values, np.array(model.predictor, int))
+        ):
+            found[name] = f"for {name} in {contrast}, {caution}"
+            note(found[name])
+    return {"warnings": found}
+
+
+def pooled_groups(study: Study) -> dict[str, Model]:
+    """The contrasts between groups of different sizes that assume one variance."""
+    return {
+        name: model
+        for name, model in (models(study) if study.bands else {}).items()
+        if study.contrasts[name].groups
+        and model.variance == "pooled"
+        and sizes_differ(np.array(model.predictor, int))
+    }
+
+
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    for contrast, model in pooled_groups(study).items():
+        has_pairs, spans = bool(study.connectivity_bands), SEED_TEST.parts_of(study)
+        stretches = [
+            (chunk, block[start : start + _STRETCH_PAIRS])
+            for chunk, block in (blocks(study, size) if has_pairs else ())
+            for start in range(0, len(block), _STRETCH_PAIRS)
+        ]
+        stretches = stretches[:: max(1, len(stretches) // _STRETCHES)]
+        arguments = {
+            "contrast": contrast,
+            "model": model,
+            "pairs": [
+                (
+                    test.metric,
+                    test.stored.row,
+                    [
+                        [_stretches(study, test, m, stretches) for m in own]
+                        for own in test.matrices()
+                    ],
+                )
+                for test in tests(study)
+                if test.contrast == contrast
+            ],
+            "seeds": [
+                (seed, metric, row, seed_needs(study, model, family))
+                for seed, metric, family, row in seed_maps(study)
+            ],
+            "parcels": [
+                (metric, PARCEL_COUPLING.need(metric, *span))
+                for metric in study.connectivity.parcel_metrics
+                for span in spans
+            ],
+            "subjects": study.subjects,
+            "parcel_conditions": list(study.conditions),
+        }
+        arguments |= power_needs(study, model)
+        memory = 40 * _STRETCHES * _STRETCH_PAIRS * len(model.subjects)
+        yield out.VARIANCES.task(contrast, compare_variances, arguments, memory=memory)
+
+
+PLANNER = Planner(grid_tasks=_tasks)

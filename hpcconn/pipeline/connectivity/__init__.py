@@ -1,1 +1,0 @@
-"""Filters, and coupling between all pairs, between parcels and with seeds."""

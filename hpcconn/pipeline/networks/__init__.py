@@ -1,1 +1,0 @@
-"""Resting-state networks from band-limited power."""

@@ -1,1 +1,0 @@
-"""Direct connections between parcels."""

@@ -1,0 +1,1 @@
+"""The filters that give the sources' signals, which several analyses of coupling share."""

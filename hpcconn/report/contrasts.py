@@ -1,0 +1,56 @@
+"""What the report says of any contrast and its tests."""
+
+from collections.abc import Iterable
+
+from hpcconn.report.page import Page, count
+from hpcconn.report.words import listed
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
+from hpcconn.results.tests import ParcelTest
+
+
+def question(results: SharedResults, contrast: str) -> str:
+    """What a contrast tests, in words."""
+    asked = reader(results).study.contrasts[contrast]
+    sides = [
+        side[0] if len(side) == 1 else f"the mean of {', '.join(side)}"
+        for side in reader(results).study.sides(contrast)
+    ]
+    text = " minus ".join(sides)
+    if asked.weights:
+        weights = listed(f"{weight:g}" for weight in asked.weights.values())
+        text = f"the sum of {listed(asked.weights)}, weighted by {weights}"
+    elif asked.any_of:
+        text = f"any difference between {listed(asked.any_of)}"
+    if asked.groups and asked.is_f_test:
+        text += f", for any difference in {asked.column} between {listed(asked.groups)}"
+    elif asked.groups:
+        text += f", in {asked.column} {asked.groups[0]} minus {asked.groups[1]}"
+    elif asked.column:
+        text += f", regressed on {asked.column}"
+    if asked.covariates:
+        text += f", adjusted for {', '.join(asked.covariates)}"
+    model = reader(results).contrasts[contrast]
+    tails = "two-tailed" if model["tail"] == "both" else f"one-tailed, {model['tail']}"
+    kind = ("F test" if asked.is_f_test else tails) + ", unequal variances" * (
+        asked.variance == "unequal"
+    )
+    kind += ", on transformed values" * asked.is_transformed
+    return f"{text} ({count(len(model['subjects']), 'subject')}, {kind})"
+
+
+def warn_of(page: Page, cautions: Iterable[str]) -> None:
+    """What threatens a contrast, next to a finding of it."""
+    for text in cautions:
+        page.warning(f"Caution: {text}.")
+
+
+def write_findings(page: Page, test: ParcelTest, caption: str) -> None:
+    """The significant parcels or pairs, and their cautions. Nothing where there are none."""
+    if (rows := test.findings()).empty:
+        return
+    ends = ("from", "to") if test.features.has_direction else ("parcel a", "parcel b")
+    names = dict(zip(("parcel_a", "parcel_b"), ends, strict=True))
+    names |= {"effect_size": "effect size", "p_value": "p"}
+    page.table(rows.rename(columns=names), caption, limit=30)
+    warn_of(page, test.cautions)

@@ -1,0 +1,138 @@
+"""The methods text on what each subject's header records: sensors, SSS, projectors, whitening."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from mne.io.constants import FIFF
+
+from hpcconn import outputs as out
+from hpcconn.recordings.sensors.electrodes import REFERENCE
+from hpcconn.recordings.sensors.projectors import MATCHED, projector
+from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.report.methods_text.references import Citations
+from hpcconn.report.words import among, extent, listed, variants
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
+
+# The coils of 4D, CTF, KIT, BabySQUID, Artemis, KRISS and Compumedics that MNE types as "mag"
+_AXIAL_COILS = (4002, 5001, 6001, 7001, 7501, 9001, 9101, 9102)
+_MOVEMENT_JOBS = (FIFF.FIFFV_SSS_JOB_MOVEC_FIT, FIFF.FIFFV_SSS_JOB_MOVEC_QUA)
+
+
+def headers(results: SharedResults) -> list[Any]:
+    """By subject, the header of the data that were analysed."""
+    return [
+        read_header_bytes(reader(results).read(out.SENSORS, s)["info"])
+        for s in reader(results).recordings
+    ]
+
+
+def sensor_kinds(info: Any, names: list[str]) -> list[str]:
+    """What these sensors are, with each kind once."""
+    coils = {channel["ch_name"]: int(channel["coil_type"]) for channel in info["chs"]}
+    kinds = set()
+    for name, mne_type in zip(names, info.get_channel_types(names), strict=True):
+        if mne_type == "eeg":
+            kinds.add("electrodes")
+        elif mne_type == "grad":
+            kinds.add("planar gradiometers")
+        elif coils[name] & 0xFFFF in _AXIAL_COILS:  # the upper bits are CTF's compensation grade
+            kinds.add("axial gradiometers")
+        else:
+            kinds.add("magnetometers")
+    return sorted(kinds, reverse=True)
+
+
+def sss_method(records: list[Any], cite: Citations) -> str | None:
+    """How these entries of a header's `proc_history` Maxwell filtered the data, if they did."""
+    parts = [record.get("max_info", {}) for record in records]
+    spatial = [part["sss_info"] for part in parts if "in_order" in part.get("sss_info", {})]
+    temporal = [part["max_st"] for part in parts if part.get("max_st")]
+    if not (spatial or temporal):
+        return None
+    if temporal:
+        kind = "temporal SSS" if spatial else "the temporal projection of tSSS alone"
+        method = f"{kind} {cite('Taulu and Simola, 2006')}"
+        if "buflen" in temporal[0] and "subspcorr" in temporal[0]:
+            method += (
+                f" in {temporal[0]['buflen']:.3g} s buffers at a correlation limit of "
+                f"{temporal[0]['subspcorr']:.3g}"
+            )
+    else:
+        method = f"SSS {cite('Taulu and Kajola, 2005')}"
+    extras = {
+        "fine calibration": any(part.get("sss_cal") for part in parts),
+        "cross-talk correction": any(part.get("sss_ctc") for part in parts),
+        "movement compensation": any(each.get("job") in _MOVEMENT_JOBS for each in spatial),
+    }
+    used = [name for name, is_used in extras.items() if is_used]
+    return f"{method}, using {listed(used)}" if used else method
+
+
+def earlier_steps(results: SharedResults, infos: list[Any], cite: Citations) -> Iterator[str]:
+    """What was done to the data before hpcconn read them."""
+    source, methods = reader(results).study.parts[0].input, []
+    if source.csd:
+        yield "The analysis started from ready-made cross-spectral densities."
+    elif source.epochs:
+        rates = extent(round(info["sfreq"], 1) for info in infos)
+        yield f"The analysis started from ready-made epochs, sampled at {rates} Hz."
+    for subject, info in zip(reader(results).recordings, infos, strict=True):
+        records = info["proc_history"]
+        if not (source.csd or source.epochs):
+            filtered_here = reader(results).read(out.ALIGNMENT, subject)["maxwell"]
+            records = records[1:] if filtered_here else records  # the latest comes first
+        methods.append(sss_method(records, cite))
+    for method, some in variants(methods) if source.channels != "eeg" else ():
+        yield f"The data had already been Maxwell filtered{some} with {method}."
+
+
+def _n_projected(info: Any, names: list[str]) -> int:
+    """The dimensions of these channels that the recording's own projectors remove."""
+    # Preprocessing lists the components that it removed as projectors too.
+    ours = rf"ICA-\d+|{REFERENCE}|Average EEG reference|{MATCHED}"
+    own = [each for each in info["projs"] if not re.fullmatch(ours, each["desc"])]
+    return len(names) - round(np.trace(projector({"projs": own}, names)))
+
+
+def _noise(results: SharedResults) -> str:
+    source = reader(results).study.input
+    if source.noise_cov == "empty_room":
+        return "the noise covariance of an empty-room recording"
+    if source.noise_cov != "baseline":
+        return "a ready-made noise covariance"
+    if source.noise_window:
+        times = "{:g} to {:g} s".format(*source.noise_window)
+    elif len(starts := {round(start, 3) for start in reader(results).trial_facts("tmin")}) == 1:
+        times = f"{starts.pop():g} to 0 s"
+    else:
+        times = "their start to 0 s"
+    return f"the noise covariance of the trials' baseline, from {times}"
+
+
+def in_use(results: SharedResults, infos: list[Any], cite: Citations) -> Iterator[str]:
+    stored = [reader(results).read(out.SENSORS, subject) for subject in reader(results).recordings]
+    channels = [each["channels"] for each in stored]
+    grades = [str(info.compensation_grade or "") for info in infos]
+    for grade, some in variants(grades):
+        yield f"The data were analysed with CTF gradient compensation of order {grade}{some}."
+    projected = [_n_projected(*pair) for pair in zip(infos, channels, strict=True)]
+    if any(projected):
+        yield (
+            f"The recordings' signal-space projectors {cite('Uusitalo and Ilmoniemi, 1997')}, of "
+            f"rank {extent(filter(None, projected))}, were applied to the data and the lead "
+            f"fields{among([n > 0 for n in projected])}."
+        )
+    if reader(results).study.input.has_eeg:
+        yield "EEG data and lead fields were referenced to the average of the good electrodes."
+    kinds = [listed(sensor_kinds(*pair)) for pair in zip(infos, channels, strict=True)]
+    for kind, some in variants(kinds):
+        own = [each for each, its in zip(stored, kinds, strict=True) if its == kind]
+        yield (
+            f"The analysis used {extent(len(each['channels']) for each in own)} {kind}{some}, "
+            f"with a rank of {extent(each['rank'] for each in own)}."
+        )
+    if reader(results).study.input.noise_cov:
+        yield f"Data and lead fields were whitened with {_noise(results)}."

@@ -1,0 +1,95 @@
+"""The methods text of the statistics."""
+
+from collections.abc import Iterator
+
+from hpcconn.config.statistics import StatisticsSettings, each_threshold
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.report.contrasts import question
+from hpcconn.report.methods_text.main_methods import metrics_reading
+from hpcconn.report.methods_text.references import Citations
+from hpcconn.report.words import listed
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
+
+
+def beyond(results: SharedResults, threshold: float | tuple[float, ...]) -> str:
+    """Which t values pass a cluster-forming threshold, given the contrasts' tails."""
+    levels = [f"{each:g}" for each in each_threshold(threshold)]
+    above, below = (" or ".join(sign + level for level in levels) for sign in ("", "-"))
+    rules = {"both": f"|t| > {above}", "greater": f"t > {above}", "less": f"t < {below}"}
+    tails = {model["tail"] for model in reader(results).contrasts.values()}
+    if len(tails) == 1:
+        return rules[tails.pop()]
+    return f"{rules['both']} (for one-tailed contrasts, in the tested direction only)"
+
+
+def _permutations(results: SharedResults, contrast: str) -> str:
+    model = reader(results).contrasts[contrast]
+    asked = reader(results).study.contrasts[contrast]
+    kind = "sign flips" if model["flips"] else "permutations"
+    if asked.variance == "unequal":
+        kind += " of the residuals from the model without groups"
+    elif asked.any_of:
+        kind += " of the conditions within subjects"
+    if model["exhaustive"]:
+        return f"all {model['n_rows']:,} distinct {kind}"
+    return f"{model['permutations']:,} random {kind} (seed {model['seed']})"
+
+
+def _designs(results: SharedResults, cite: Citations) -> Iterator[str]:
+    asked = reader(results).study.contrasts.values()
+    if any(each.covariates and each.variance == "pooled" for each in asked):
+        yield f"Covariates were handled by Smith's method {cite('Winkler et al., 2014')}."
+    if any(each.is_f_test for each in asked):
+        yield (
+            "In F tests, the square root of F took the place of t, and each threshold was the "
+            "value with the same uncorrected p as that t has in these subjects."
+        )
+    if unequal := [each for each in asked if each.variance == "unequal"]:
+        names = {"Brown and Forsythe's F" if each.is_f_test else "Welch's t" for each in unequal}
+        yield f"Groups with unequal variances were compared by {listed(sorted(names))}."
+    contrasts = reader(results).study.contrasts
+    if transformed := [name for name, each in contrasts.items() if each.is_transformed]:
+        for metric in (METRICS[name] for name in metrics_reading(results)):
+            if metric.symmetric_exponent != 1:
+                yield (
+                    f"For {listed(transformed)}, {metric.words} was raised to the power "
+                    f"1/{1 / metric.symmetric_exponent:g}, to make it symmetric."
+                )
+
+
+def _corrections(
+    results: SharedResults, settings: StatisticsSettings, cite: Citations
+) -> Iterator[str]:
+    if len(results.bands) > 1 or len(results.windows) > 1:
+        corrected = "were also" if settings.corrects("bands") else "were not"
+        yield f"The p-values {corrected} corrected across bands and time windows."
+    sizes = {"contrasts": len(results.contrasts), "metrics": len(metrics_reading(results))}
+    joint = [kind for kind in sizes if settings.corrects(kind) and sizes[kind] > 1]
+    if tuple in (type(settings.threshold), type(settings.power_threshold)):
+        joint.insert(0, "thresholds")
+    if joint:
+        yield (
+            f"Each kind of test was corrected across {listed(joint)} by the smallest p of each "
+            f"rearrangement {cite('Westfall and Young, 1993')}"
+            + ", and by Bonferroni's method between designs that are rearranged differently"
+            * ("contrasts" in joint)
+            + "."
+        )
+    if max(sizes.values()) > 1 and (rest := [k for k in sizes if not settings.corrects(k)]):
+        yield f"No correction was made across {' or '.join(rest)}."
+
+
+def statistics(results: SharedResults, cite: Citations) -> Iterator[str]:
+    if not (results.contrasts and reader(results).study.tested_bands):
+        return
+    settings = reader(results).study.statistics
+    assert settings
+    for contrast in results.contrasts:
+        yield (
+            f"The contrast {contrast} tested {question(results, contrast)}, against "
+            f"{_permutations(results, contrast)}."
+        )
+    yield from _designs(results, cite)
+    yield from _corrections(results, settings, cite)
+    yield f"The significance level was {settings.alpha:g}."

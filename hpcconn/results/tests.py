@@ -1,0 +1,129 @@
+"""The stored test of a `Labelled`, with its direction and its cautions.
+
+Figures, the report and the exports take all three from here.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpcconn import outputs as out
+from hpcconn.outputs.output import Output, Part
+from hpcconn.results.labelled import PARCEL_PAIR, Features
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
+
+
+@dataclass(frozen=True)
+class FeatureTest:
+    """One contrast, in one band and window."""
+
+    results: SharedResults
+    contrast: str
+    tested: Features
+    stored: Part
+
+    @classmethod
+    def read(
+        cls,
+        results: SharedResults,
+        output: Output,
+        labels: tuple[str, ...],
+        part: tuple[str, ...],
+        tested: Features,
+    ) -> Self:
+        """`labels` name the task, and start with the contrast. `part` is among `output.parts`."""
+        found = reader(results).read(output, *labels)
+        number = output.parts_of(reader(results).study).index(part)
+        return cls(results, labels[0], tested, Part(found, number))
+
+    @property
+    def features(self) -> Features:
+        """Those of the statistic. F has no sign that a swapped pair could reverse."""
+        if self.tested.symmetry == "antisymmetric" and not self.is_signed:
+            return replace(self.tested, symmetry="symmetric")
+        return self.tested
+
+    @property
+    def is_signed(self) -> bool:
+        return not reader(self.results).is_f_test(self.contrast)
+
+    @property
+    def statistic(self) -> str:
+        return reader(self.results).statistic(self.contrast)
+
+    @property
+    def cautions(self) -> list[str]:
+        return reader(self.results).threats(self.contrast, self.tested.name)
+
+
+class MapTest(FeatureTest):
+    """On the sources, by clusters."""
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row a source: t, cluster, and its mass and p_value."""
+        columns = {"t": self.stored["t"], "cluster": (cluster := self.stored["cluster"])}
+        for name in ("mass", "p_value", "threshold"):
+            if name in self.stored:
+                columns[name] = np.append(self.stored[name], np.nan)[cluster]
+        return reader(self.results).with_f(
+            pd.DataFrame(columns).rename_axis("source"), self.contrast
+        )
+
+    @property
+    def is_significant(self) -> np.ndarray:
+        """(source,)"""
+        return self.table["p_value"].to_numpy() <= reader(self.results).alpha
+
+    def clusters(self) -> pd.DataFrame:
+        """A row for each, with its peak, the clearest first."""
+        inside, sources = self.table[self.table["cluster"] >= 0], self.results.sources
+        peaks = inside["t"].abs().groupby(inside["cluster"]).idxmax().to_numpy(int)
+        table = self.table.loc[peaks].reset_index().set_index("cluster")
+        table.insert(0, "size", inside["cluster"].value_counts())
+        table["significant"] = self.is_significant[peaks]
+        table["parcel"] = sources["parcel"].values[peaks]
+        table[["x", "y", "z"]] = sources["mni"].values[peaks]
+        return table.sort_values("p_value", kind="stable")
+
+
+class ParcelTest(FeatureTest):
+    """On parcels or their pairs, against the largest t."""
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """t, effect_size and p_value, by parcel or by (parcel_a, parcel_b)."""
+        dims = PARCEL_PAIR if self.tested.kind == "parcel pairs" else ("parcel",)
+        items = {name: (dims, self.stored[name].copy()) for name in ("t", "effect_size", "p_value")}
+        names = reader(self.results).read(out.ATLAS)["names"]
+        return reader(self.results).with_f(
+            xr.Dataset(items, dict.fromkeys(dims, names)), self.contrast
+        )
+
+    @property
+    def is_significant(self) -> np.ndarray:
+        """In the shape of `dataset`."""
+        return self.stored["p_value"] <= reader(self.results).alpha
+
+    def rows(self) -> pd.DataFrame:
+        """All that were tested. A pair with a direction is there both ways, and any other once."""
+        return self._rows(np.isfinite(self.stored["t"]))
+
+    def findings(self) -> pd.DataFrame:
+        """The significant rows, each finding once, the clearest first."""
+        chosen = self.is_significant
+        if self.features.symmetry == "antisymmetric":
+            # Two tails find each flow both ways, and one tail in the way that it asks for.
+            chosen = chosen & ~(chosen.T & (self.stored["t"] < 0))
+        rows = self._rows(chosen)
+        return rows.iloc[np.lexsort((-rows["t"].abs(), rows["p_value"]))]
+
+    def _rows(self, chosen: np.ndarray) -> pd.DataFrame:
+        if self.tested.kind == "parcel pairs" and not self.features.has_direction:
+            chosen = np.triu(chosen)
+        return self.dataset.to_dataframe()[chosen.ravel()].reset_index()
