@@ -14,7 +14,8 @@ demo: install
 	$(BIN)/hpcconn demo demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m 'not long'
+	$(BIN)/python -m compileall -q hpcconn
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m 'not long'
 
 test-long: install
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m long

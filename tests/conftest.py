@@ -20,6 +20,20 @@ mne.set_log_level("ERROR")
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=30)
 settings.load_profile("quick")
 
+# They start first, so that no process is left with one of them at the end.
+SLOW_FILES = [
+    "pipeline/test_failures.py",
+    "release/test_upgrade.py",
+    "release/test_together.py",
+    "pipeline/test_numbers.py",
+    "release/test_docs.py",
+    "report/test_export.py",
+]
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not any(name in item.nodeid for name in SLOW_FILES))
+
 
 @pytest.fixture(scope="session")
 def data():

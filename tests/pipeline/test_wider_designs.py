@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import hpcconn
+from hpcconn.analyses.connectivity import report as connectivity
 from hpcconn.report.contrasts import question
 from hpcconn.report.methods_text import statistics_methods
 from hpcconn.report.methods_text.references import Citations
@@ -147,7 +148,8 @@ def test_confounds_and_unequal_spreads_are_named_with_their_contrast(results):
 
 
 def test_the_report_and_the_exports_know_each_design(results, cli, tmp_path):
-    text = " ".join(statistics_methods.statistics(results, Citations()))
+    paragraphs = statistics_methods.statistics, connectivity.methods
+    text = " ".join(sentence for each in paragraphs for sentence in each(results, Citations()))
     for words in ("|t| > 4 or 6", "Welch's t", "power 1/3", "within subjects", "across thresholds"):
         assert words in text
     assert "a, b and c, weighted by 1, 0 and -1" in question(results, "trend")
