@@ -18,6 +18,7 @@ from hpcconn.analyses import ANALYSES
 from hpcconn.config.loading import load_study, section_model
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task, references
+from hpcconn.outputs.items import Array, Value
 from hpcconn.outputs.output import OUTPUTS, Output
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.planner import GridSize
@@ -163,13 +164,35 @@ def flow_chart() -> str:
     return "\n".join([*lines, "```"])
 
 
-def stage_table() -> str:
-    lines = ["| Stage | A task for each | Items |", "| --- | --- | --- |"]
+def _item_row(item: Array | Value) -> str:
+    name, remarks = "<metric>" if item.named_by_metric else item.name, ""
+    if item.numbered_by:
+        name += f"<{item.numbered_by}>"
+    if item.prefixed_by:
+        name = "{}<{}>_".format(*item.prefixed_by) + name
+    if item.optional:
+        remarks = " (optional)"
+    if isinstance(item, Array):
+        kind, dimensions = item.dtype, ", ".join(item.dimensions.split())
+    else:
+        written = item.type.__name__ if type(item.type) is type else str(item.type)
+        kind, dimensions = "JSON " + written.replace(" | ", " or "), ""
+    kind = kind.replace("[", r"\[")
+    return f"| `{name}`{remarks} | {kind} | {dimensions} | {item.meaning} |"
+
+
+def stage_tables() -> str:
+    """A table for each stage. One that stores the same as an earlier stage points to it."""
+    lines, first_with = [], {}
     for output in OUTPUTS.values():
-        items = ", ".join(f"`{item}`" for item in output.items.split())
-        lines.append(
-            f"| `{output.stage}` | {', '.join(output.axes.split()) or 'study'} | {items} |"
-        )
+        axes = ", ".join(output.axes.split())
+        tasks = f"A task for each {axes}." if axes else "One task for the study."
+        lines += [f"#### `{output.stage}`", ""]
+        if (first := first_with.setdefault(output.items, output)) is not output:
+            lines += [f"{tasks} The items are those of `{first.stage}`.", ""]
+            continue
+        lines += [tasks, "", "| Item | Type | Dimensions | Meaning |", "| --- | --- | --- | --- |"]
+        lines += [*map(_item_row, output.items), ""]
     return "\n".join(lines)
 
 
@@ -183,7 +206,7 @@ def pages() -> dict[Path, str]:
         "gallery.md": gallery_page,
     }
     texts = {folder / name: write() for name, write in whole.items()}
-    for name, text in {"contributing.md": flow_chart(), "results.md": stage_table()}.items():
+    for name, text in {"contributing.md": flow_chart(), "results.md": stage_tables()}.items():
         before, _, rest = (folder / name).read_text().partition(_START)
         texts[folder / name] = f"{before}{_START}{text}{_END}{rest.partition(_END)[2]}"
     return texts

@@ -1,85 +1,323 @@
 """What the stages that all analyses share store. Each analysis declares its outputs itself."""
 
+from hpcconn.outputs.items import Array, Value, all_optional
 from hpcconn.outputs.output import MATRIX, Output
 
-_CSDS = "conditions csd equalized_csd n_trials equalized_trials"
+_INFO = Array("info", "uint8", "byte", "MNE's header, as a FIF file")
+_WARNINGS = Value("warnings", list[str], "What the report must warn of")
+_SPANS = dict[str, list[list[float]]]
 
 # Recordings
 ALIGNMENT = Output(
-    "alignment", "recording", "position origin maxwell compensation regression distance"
+    "alignment",
+    "recording",
+    Array("position", "float64", "4 4", "The runs' common transform from device to head"),
+    Array("origin", "float64", "3", "Of the Maxwell expansion, in head coordinates"),
+    Value("maxwell", bool, "Whether the runs get Maxwell filtered"),
+    Value("compensation", int | None, "The CTF grade that the runs are brought to"),
+    Value("regression", bool, "Whether reference sensors are regressed out"),
+    Value("distance", float, "Of the run that is furthest from `position`, in m"),
 )
 CONTINUOUS = Output(
     "continuous",
     "recording run",
-    "info mixing data# n_times bad_channels bridges bad_segments movement",
+    _INFO,
+    Array("data", "float32", "row time", "Channels, or moments and the rest", numbered_by="block"),
+    Array("mixing", "float64", "channel moment", "From moments to MEG sensors", optional=True),
+    Value("n_times", int, "The samples in all blocks"),
+    Value("bad_channels", dict[str, str], "The cause of each"),
+    Value("bad_segments", _SPANS, "(start, end) in s, by cause"),
+    Value("bridges", list[list[str]], "Each group of bridged electrodes", optional=True),
+    Value("movement", float | None, "The head's furthest within the run, in m"),
 )
-SEGMENTS = Output("segments", "recording run", "spans")
-ICA = Output("ica", "recording", "mixing unmixing heart eye")
+SEGMENTS = Output(
+    "segments", "recording run", Value("spans", _SPANS, "Bad (start, end) in s, by cause")
+)
+ICA = Output(
+    "ica",
+    "recording",
+    *all_optional(
+        Array("mixing", "float64", "channel component", "From components to good sensors"),
+        Array("unmixing", "float64", "component channel", "From good sensors to components"),
+        Array("heart", "float64", "component", "The score for heartbeats; NaN if not scored"),
+        Array("eye", "float64", "component", "The score for blinks; NaN if not scored"),
+    ),
+)
 COMPONENTS = Output(
-    "components", "recording", "frequencies spectra excerpts sfreq eye_field muscle"
+    "components",
+    "recording",
+    *all_optional(
+        Array("frequencies", "float64", "frequency", "In Hz"),
+        Array("spectra", "float32", "component frequency", "At unit variance, in 1/Hz"),
+        Array("excerpts", "float32", "component time", "A stretch in which each is large"),
+        Value("sfreq", float, "The excerpts' sampling rate, in Hz"),
+        Array("eye_field", "float64", "component", "The share of its map that the eyes explain"),
+        Array("muscle", "floating", "component", "Power above 20 Hz over power at 5 to 15 Hz"),
+    ),
 )
-CLEANING = Output("cleaning", "recording", "info matrix removed patterns")
+CLEANING = Output(
+    "cleaning",
+    "recording",
+    _INFO,
+    Array("matrix", "float64", "channel channel", "Cleans the good sensors of a trial"),
+    Value("removed", list[list[int | str]], "Each removed component's number and cause"),
+    Array("patterns", "float64", "component channel", "The removed components' maps"),
+)
+_REPAIRS = all_optional(
+    Value("electrodes", list[str], "The electrodes that are judged"),
+    Value("often_faulty", list[str], "Electrodes left out as faulty in too many trials"),
+    Array("precision", "float64", "electrode electrode", "The inverse covariance, for repairs"),
+)
 ELECTRODE_LIMITS = Output(
     "electrode-limits",
     "subject",
-    "electrodes often_faulty projection precision usual_size usual_error",
+    *_REPAIRS,
+    *all_optional(
+        Array("projection", "float64", "electrode electrode", "Applies the projectors"),
+        Array("usual_size", "float64", "electrode", "Peak to peak, in V"),
+        Array("usual_error", "float64", "electrode", "Of predicting it from the others, scaled"),
+    ),
 )
 EPOCHS = Output(
     "epochs",
     "recording run",
-    "data# block_size sfreq samples duration trials cuts electrodes electrode_rows precision "
-    "often_faulty",
+    Value("trials", list[dict], "Each trial's number, event, onset, status and repairs"),
+    Value("samples", list[int], "A trial's first sample from its event, and its length"),
+    Value("duration", float, "Of the run, in s"),
+    Value("cuts", list[float], "The cuts at which a trial starts, in s", optional=True),
+    *all_optional(
+        Array("data", "float32", "trial channel time", "Kept trials", numbered_by="block"),
+        Value("block_size", int, "The trials in a full block"),
+    ),
+    Value("sfreq", float, "The run's rate in Hz, where trials are not copied", optional=True),
+    *_REPAIRS,
+    Value("electrode_rows", list[int], "The electrodes' rows in the run's data", optional=True),
 )
-NOISE = Output("noise", "recording", "covariance channels info")
+NOISE = Output(
+    "noise",
+    "recording",
+    Array("covariance", "float64", "channel channel", "Of the cleaned empty room"),
+    Value("channels", list[str], "Its MEG sensors"),
+    _INFO.but(optional=True),
+)
 SENSORS = Output(
     "sensors",
     "recording",
-    "info channels electrodes bad_channels rank projector transform position",
+    _INFO,
+    Value("channels", list[str], "The channels in use"),
+    Value("electrodes", list[str], "The EEG channels among them", optional=True),
+    Value("bad_channels", list[str], "The channels that are marked bad"),
+    Value("rank", int, "The dimensions of the signal space"),
+    Array("projector", "float64", "channel channel", "Applies the projectors"),
+    Array("transform", "float64", "rank channel", "Takes data and lead fields to the signal space"),
+    Array("position", "float64", "channel 3", "In head coordinates, m"),
 )
-OWN_SENSORS = Output("own-sensors", "recording", SENSORS.items)
-MATCHING = Output("matching", "subject", "channels patterns rank distance warnings")
+OWN_SENSORS = Output("own-sensors", "recording", *SENSORS.items)
+MATCHING = Output(
+    "matching",
+    "subject",
+    Value("channels", list[str], "The keys of the channels that are good in every recording"),
+    Array("patterns", "float32", "pattern channel", "What any recording's projectors remove"),
+    Value("rank", int, "The lowest of the recordings' ranks"),
+    Value("distance", dict[str, float], "Of each recording's head from the first one's, in m"),
+    _WARNINGS,
+)
 QUALITY = Output(
     "quality",
     "recording",
-    "figures decisions channel_types frequencies spectra components patterns",
+    Value("figures", dict, "Its row of `results.quality()`"),
+    Value("decisions", list[dict], "Its rows of `results.decisions()`"),
+    Value("channel_types", list[str], "Of the channels in use"),
+    *all_optional(
+        Array("frequencies", "float64", "frequency", "In Hz"),
+        Array("spectra", "float64", "channel frequency", "The power density of some trials"),
+    ),
+    Value("components", list[list[int | str]], "As `removed` of the cleaning", optional=True),
+    Array("patterns", "float64", "component channel", "Their maps", optional=True),
 )
-EVOKED = Output("evoked", "recording", "evoked times kinds power frequencies points coverage")
+EVOKED = Output(
+    "evoked",
+    "recording",
+    Array("evoked", "float32", "condition channel time", "The mean of all trials, in SI units"),
+    Array("times", "float64", "time", "In s"),
+    Value("kinds", list[str], "Each channel's type"),
+    Array("power", "float32", "condition channel frequency point", "The mean wavelet power"),
+    Array("frequencies", "float64", "frequency", "In Hz"),
+    Array("points", "int64", "point", "Indices of `times`"),
+    Array("coverage", "float32", "frequency point", "A wavelet's share of energy in the trial"),
+)
 
-# Anatomy. A template has the items of a cortex or those of a volume.
-_CORTEX, _VOLUME = (
-    "sphere inflated triangles n_vertices",
-    "shape affine landmark_position landmark_sphere",
+# Anatomy
+_CORTEX = all_optional(
+    Array("sphere", "float64", "source 3", "Cortex: the place on the registered sphere"),
+    Array("inflated", "float64", "source 3", "Cortex: the place on the inflated surface"),
+    Array("triangles", "int32", "triangle 3", "Cortex: the mesh of the sources"),
+    Value("n_vertices", list[int], "Cortex: the vertices of each whole hemisphere"),
 )
-TEMPLATE = Output("template", "", f"hemi vertex position edges {_CORTEX} {_VOLUME}")
-ATLAS = Output("atlas", "", "parcel names")
-SKULL_MODEL = Output("skull-model", "head", "vertices triangles factors pivots")
-HEAD_MODEL = Output("head-model", "head", "solution vertices# triangles# derived")
-COREGISTRATION = Output("coregistration", "recording", "trans method error shape scalp scale")
-FORWARD = Output("forward", "recording", "sources leadfield position normal")
-GRID = Output("grid", "", "kept position offsets min_distance n_kept n_pairs")
+_VOLUME = all_optional(
+    Value("shape", list[int], "Volume: the shape of the image whose voxels are numbered"),
+    Array("affine", "float64", "4 4", "Volume: from a voxel to scanner coordinates, in mm"),
+    Array("landmark_position", "float64", "2 landmark 3", "Volume: points of each hemisphere"),
+    Array("landmark_sphere", "float64", "2 landmark 3", "Volume: the same points on the sphere"),
+)
+TEMPLATE = Output(
+    "template",
+    "",
+    Array("hemi", "int8", "source", "0 for the left hemisphere, and 1 for the right"),
+    Array("vertex", "int32", "source", "The number of its vertex or voxel"),
+    Array("position", "float64", "source 3", "In the template's MRI coordinates, m"),
+    Array("edges", "int32", "edge 2", "The pairs of neighbouring sources"),
+    *_CORTEX,
+    *_VOLUME,
+)
+ATLAS = Output(
+    "atlas",
+    "",
+    Array("parcel", "int32", "source", "An index of `names`, or -1"),
+    Value("names", list[str], "The parcels' names"),
+)
+SKULL_MODEL = Output(
+    "skull-model",
+    "head",
+    Array("vertices", "float64", "vertex 3", "The unscaled inner skull, in MRI coordinates"),
+    Array("triangles", "int32", "triangle 3", "Its mesh"),
+    Array("factors", "float32", "vertex vertex", "The LU factors of the one-layer model"),
+    Array("pivots", "int32", "vertex", "Their pivots"),
+)
+HEAD_MODEL = Output(
+    "head-model",
+    "head",
+    Array("solution", "float32", "scalp_vertex vertex", "The three-layer solution at the scalp"),
+    Array("vertices", "float64", "vertex 3", "In MRI coordinates, m", numbered_by="layer"),
+    Array("triangles", "int32", "triangle 3", "The layer's mesh", numbered_by="layer"),
+    Value("derived", bool, "Whether the outer skull is derived, and not measured"),
+)
+COREGISTRATION = Output(
+    "coregistration",
+    "recording",
+    Array("trans", "float64", "4 4", "From MRI coordinates, times `scale`, to head coordinates"),
+    Value("method", str, "How the head was placed"),
+    Value("error", float | None, "The distance of the digitised points from the head, in m"),
+    Array("shape", "float64", "point 3", "The digitised head shape"),
+    Array("scalp", "float64", "vertex 3", "Some of the scalp, in head coordinates"),
+    Value("scale", float, "The factor by which the template was scaled", optional=True),
+)
+FORWARD = Output(
+    "forward",
+    "recording",
+    Array("sources", "int32", "source", "Rising indices of the template's grid"),
+    Array("leadfield", "float32", "source 3 channel", "For dipoles along the head's axes"),
+    Array("position", "float64", "source 3", "In head coordinates, m"),
+    Array("normal", "float64", "source 3", "To the cortex; zero in a volume"),
+)
+GRID = Output(
+    "grid",
+    "",
+    Array("kept", "int32", "kept", "The template's sources that form pairs"),
+    Array("position", "float64", "kept 3", "In the template's MRI coordinates, m"),
+    Array("offsets", "int64", "kept+1", "The index of each source's first pair"),
+    Value("min_distance", float, "Between the ends of a pair, in m"),
+    Value("n_kept", int, "The number of kept sources"),
+    Value("n_pairs", int, "The number of pairs"),
+)
 
 # Spectra
-TRIAL_COUNTS = Output("trial-counts", "recording", "counts")
-TRIAL_LIMITS = Output("trial-limits", "section", "counts")
-SUBJECT_LIMITS = Output("subject-limits", "section subject", "counts")
-TRIALS = Output("trials", "section recording", "used seconds every drawn")
-SPECTRA = Output("spectra", "recording band window", _CSDS)
-COVARIANCE = Output("covariance", "recording window", _CSDS)
-BASELINE = Output("baseline", "recording band window", "csd weight warnings")
-BASELINE_COVARIANCE = Output("baseline-covariance", "recording window", BASELINE.items)
-SAMPLES = Output("samples", MATRIX, "at#")
-BINS = Output("bins", MATRIX, "csd")
+_LIMITS = Value("counts", dict[str, int], "The most trials to use, by condition")
+TRIAL_COUNTS = Output("trial-counts", "recording", _LIMITS.but(meaning="Trials by condition"))
+TRIAL_LIMITS = Output("trial-limits", "section", _LIMITS)
+SUBJECT_LIMITS = Output("subject-limits", "section subject", _LIMITS)
+TRIALS = Output(
+    "trials",
+    "section recording",
+    Value("used", dict[str, int], "The number of drawn trials, by condition"),
+    Value("seconds", float, "The length of a trial"),
+    Array("every", "float64", "condition", "The weights with which to pool all trials"),
+    Array("drawn", "float64", "condition", "The weights with which to pool the drawn trials"),
+)
+SPECTRA = Output(
+    "spectra",
+    "recording band window",
+    Value("conditions", list[str], "Their names"),
+    Array("csd", "complex128", "condition channel channel", "Of all trials"),
+    Array("equalized_csd", "complex128", "condition channel channel", "Of the drawn trials"),
+    Value("n_trials", list[int | None], "By condition; null for ready-made CSDs"),
+    Value("equalized_trials", list[list[int]], "The indices of each condition's drawn trials"),
+)
+COVARIANCE = Output("covariance", "recording window", *SPECTRA.items)
+BASELINE = Output(
+    "baseline",
+    "recording band window",
+    Array("csd", "float64", "rank rank", "The real part, over all conditions"),
+    Value("weight", float, "Its weight when it is pooled with the window's"),
+    _WARNINGS,
+)
+BASELINE_COVARIANCE = Output("baseline-covariance", "recording window", *BASELINE.items)
+SAMPLES = Output(
+    "samples",
+    MATRIX,
+    Array("at", "complex64", "sample rank", "The CSD's coefficients", numbered_by="frequency"),
+)
+BINS = Output(
+    "bins", MATRIX, Array("csd", "complex128", "frequency rank rank", "In no particular unit")
+)
 
 # Filters
-DIPOLES = Output("dipoles", "recording", "leadfield weights")
-COMMON_MODEL = Output("common-model", "recording band window", "matrix")
-UNCOUPLED = Output("uncoupled", MATRIX, "csd covariance independent")
-RESIDUAL_FILTERS = Output("residual-filters", MATRIX, "vectors residual vectors# blocks")
-FILTERS = Output("filters", MATRIX, "vectors rotation vectors# blocks")
-WEIGHTS = Output("weights", MATRIX, "weights fitted_to weights# blocks")
+DIPOLES = Output(
+    "dipoles",
+    "recording",
+    Array("leadfield", "float32", "kept dipole rank", "For a beamformer", optional=True),
+    Array("weights", "float32", "kept dipole rank", "For the minimum norm", optional=True),
+)
+COMMON_MODEL = Output(
+    "common-model",
+    "recording band window",
+    Array("matrix", "float64", "rank rank", "All conditions' power, without their coupling"),
+)
+UNCOUPLED = Output(
+    "uncoupled",
+    MATRIX,
+    Array("csd", "float64", "rank rank", "Its model, allowing for errors in the strongest fields"),
+    Array("covariance", "float64", "rank rank", "Likewise, for LCMV", optional=True),
+    Array("independent", "float64", "rank rank", "The CSD's model without that allowance"),
+)
+
+
+def _whole_or_in_blocks(by_source: Array) -> list[Array | Value]:
+    """The forms in which `values.in_blocks` stores an array."""
+    return all_optional(
+        by_source,
+        by_source.but(numbered_by="block", meaning="The same, where values are not kept"),
+        Value("blocks", dict, "How the sources are cut into those blocks"),
+    )
+
+
+RESIDUAL_FILTERS = Output(
+    "residual-filters",
+    MATRIX,
+    *_whole_or_in_blocks(Array("vectors", "float32", "2 kept rank", "Whitened by the model")),
+    Array("residual", "float32", "2 rank rank", "The CSD less the model: real, then imaginary"),
+)
+FILTERS = Output(
+    "filters",
+    MATRIX,
+    *_whole_or_in_blocks(Array("vectors", "float32", "2 kept 2n", "Whose products give coherency")),
+    Array("rotation", "float32", "n", "Weighs the products that give its imaginary part"),
+)
+WEIGHTS = Output(
+    "weights",
+    MATRIX,
+    *_whole_or_in_blocks(Array("weights", "float64", "kept rank", "Give one signal a source")),
+    Array("fitted_to", "float64", "rank rank", "What a beamformer inverted", optional=True),
+)
 
 # Statistics
-CONFOUNDS = Output("confounds", "contrast", "warnings")
-VARIANCES = Output("variances", "contrast", "warnings")
-# Where values are not kept, a tile has each metric's totals and each test's hits, under prefixes.
-TEST_NULL = Output("test-null", "test contrast metric seed", "maxima", is_test=True)
+CONFOUNDS = Output("confounds", "contrast", _WARNINGS)
+VARIANCES = Output(
+    "variances", "contrast", Value("warnings", dict[str, str], "Of unequal variances, by measure")
+)
+TEST_NULL = Output(
+    "test-null",
+    "test contrast metric seed",
+    Array("maxima", "float64", "span threshold permutation", "For each band and window"),
+    is_test=True,
+)

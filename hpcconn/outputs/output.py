@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
+from hpcconn.outputs.items import Array, Value
 from hpcconn.store.journal import Name
 
 OUTPUTS: dict[str, "Output"] = {}
@@ -14,27 +15,29 @@ MATRIX = "subject condition band window"  # the axes of what is stored for each 
 FeatureKind = Literal["sources", "parcels", "parcel pairs"]
 
 
-@dataclass(frozen=True)
 class Output:
-    """What the tasks of one stage store. Axes and items are words with spaces between them.
+    """What the tasks of one stage store.
 
-    axes: what tells one task from another. A recording is named by `Study.label`.
-    items: the arrays and values of a task. One that ends in # is stored once for each number.
+    axes: what tells one task from another, with spaces between. `Study.label` names a recording.
+    items: the arrays and values of a task.
+    is_test: it holds p-values or leads to them, so `preview` leaves it out.
     features: for a `feature_test`, what its values are of.
     parts: for a `feature_test`, the labels of the bands and windows that number its items.
-    is_test: it holds p-values or leads to them, so `preview` leaves it out.
     """
 
-    stage: str
-    axes: str
-    items: str
-    is_test: bool = False
-    features: FeatureKind | None = None
-    parts: Callable[[Study], Iterable[tuple[str, ...]]] = lambda _: ()
-
-    def __post_init__(self) -> None:
-        if OUTPUTS.setdefault(self.stage, self) is not self:
-            raise ValueError(f"two outputs are named {self.stage}")
+    def __init__(
+        self,
+        stage: str,
+        axes: str,
+        *items: Array | Value,
+        is_test: bool = False,
+        features: FeatureKind | None = None,
+        parts: Callable[[Study], Iterable[tuple[str, ...]]] = lambda _: (),
+    ) -> None:
+        self.stage, self.axes, self.items = stage, axes, items
+        self.is_test, self.features, self.parts = is_test, features, parts
+        if OUTPUTS.setdefault(stage, self) is not self:
+            raise ValueError(f"two outputs are named {stage}")
 
     def name(self, *labels: str | int) -> Name:
         if len(labels) != len(self.axes.split()):
@@ -65,8 +68,23 @@ def feature_test(
     parts: Callable[[Study], Iterable[tuple[str, ...]]],
 ) -> Output:
     """The output of `pipeline.statistics.feature_tests`, for values by subject and feature."""
-    items = "cluster# mass# threshold#" if features == "sources" else "effect_size#"
-    return Output(stage, axes, f"t# p_value# {items}", True, features, parts)
+    if features == "sources":
+        items = [
+            Array("t", "float64", "source", "The statistic; NaN where a subject has no value"),
+            Array("cluster", "int32", "source", "The source's cluster, or -1"),
+            Array("mass", "float64", "cluster", "The sum of t"),
+            Array("p_value", "float64", "cluster", "Corrected over the map"),
+            Array("threshold", "float64", "cluster", "Which of several formed it", optional=True),
+        ]
+    else:
+        dimensions = "parcel" if features == "parcels" else "parcel parcel"
+        items = [
+            Array("t", "float64", dimensions, "The statistic; NaN where a subject has no value"),
+            Array("effect_size", "float64", dimensions, "The design's measure of the effect"),
+            Array("p_value", "float64", dimensions, "Corrected by the largest t"),
+        ]
+    by_part = (item.but(numbered_by="band and window") for item in items)
+    return Output(stage, axes, *by_part, is_test=True, features=features, parts=parts)
 
 
 def connectivity_spans(study: Study) -> Iterable[tuple[str, str]]:

@@ -196,7 +196,7 @@ def _pins_of(graph):
     return pins
 
 
-def measure(folder):
+def measure(folder, look_at=lambda graph: None):
     """The pins of every study, less the tasks that an earlier study has too."""
     write_inputs(folder)
     pins, graphs, add = {}, [], Graph.add
@@ -211,6 +211,7 @@ def measure(folder):
                 hpcconn.run(write_everything(folder / f"{study}.toml", **STUDIES[study]), workers=0)
             else:
                 commands.main(COMMANDS[study].split(), standalone_mode=False)
+            look_at(graphs[-1])
             for function, pin in _pins_of(graphs[-1]).items():
                 if pin["key"] not in {earlier["key"] for earlier in pins.values()}:
                     pins[f"{function} in {study}"] = pin

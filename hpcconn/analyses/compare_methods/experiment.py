@@ -41,10 +41,7 @@ class Sources:
 
 
 class Experiment:
-    """`head` has leadfield (source, rank), whitened; colour, which undoes that; and a mesh.
-
-    Its n_channels, which may exceed the rank, makes a beamformer's `reg` mean what a study's does.
-    """
+    """`head` has the items of the output `HEAD`."""
 
     def __init__(
         self, head: Mapping[str, Any], protocol: Protocol, oscillators: Oscillators

@@ -38,7 +38,7 @@ def summarize_block(
 def summarize_pairs(
     values: Iterable[Iterable[np.ndarray]], pairs: np.ndarray, antisymmetric: bool, atlas: Arrays
 ) -> Iterator[tuple[str, Any]]:
-    """`values` has (pair,) by condition, then subject. Items are numbered by condition."""
+    """`values` has (pair,) by condition, then subject."""
     parcel, n_parcels = atlas["parcel"], len(atlas["names"])
     cells = parcel_totals.parcel_cells(parcel[pairs[0]], parcel[pairs[1]], n_parcels)
     # A block touches few cells of a large atlas, and there is a table for every subject.
@@ -57,10 +57,6 @@ def summarize_pairs(
 
 
 def add_summaries(parts: list[Any], n_conditions: int, prefix: str = "") -> dict[str, Any]:
-    """The `parcels.totals` of the group's mean, by condition, and every subject's parcel means.
-
-    `subject_means` is (subject, condition, parcel, parcel), NaN where two parcels have no pair.
-    """
     result, parts = {}, [Under(part, prefix) for part in parts]
     by_condition = [[Part(part, index) for part in parts] for index in range(n_conditions)]
     for level, summary in product(("source", "parcel"), ("count", "sum", "absmax")):

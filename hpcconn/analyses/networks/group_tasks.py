@@ -41,7 +41,6 @@ class _StoredPower(Sequence[np.ndarray]):
 
 
 def find_networks(power: list[Arrays], **options: Any) -> Iterator[tuple[str, Any]]:
-    """Time courses are numbered by recording."""
     stored = _StoredPower(power)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "FastICA did not converge")

@@ -107,10 +107,7 @@ def make_band_weights(
     depth: float = 0,
     **source: Any,
 ) -> dict[str, Any]:
-    """`weights` (column, orientation, k) apply to the signal space, after `reduction` (k, rank).
-
-    `columns` index the template's sources or, given an `atlas`, its parcels.
-    """
+    """For each source or, given an `atlas`, each parcel. `components` choose the minimum norm."""
     stream = Stream(**source)
     fields = leadfield(forward, stream.sensors)
     items: dict[str, Any] = {"band": band, "columns": forward["sources"]}

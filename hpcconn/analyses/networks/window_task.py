@@ -38,7 +38,6 @@ def find_windows(
     seed: int,
     **source: Any,
 ) -> dict[str, Any]:
-    """The fields of a `WindowAnalysis`, with `start` and `stop` (s) in place of its rows."""
     nodes, columns = read_nodes(table), weights["columns"]
     sources = slice(None) if by_parcel else columns
     positions, parcel = template["position"][sources], atlas["parcel"][sources]

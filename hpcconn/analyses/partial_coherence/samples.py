@@ -43,7 +43,7 @@ def compute_samples(
     limits: Arrays | None = None,
     consecutive: bool = False,
 ) -> Iterator[tuple[str, Any]]:
-    """Complex (sample, parcel), numbered by condition, through one filter for all conditions."""
+    """All conditions go through one filter."""
     trials, transform = open_trials(recording), sensors["transform"]
     _, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
     wanted = np.unique(np.concatenate(list(drawn.values())))

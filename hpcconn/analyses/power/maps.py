@@ -55,9 +55,8 @@ def compute_power(
     orientation: PowerOrientation,
     normalization: PowerNormalization,
 ) -> dict[str, Any]:
-    """`power` is (condition, source) and `baseline` (source,); NaN outside the subject's skull.
+    """A `covariance` makes the filter LCMV's, and a `depth` makes it the minimum norm's.
 
-    A `covariance` makes the filter LCMV's, and a `depth` minimum norm's.
     `drawn` keeps to the trials that connectivity uses.
     """
     csds = reduced(sensors, spectra["equalized_csd" if drawn else "csd"])

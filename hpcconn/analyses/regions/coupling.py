@@ -38,10 +38,9 @@ _FEWEST_GRANGER_SAMPLES = 16
 def choose_sources(
     weights: list[Arrays], spectra: Any, sensors: Any, shared_grid: Arrays, atlas: Arrays
 ) -> dict[str, Any]:
-    """`source` (parcel,) indexes the kept sources; -1 for none. `weights` is by condition.
+    """All conditions share the choice, so that a contrast compares the same two places.
 
-    All conditions share the choice, so that a contrast compares the same two places.
-    `spectra` and `sensors` are as from `each_recording`.
+    `weights` is by condition. `spectra` and `sensors` are as from `each_recording`.
     """
     recordings = (
         zip(spectra, sensors, strict=True) if isinstance(spectra, list) else [(spectra, sensors)]
@@ -66,7 +65,6 @@ def _for_all_parcels(values: np.ndarray, source: np.ndarray) -> np.ndarray:
 def couple_parcels(
     parcels: Arrays, filters: Arrays, coefficients: Arrays | None, names: list[str]
 ) -> Iterator[tuple[str, Any]]:
-    """An item (parcel, parcel) for each metric of one family."""
     source = parcels["source"]
     values = strip_values(names, of_sources(filters, source[source >= 0]), coefficients)
     for name, table in zip(names, values(_ALL, _ALL), strict=True):
@@ -86,7 +84,6 @@ def granger_between_parcels(
     window: Interval | None,
     subtract_evoked: bool,
 ) -> dict[str, Any]:
-    """`granger` is (parcel, parcel), from the row to the column."""
     trials, used = open_trials(recording), used_trials(spectra, condition)
     if subtract_evoked:
         trials = without_evoked(trials, sensors["channels"], used)
@@ -108,7 +105,6 @@ def granger_between_parcels(
 
 
 def gather_parcels(tables: list[list[Arrays]], metric: str) -> dict[str, Any]:
-    """`subject_means` is (subject, condition, parcel, parcel), as `compare_parcels` takes it."""
     return {"subject_means": np.array([[t[metric] for t in row] for row in tables], np.float64)}
 
 

@@ -1,8 +1,21 @@
 """What this analysis stores."""
 
+from hpcconn.outputs.items import Array
 from hpcconn.outputs.output import MATRIX, Output, connectivity_spans, feature_test
 
-PARCEL_SOURCES = Output("parcel-sources", "subject band window", "source")
-PARCEL_PAIRS = Output("parcel-pairs", f"family {MATRIX}", "METRIC")
-PARCEL_COUPLING = Output("coupling", "metric band window", "subject_means")
+PARCEL_SOURCES = Output(
+    "parcel-sources",
+    "subject band window",
+    Array("source", "int64", "parcel", "The kept source that gives its signal, or -1"),
+)
+PARCEL_PAIRS = Output(
+    "parcel-pairs",
+    f"family {MATRIX}",
+    Array("metric", "float64", "parcel parcel", "From the row to the column", named_by_metric=True),
+)
+PARCEL_COUPLING = Output(
+    "coupling",
+    "metric band window",
+    Array("subject_means", "float64", "subject condition parcel parcel", "From row to column"),
+)
 COUPLING_TEST = feature_test("coupling-test", "contrast metric", "parcel pairs", connectivity_spans)

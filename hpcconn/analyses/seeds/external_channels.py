@@ -73,7 +73,6 @@ def map_external(
     estimator: dict[str, Any],
     **filters: Any,
 ) -> dict[str, Any]:
-    """`coherence` is (external channel, kept source)."""
     inputs = FilterInputs(**filters)
     sensors, spectra, condition = inputs.sensors, inputs.spectra, inputs.condition
     trials, channels = open_trials(recording), sensors["channels"]

@@ -36,7 +36,6 @@ _SEED_ROWS = 128
 def map_seeds(
     filters: Arrays, coefficients: Arrays | None, seeds: Arrays, n_kept: int, names: list[str]
 ) -> dict[str, Any]:
-    """An item (seed, kept source) for each metric of one family; NaN inside the seed."""
     # The seeds' sources are listed again after the grid, so that each seed is a run of rows.
     listed = np.concatenate([np.arange(n_kept), *seeds["rows"]])
     values = strip_values(names, of_sources(filters, listed), coefficients)

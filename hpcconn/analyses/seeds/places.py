@@ -61,7 +61,6 @@ def locate_seeds(
 
 
 def place_seeds(shared_grid: Arrays, seeds: dict[str, Seed], **places: Any) -> dict[str, Any]:
-    """`rows` lists each seed's sources, as indices of the kept ones."""
     kept, rows = shared_grid["kept"], []
     for name, sources in zip(seeds, locate_seeds(seeds=seeds, **places), strict=True):
         rows.append(np.flatnonzero(np.isin(kept, sources)).tolist())

@@ -56,7 +56,6 @@ def compare_variances(
     power: list[list[Arrays]],
     conditions: list[str],
 ) -> dict[str, Any]:
-    """`warnings` by measure: a metric of all pairs, "log power", and so on."""
 
     def measures() -> Iterator[tuple[str, np.ndarray]]:
         for metric, row, by_subject in pairs:

@@ -75,7 +75,6 @@ def share_grid(
     """`subjects` are each recording's (forward, sensors), the reference first.
 
     A subject whose forward model failed is left out, so that the others can go on.
-    `kept` indexes the template's sources, and the `PairGrid` of the result indexes `kept`.
     """
     usable = [(f, s) for f, s in subjects if f is not None and s is not None]
     if not usable:

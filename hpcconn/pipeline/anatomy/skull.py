@@ -30,7 +30,6 @@ def solution_bytes(spacing: str) -> int:
 
 
 def solve_skull(head: Head, template_head: Head, spacing: str) -> dict[str, np.ndarray]:
-    """The unscaled skull's mesh, in MRI coordinates, and its `Solution`."""
     vertices, triangles = leadfields.head_model(inner_skull(head, template_head), spacing)
     factors, pivots = solve_one_layer(vertices, triangles)
     return {"vertices": vertices, "triangles": triangles, "factors": factors, "pivots": pivots}

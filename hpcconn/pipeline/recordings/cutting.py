@@ -79,11 +79,9 @@ def cut_epochs(
     copies: bool = True,
     limits: Arrays | None = None,
 ) -> Iterator[tuple[str, Any]]:
-    """The fate of all trials. `copies` of the kept ones are float32 blocks `data0`, ... of
-    (trial, channel, time).
+    """Judges every trial, and with `copies`, stores the kept ones.
 
-    `recording` has the events. With the subject's own `limits`, a trial lists its `repaired` among
-    the `electrodes`, and `precision` and `electrode_rows` say how to repair them.
+    `recording` has the events. With the subject's `limits`, faulty electrodes are repaired.
     """
     run, info = load_run(continuous, segments), read_header_bytes(cleaning["info"])
     trials, samples = trials_of(run, recording, settings, wanted)

@@ -50,10 +50,10 @@ def find_limits(
     settings: RejectSettings,
     vouched_for: list[str],
 ) -> dict[str, Any]:
-    """The fields of `Limits` over the `electrodes`; nothing where the trials are too few.
+    """Stores nothing where the trials are too few.
 
     The electrodes and projectors are those that all recordings will share in the end, less the
-    `often_faulty` electrodes. Those that the user has `vouched_for` are never among these.
+    often faulty electrodes. One that the user has `vouched_for` is never left out.
     """
     infos = [read_header_bytes(each["cleaning"]["info"]) for each in recordings]
     keys = shared_channels([eeg_names(info, good=True) for info in infos])

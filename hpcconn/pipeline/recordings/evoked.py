@@ -28,7 +28,6 @@ def average_trials(
     limits: tuple[float, float],
     n_cycles: float | None,
 ) -> dict[str, Any]:
-    """`evoked` is (condition, channel, time), `power` (condition, channel, frequency, point)."""
     trials, projector = open_trials(recording), sensors["projector"]
     sfreq, times = trials.info["sfreq"], trials.times
     high = min(limits[1], 0.45 * sfreq)

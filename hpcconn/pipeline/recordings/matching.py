@@ -73,7 +73,6 @@ def _bridged_dimensions(sensors: Arrays) -> int:
 
 
 def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> dict[str, Any]:
-    """`distance` (m) is by recording: of its head position from the first one's."""
     shared = shared_channels([each["channels"] for each in sensors.values()])
     infos = {name: read_header_bytes(each["info"]) for name, each in sensors.items()}
     lost_by_any = [projector_patterns(info, shared) for info in infos.values()]

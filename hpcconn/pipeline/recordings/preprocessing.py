@@ -85,7 +85,6 @@ def align(
 def clean_continuous(
     recording: Run, settings: PreprocessingSettings, alignment: Arrays, overrides: list[Override]
 ) -> Items:
-    """The run as float32 blocks `data0`, `data1`, ... of (row, time), as in `RunData`."""
     raw = open_run(recording, settings.eog, settings.ecg)
     run = clean_run(raw, recording, settings, Alignment(**alignment), overrides)
     info, mixing, signals = run.rows()
@@ -116,7 +115,7 @@ def list_segments(
     column: str = "trial_type",
     wanted: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Bad (start, end) in s by cause. `recording` is given if it has an events table."""
+    """`recording` is given if it has an events table."""
     spans = dict(continuous["bad_segments"])
     if recording:
         tabled = events_in.tabled_spans(recording, open_raw(recording.path), column, wanted)
@@ -147,7 +146,6 @@ def fit_ica(
 def describe_components(
     runs: list[Arrays], segments: list[Arrays], alignment: Arrays, found: Arrays
 ) -> dict[str, Any]:
-    """The fields of a `Description`, unless the ICA was left out."""
     if not found:
         return {}
     loaders = [partial(load_run, *pair) for pair in zip(runs, segments, strict=True)]
@@ -163,7 +161,6 @@ def plan_cleaning(
     overrides: list[Override],
     looks: Arrays | None = None,
 ) -> dict[str, Any]:
-    """`matrix` cleans the good sensors of a trial, and `info` describes the result."""
     info = _pooled(runs, alignment)
     count = len(sensor_names(info, good=True))
     removed, mixing, unmixing = {}, np.zeros((count, 0)), np.zeros((0, count))

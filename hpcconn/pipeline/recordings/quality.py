@@ -30,7 +30,6 @@ def summarize_subject(
     anatomy: str,
     preprocessing: dict[str, Any] | None,
 ) -> dict[str, Any]:
-    """`figures` is the subject's row of the cohort table, and `decisions` its rows of those."""
     info = read_header_bytes(sensors["info"])
     items: dict[str, Any] = {"channel_types": info.get_channel_types(sensors["channels"])}
     figures: dict[str, Any] = {}

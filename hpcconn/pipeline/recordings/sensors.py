@@ -74,10 +74,7 @@ def sensor_items(
     noise: np.ndarray | None,
     may_lower: bool = False,
 ) -> dict[str, Any]:
-    """`transform` (rank, channel) takes data and lead fields alike to the signal space.
-
-    `covariance` is the data's and `noise` that to whiten with, both over `names`.
-    """
+    """`covariance` is the data's, and `noise` is the one to whiten with. Both are over `names`."""
     projection = projector(info, names)
     transform = channels_in.signal_space(
         info, names, projection, covariance, n_samples, rank, may_lower

@@ -80,7 +80,7 @@ def fit_uncoupled(
 def fit_common_model(
     spectra: Arrays, trials: Arrays | None, forward: Arrays, sensors: Arrays, reg: float
 ) -> dict[str, Any]:
-    """`matrix` (rank, rank), from which all conditions' filters are made.
+    """The matrix from which all conditions' filters are made.
 
     A beamformer fitted to the pooled data would subtract their mean coupling from each condition,
     and so show the weaker coupling as the stronger. The model has their power and no coupling.
@@ -159,7 +159,6 @@ class FilterInputs:
         return Filters.build(inputs.vector_weights(), self.csd())
 
     def weights(self) -> dict[str, Any]:
-        """`weights` (kept source, rank) give one signal a source. A beamformer adds `fitted_to`."""
         if "weights" in self.dipoles:
             return {"weights": strongest_direction(self.dipoles["weights"], self.orienting_csd())}
         fields, fitted_to = self.dipoles["leadfield"], self.fitted_to()

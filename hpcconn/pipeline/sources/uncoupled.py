@@ -40,10 +40,7 @@ def model_condition(
     channels: str = "grad",
     is_whitened: bool = False,
 ) -> dict[str, Any]:
-    """Models (rank, rank) of the "csd" and, if given, of the "covariance", as `loaded`.
-
-    They allow for errors in the strongest fields. `independent` is the CSD's without that.
-    """
+    """`spectra` has the "csd" and, for LCMV, the "covariance". Each is modelled as `loaded`."""
     if caution := maxwell_caution(sensors["info"], channels, is_whitened):
         note(caution)
     targets = (_loaded(each, sensors, condition).real for each in spectra.values())

@@ -50,7 +50,6 @@ def compute_baseline(
     subtract_evoked: bool,
     **estimate: Any,
 ) -> dict[str, Any]:
-    """Real `csd` (rank, rank) of all conditions, and its `weight` when pooled with the window's."""
     trials = open_trials(recording)
     sets = list(choose_trials(trials, **draw)[1].values())
     during, before, warnings = _bases(trials.times, trials.info["sfreq"], **estimate)

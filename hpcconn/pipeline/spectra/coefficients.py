@@ -91,12 +91,10 @@ def _by_frequency(
 
 
 def store_samples(**arguments: Any) -> Iterator[tuple[str, Any]]:
-    """An item (sample, rank) for each frequency, in rising order."""
     return ((f"at{i}", samples) for i, samples in enumerate(_by_frequency(**arguments)))
 
 
 def store_bins(samples: Arrays | None = None, **arguments: Any) -> dict[str, Any]:
-    """`csd` is (frequency, rank, rank), in no particular unit."""
     each = _by_frequency(**arguments) if samples is None else samples.values()
     return {"csd": np.array([estimators.outer_sum(s.T[None].astype(complex)) for s in each])}
 

@@ -74,7 +74,6 @@ def compute_spectra(
     consecutive: bool = False,
     **estimator: Any,
 ) -> dict[str, Any]:
-    """`csd` (condition, channel, channel) has every trial, and `equalized_csd` the drawn ones."""
     trials, projector = open_trials(recording), sensors["projector"]
     every, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
     basis = make_basis(trials.times, trials.info["sfreq"], window, band, **estimator)

@@ -188,7 +188,6 @@ def limit_subject(
 def describe_trials(
     recording: TrialSource, subtract_evoked: bool, after: Any = None, **draw: Any
 ) -> dict[str, Any]:
-    """By condition: the count `used`, and the weights with which to pool `every` or the `drawn`."""
     trials = open_trials(recording)
     every, drawn = choose_trials(trials, **draw)
     return {

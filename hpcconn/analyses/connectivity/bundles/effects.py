@@ -46,7 +46,6 @@ def sum_bundles(
     antisymmetric: bool,
     alpha: float,
 ) -> dict[str, Any]:
-    """One block's share of `sums` (subject, weighted condition, bundle)."""
     count = n_described(bundles, alpha)
     pair, bundle = bundles["pair"], bundles["bundle"]
     inside = (pair >= block.start) & (pair < block.stop) & (bundle < count)
@@ -93,7 +92,7 @@ def sum_matrix(
 
 
 def stack_sums(sums: list[list[tuple[Arrays, int]]]) -> dict[str, Any]:
-    """`sums` (subject, weighted condition, bundle), from `parts_by_matrix`."""
+    """`sums` is as from `parts_by_matrix`."""
     return {"sums": np.array([[Part(*each)["sums"] for each in own] for own in sums])}
 
 
@@ -105,7 +104,6 @@ def describe_bundles(
     model: Model,
     alpha: float,
 ) -> dict[str, Any]:
-    """`means` is (subject, weighted condition, bundle); `power_t` and `power_p` are (2, bundle)."""
     count, bundle, design = n_described(bundles, alpha), bundles["bundle"], model.design()
     means = sum(part["sums"] for part in sums) / np.bincount(bundle)[:count]
     described = bundle < count

@@ -125,7 +125,7 @@ def null_batch(
     higher: Sequence[float] = (),
     prefix: str = "",
 ) -> dict[str, Any]:
-    """`maxima` is (row,) or, with `higher` levels of the statistic, (threshold, row)."""
+    """`higher` has the statistic's level at each further threshold."""
     parts = [Part(Under(block, prefix), batch.start) for block in hits]
     bounds = np.array([block["bounds"] for block in parts])
     counts = np.diff(bounds)
@@ -175,11 +175,9 @@ def gather_bundles(
     factor: float = 1.0,
     prefix: str = "",
 ) -> dict[str, Any]:
-    """`others` has the `nulls` of the test's `Family`, whose `factor` this is.
+    """`others` has the `nulls` of the rest of the test's `Family`, and `factor` is the family's.
 
-    `swapped` marks the pairs whose second source lies at their bundle's first end. Where the
-    p-values do not follow from `maxima` alone, `null_p` (threshold, row) has that of each maximum,
-    and `level` (bundle,) numbers each bundle's threshold.
+    `level` and `null_p` are stored where the p-values do not follow from `maxima` alone.
     """
     maxima = _shared_maxima(nulls)
     null = JointNull(maxima, np.vstack([*map(_shared_maxima, others)]) if others else None, factor)

@@ -88,7 +88,7 @@ def share_spread(
     model: Model,
     alpha: float,
 ) -> dict[str, Any]:
-    """`share` is (described bundle,). `sums` is by subject, then weighted condition."""
+    """`sums` is by subject, then weighted condition."""
     means, model = effects["means"], model.untransformed()
     count = means.shape[2]
     modelled = stack_sums(sums)["sums"] / np.bincount(bundles["bundle"])[:count]
