@@ -73,17 +73,23 @@ def _stored_filters(file: StoredFile) -> Filters:
     return Filters(**of_sources(Arrays(file)))
 
 
-def strip_values(names: list[str], filters: Any, coefficients: Any) -> StripValues:
-    """Computes the metrics of one family, from what `inputs_of` that family names."""
-    family = METRICS[names[0]].family
+def strip_values(
+    names: list[str],
+    filters: Mapping[str, Any],
+    coefficients: Arrays | None,
+    sources: np.ndarray | None = None,
+) -> StripValues:
+    """Computes the metrics of one family, from what `inputs_of` that family names.
+
+    Rows and columns count among `sources`, which are by default all the kept ones.
+    """
+    family, metrics = METRICS[names[0]].family, [METRICS[name] for name in names]
     assert family.strips
     if family.reads != "csd":
-        filters = of_sources(filters)
-    elif isinstance(filters, Arrays):
-        filters = _stored_filters(filters.file)
-    else:
-        filters = Filters(**of_sources(filters))
-    return family.strips([METRICS[name] for name in names], filters, coefficients)
+        return family.strips(metrics, of_sources(filters, sources), coefficients)
+    if sources is None and isinstance(filters, Arrays):
+        return family.strips(metrics, _stored_filters(filters.file), coefficients)
+    return family.strips(metrics, Filters(**of_sources(filters, sources)), coefficients)
 
 
 @dataclass(frozen=True)

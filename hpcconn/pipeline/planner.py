@@ -8,9 +8,12 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known
+from hpcconn.store.arrays import Arrays
 
 # Estimates of disk and memory are made before any recording is opened.
 TYPICAL_CHANNELS = 204
+# What a task receives for `each_recording`
+ByRecording = Arrays | list[Arrays]
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ def each_recording(study: Study, output: Output, subject: str, *labels: str) -> 
     """A subject's output, or a list of them where the study has several recordings."""
     needs = [output.need(label, *labels) for label in study.labels(subject)]
     return needs if study.input.recordings else needs[0]
+
+
+def as_list(outputs: ByRecording) -> list[Arrays]:
+    return outputs if isinstance(outputs, list) else [outputs]
 
 
 def recording_order(study: Study) -> list[str]:

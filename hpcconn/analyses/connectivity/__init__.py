@@ -6,9 +6,7 @@ ANALYSIS = Analysis(
     __name__,
     planners=[
         "all_pairs.PLANNER",
-        "summaries.PLANNER",
         "bundles.plan.PLANNER",
-        "bundles.effects.PLANNER",
         "bundles.spread.SUMS",
         "bundles.spread.PLANNER",
         "parcel_tests.PLANNER",

@@ -12,11 +12,15 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.numerics.pairs import PairGrid
-from hpcconn.outputs.values import inputs_of, strip_values
+from hpcconn.outputs.values import ComputedValues, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import chunks
-from hpcconn.pipeline.metrics import matrices, metric_problems
+from hpcconn.pipeline.metrics import Matrix, matrices, metric_problems
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.store.arrays import Arrays
+from hpcconn.store.chunks import ChunkValues
+
+# What a task receives for `stretches_of`: a stored chunk, or the fields of `ComputedValues`
+Stretches = list[tuple[ChunkValues | dict[str, Any], range]]
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,26 @@ def compute_chunk(
 ) -> np.ndarray:
     values = strip_values(metrics, filters, coefficients)
     return PairGrid.from_arrays(shared_grid).collect(values, len(metrics), start, stop)
+
+
+def stretches_of(
+    study: Study, metric: str, matrix: Matrix, stretches: list[tuple[int, range]]
+) -> list[tuple[object, range]]:
+    """The argument from which a task reads each (chunk, pairs), with `read_stretches`."""
+    family = METRICS[metric].family
+    if study.connectivity.keep_values:
+        return [(CONNECTIVITY.need(family.name, *matrix, at), pairs) for at, pairs in stretches]
+    recipe = inputs_of(family, matrix) | {
+        "metrics": by_family(study.connectivity.metrics)[family],
+        "shared_grid": out.GRID.need(),
+    }
+    return [(recipe, pairs) for _, pairs in stretches]
+
+
+def read_stretches(stretches: Stretches, row: int) -> np.ndarray:
+    """Float32 (pair,) of the metric number `row` of its family."""
+    opened = ((ComputedValues(**s) if isinstance(s, dict) else s, p) for s, p in stretches)
+    return np.concatenate([values.read(row, pairs.start, pairs.stop) for values, pairs in opened])
 
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:

@@ -16,7 +16,7 @@ from hpcconn.engine.task import Task
 from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.anatomy.grid import blocks
-from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.pipeline.planner import GridSize
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import ChunkValues
 
@@ -70,9 +70,8 @@ def add_summaries(parts: list[Any], n_conditions: int, prefix: str = "") -> dict
     return result | {"subject_means": sums.reshape(*sums.shape[:2], *count.shape)}
 
 
-def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
-    if not study.connectivity.keep_values:
-        return
+def summary_tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    """From stored values. Without them, `tile_tasks` plans the summaries."""
     for (metric, stored), band, window in product(
         stored_metrics(study).items(), study.connectivity_bands, study.windows
     ):
@@ -93,6 +92,3 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             yield TOTALS.task(labels, summarize_block, arguments, memory=80 * len(block))
         arguments = {"parts": parts, "n_conditions": len(study.conditions)}
         yield SUMMARY.task((metric, band, window), add_summaries, arguments)
-
-
-PLANNER = Planner(grid_tasks=_tasks)

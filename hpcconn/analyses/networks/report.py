@@ -7,6 +7,7 @@ import pandas as pd
 from hpcconn import figures
 from hpcconn.analyses.networks.results import NetworkResults
 from hpcconn.analyses.networks.settings import NetworksSettings
+from hpcconn.outputs.parcels import takes_strongest
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import Page
 from hpcconn.results.reader import reader
@@ -84,14 +85,12 @@ def methods(results: NetworkResults, cite: Citations) -> Iterator[str]:
             f"with {100 * settings.reg:g}% diagonal loading and each source in its orientation "
             "of most power"
         )
-        parcel = "that of its source with the most power relative to projected noise"
     else:
         inverse = (
             f"the minimum norm (depth weighting {settings.depth:g}, three directions a source) "
             f"of at most {settings.components} independent sensor components, each regularised "
             "by its signal-to-noise ratio"
         )
-        parcel = "the first principal component of its sources"
     pooled = ", from the trials of all conditions" if len(results.conditions) > 1 else ""
     yield (
         f"Band-limited power ({bands}) was computed for the {settings.level}{pooled}, averaged "
@@ -100,6 +99,9 @@ def methods(results: NetworkResults, cite: Citations) -> Iterator[str]:
     )
     yield f"Its source signals were estimated by {inverse}."
     if settings.level == "parcels":
+        parcel = "the first principal component of its sources"
+        if takes_strongest(settings.inverse):
+            parcel = "that of its source with the most power relative to projected noise"
         yield f"A parcel's signal was {parcel}."
     if settings.leakage_correction:
         yield f"The parcels' signals were first orthogonalised {cite('Colclough et al., 2015')}."

@@ -16,8 +16,8 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.methods.inverse.parcel_signals import every_parcel_weights
 from hpcconn.methods.inverse.weights import scalar_weights
+from hpcconn.outputs.parcels import Parcels
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import Known, StretchFacts, TemplateFacts, TrialFacts, as_facts
@@ -116,15 +116,16 @@ def make_band_weights(
     covariance = band_power.band_covariance(
         stream.pieces(items.get("reduction")), stream.sfreq, band
     )
+    inverse = "lcmv" if components is None else "mne"
     if components is None:
         n_channels = len(stream.sensors["channels"])
-        weights = scalar_weights("lcmv", fields, covariance, reg, n_channels=n_channels)[:, None]
+        weights = scalar_weights(inverse, fields, covariance, reg, n_channels=n_channels)[:, None]
     else:
         weights, items["reg"] = component_maps(
             fields, components["mixing"], components["noise"], depth
         )
     if atlas is not None:
-        rows = every_parcel_weights(weights, covariance, forward, atlas, components is None)
+        rows = Parcels(atlas, forward["sources"]).weights(inverse, weights, covariance)
         if leakage_correction:
             rows = symmetric_orthogonalization(rows @ covariance @ rows.T) @ rows
         weights, items["columns"] = rows[:, None], np.arange(len(rows))

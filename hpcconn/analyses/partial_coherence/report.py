@@ -8,6 +8,7 @@ from hpcconn.analyses.partial_coherence.estimates import FURTHER_PENALTIES, are_
 from hpcconn.analyses.partial_coherence.outputs import fitted_bands
 from hpcconn.analyses.partial_coherence.results import PartialCoherenceResults, estimate_test
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
+from hpcconn.outputs.parcels import takes_strongest
 from hpcconn.report.contrasts import write_findings
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import Page, count
@@ -87,7 +88,7 @@ def methods(results: PartialCoherenceResults, cite: Citations) -> Iterator[str]:
     if not (settings := reader(results).study.section(PartialCoherenceSettings)):
         return
     inverse = {"mne": "minimum norm", "lcmv": "LCMV", "dics": "DICS"}[settings.inverse]
-    kind = "first principal component" if settings.inverse == "mne" else "strongest"
+    kind = "strongest" if takes_strongest(settings.inverse) else "first principal component"
     yield (
         f"Each parcel's signal was the {kind} of its {inverse} source estimates "
         f"(regularisation {settings.reg:g}){', scaled to unit power' * settings.standardize}. "

@@ -13,10 +13,10 @@ from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods.inverse.parcel_signals import every_parcel_weights
 from hpcconn.methods.inverse.weights import scalar_weights
 from hpcconn.methods.spectra.estimators import window_samples
 from hpcconn.outputs.output import numbered
+from hpcconn.outputs.parcels import Parcels
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import Known, TrialFacts
@@ -61,7 +61,7 @@ def compute_samples(
     matrix = covariance if inverse == "lcmv" else sample_csd(samples).real
     fields, n_channels = leadfield(forward, sensors), len(sensors["channels"])
     weights = scalar_weights(inverse, fields, matrix, reg, n_channels=n_channels, depth=depth)
-    weights = every_parcel_weights(weights, matrix, forward, atlas, inverse != "mne")
+    weights = Parcels(atlas, forward["sources"]).weights(inverse, weights, matrix)
     by_trial = (samples @ weights.T).reshape(len(wanted), -1, len(weights))
     for index, indices in enumerate(drawn.values()):
         own = by_trial[np.isin(wanted, indices)]

@@ -9,37 +9,35 @@ from hpcconn.analyses.power.outputs import POWER, POWER_TEST
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.pipeline.contrasts import Model, models
-from hpcconn.pipeline.planner import Planner, each_recording, recording_order
+from hpcconn.pipeline.planner import ByRecording, Planner, as_list, each_recording, recording_order
 from hpcconn.pipeline.statistics.families import Member
 from hpcconn.pipeline.statistics.feature_tests import (
     Items,
     compare_features,
     plan_tests,
 )
-from hpcconn.store.arrays import Arrays
 
 
-def _log_power(power: list[Any], conditions: list[str], model: Model) -> np.ndarray:
+def _log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
     """(subject, weighted condition, source), over the baseline's where there is one.
 
     `power` has each subject's `each_recording`, and `conditions` is their `recording_order`.
     """
 
-    def relative(maps: Arrays | list[Arrays]) -> np.ndarray:
-        recordings = maps if isinstance(maps, list) else [maps]
-        return np.vstack([each["power"] / each.get("baseline", 1) for each in recordings])
+    def relative(maps: ByRecording) -> np.ndarray:
+        return np.vstack([each["power"] / each.get("baseline", 1) for each in as_list(maps)])
 
     columns = [conditions.index(condition) for condition in model.weights]
     return np.log([relative(maps)[columns] for maps in power])
 
 
-def power_values(power: list[Any], conditions: list[str], model: Model) -> np.ndarray:
+def power_values(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
     """(observation, source): the contrast of log power, from the arguments of `_log_power`."""
     return model.combine(_log_power(power, conditions, model))
 
 
 def cluster_power(
-    power: list[list[Arrays]], conditions: list[str], model: Model, **test: Any
+    power: list[list[ByRecording]], conditions: list[str], model: Model, **test: Any
 ) -> Items:
     """`power` is by band and window, then subject."""
     parts = (_log_power(subjects, conditions, model) for subjects in power)

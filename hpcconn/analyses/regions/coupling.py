@@ -17,14 +17,21 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.inverse.parcel_signals import strongest_sources
 from hpcconn.methods.metrics.granger import band_granger
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.methods.spectra.estimators import window_samples
+from hpcconn.outputs.parcels import Parcels
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.metrics import matrices
-from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
+from hpcconn.pipeline.planner import (
+    ByRecording,
+    GridSize,
+    Planner,
+    as_list,
+    each_recording,
+    recording_order,
+)
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.sources.filters import condition_matrix
 from hpcconn.pipeline.spectra.coefficients import used_trials, without_evoked
@@ -36,22 +43,23 @@ _FEWEST_GRANGER_SAMPLES = 16
 
 
 def choose_sources(
-    weights: list[Arrays], spectra: Any, sensors: Any, shared_grid: Arrays, atlas: Arrays
+    weights: list[Arrays],
+    spectra: ByRecording,
+    sensors: ByRecording,
+    shared_grid: Arrays,
+    atlas: Arrays,
 ) -> dict[str, Any]:
-    """All conditions share the choice, so that a contrast compares the same two places.
+    """Each parcel's strongest source, under every inverse method. `weights` is by condition.
 
-    `weights` is by condition. `spectra` and `sensors` are as from `each_recording`.
+    All conditions share the choice, so that a contrast compares the same two places.
     """
-    recordings = (
-        zip(spectra, sensors, strict=True) if isinstance(spectra, list) else [(spectra, sensors)]
-    )
-    csds = [condition_matrix(*own, name) for own in recordings for name in own[0]["conditions"]]
-    parcel = atlas["parcel"][shared_grid["kept"]]
-    return {
-        "source": strongest_sources(
-            [of_sources(w)["weights"] for w in weights], csds, parcel, len(atlas["names"])
-        )
-    }
+    csds = [
+        condition_matrix(its_spectra, its_sensors, condition)
+        for its_spectra, its_sensors in zip(as_list(spectra), as_list(sensors), strict=True)
+        for condition in its_spectra["conditions"]
+    ]
+    by_condition = [of_sources(each)["weights"] for each in weights]
+    return {"source": Parcels(atlas, shared_grid["kept"]).strongest(by_condition, csds)}
 
 
 def _for_all_parcels(values: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -66,7 +74,7 @@ def couple_parcels(
     parcels: Arrays, filters: Arrays, coefficients: Arrays | None, names: list[str]
 ) -> Iterator[tuple[str, Any]]:
     source = parcels["source"]
-    values = strip_values(names, of_sources(filters, source[source >= 0]), coefficients)
+    values = strip_values(names, filters, coefficients, source[source >= 0])
     for name, table in zip(names, values(_ALL, _ALL), strict=True):
         above = np.triu(table, 1)
         mirrored = -above.T if METRICS[name].is_antisymmetric else above.T

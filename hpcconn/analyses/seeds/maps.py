@@ -19,7 +19,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
-from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
@@ -38,7 +38,7 @@ def map_seeds(
 ) -> dict[str, Any]:
     # The seeds' sources are listed again after the grid, so that each seed is a run of rows.
     listed = np.concatenate([np.arange(n_kept), *seeds["rows"]])
-    values = strip_values(names, of_sources(filters, listed), coefficients)
+    values = strip_values(names, filters, coefficients, listed)
     maps, start = np.zeros((len(names), len(seeds["rows"]), n_kept)), n_kept
     for index, rows in enumerate(seeds["rows"]):
         stop = start + len(rows)

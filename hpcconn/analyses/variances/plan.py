@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpcconn import outputs as out
-from hpcconn.analyses.connectivity.bundles.tests import Test, tests
+from hpcconn.analyses.connectivity.all_pairs import Stretches, read_stretches, stretches_of
+from hpcconn.analyses.connectivity.bundles.tests import tests
 from hpcconn.analyses.power.clusters import power_needs, power_values
 from hpcconn.analyses.regions.outputs import PARCEL_COUPLING
 from hpcconn.analyses.seeds.clusters import seed_needs, seed_values
@@ -15,12 +16,9 @@ from hpcconn.analyses.seeds.outputs import SEED_TEST
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.metrics.table import METRICS, by_family
-from hpcconn.outputs.values import ComputedValues, inputs_of
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.contrasts import Model, models
-from hpcconn.pipeline.metrics import Matrix
-from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.pipeline.planner import ByRecording, GridSize, Planner
 from hpcconn.pipeline.statistics.feature_tests import subject_means
 from hpcconn.statistics.spreads import pooling_caution, sizes_differ
 from hpcconn.store.arrays import Arrays
@@ -28,38 +26,21 @@ from hpcconn.store.arrays import Arrays
 _STRETCHES, _STRETCH_PAIRS = 8, 2**13  # a sample of the pairs is enough
 
 
-def _stretches(study: Study, test: Test, matrix: Matrix, chosen: list[tuple[int, range]]) -> Any:
-    """What `_sample` reads: for each (chunk, pairs), the stored chunk or else what makes it."""
-    if study.connectivity.keep_values:
-        return [(test.stored.chunk(*matrix, chunk), pairs) for chunk, pairs in chosen]
-    family = METRICS[test.metric].family
-    recipe = inputs_of(family, matrix) | {
-        "metrics": by_family(study.connectivity.metrics)[family],
-        "shared_grid": out.GRID.need(),
-    }
-    return [(recipe, pairs) for _, pairs in chosen]
-
-
-def _sample(stretches: list[tuple[Any, range]], row: int) -> np.ndarray:
-    opened = ((ComputedValues(**s) if isinstance(s, dict) else s, p) for s, p in stretches)
-    return np.concatenate([values.read(row, pairs.start, pairs.stop) for values, pairs in opened])
-
-
 def compare_variances(
     contrast: str,
     model: Model,
-    pairs: list[tuple[str, int, list[list[Any]]]],
+    pairs: list[tuple[str, int, list[list[Stretches]]]],
     seeds: list[tuple[str, str, int, list[list[list[Arrays]]]]],
     parcels: list[tuple[str, Arrays]],
     subjects: list[str],
     parcel_conditions: list[str],
-    power: list[list[Arrays]],
+    power: list[list[ByRecording]],
     conditions: list[str],
 ) -> dict[str, Any]:
 
     def measures() -> Iterator[tuple[str, np.ndarray]]:
         for metric, row, by_subject in pairs:
-            sample = np.array([[_sample(each, row) for each in own] for own in by_subject])
+            sample = np.array([[read_stretches(each, row) for each in own] for own in by_subject])
             yield metric, model.for_metric(metric).combine(sample)
         for seed, metric, row, spans in seeds:
             for span in spans:
@@ -112,7 +93,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                     test.metric,
                     test.stored.row,
                     [
-                        [_stretches(study, test, m, stretches) for m in own]
+                        [stretches_of(study, test.metric, m, stretches) for m in own]
                         for own in test.matrices()
                     ],
                 )

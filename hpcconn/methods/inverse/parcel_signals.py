@@ -1,11 +1,9 @@
 """One signal a parcel: its strongest source's, or its sources' first principal component."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from hpcconn.errors import InputError
 from hpcconn.methods.inverse.weights import source_power
 from hpcconn.numerics.blocks import fix_sign
 
@@ -58,22 +56,3 @@ def parcel_weights(
         loadings = np.linalg.svd(rows @ root, full_matrices=False)[0][:, 0]
         result[parcel] = fix_sign(loadings) @ rows / np.sqrt(len(members))
     return result
-
-
-def every_parcel_weights(
-    weights: np.ndarray, matrix: np.ndarray, forward: Any, atlas: Any, beamformer: bool
-) -> np.ndarray:
-    """(parcel, channel), from the weights (source, [orientation,] channel) of a subject's sources.
-
-    A beamformer's parcel is its strongest source, and a minimum norm's its principal component.
-    """
-    parcel, names = atlas["parcel"][forward["sources"]], atlas["names"]
-    if empty := [name for index, name in enumerate(names) if index not in parcel]:
-        raise InputError(
-            f"no source of {', '.join(empty)} lies inside the skull. Check the inner skull's "
-            "surface, or choose a finer anatomy.spacing."
-        )
-    if beamformer:
-        scalar = weights.reshape(len(weights), -1)
-        return scalar[strongest_sources([scalar], [matrix], parcel, len(names))]
-    return parcel_weights(weights, matrix, parcel, len(names))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,14 @@ from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS, MATRIX_SUMS,
 from hpcconn.analyses.power.clusters import power_values
 from hpcconn.analyses.power.outputs import POWER
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Need, Task
+from hpcconn.engine.task import Task
 from hpcconn.methods.metrics.table import METRICS, version_of
 from hpcconn.numerics.pairs import at_pairs
 from hpcconn.outputs.output import Part, numbered
-from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.contrasts import Model
-from hpcconn.pipeline.metrics import Matrix
-from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
+from hpcconn.pipeline.planner import ByRecording, GridSize, each_recording, recording_order
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import ChunkValues
 
@@ -82,8 +82,8 @@ def sum_matrix(
     """Where values are not kept: `sums` (bundle,) for each (metric, bundles, `inputs_of` it)."""
 
     def values(metric: str, inputs: dict[str, Any], sources: np.ndarray, pairs: np.ndarray) -> Any:
-        own = of_sources(inputs["filters"], sources)
-        return at_pairs(strip_values([metric], own, inputs["coefficients"]), pairs, len(sources))
+        strips = strip_values([metric], inputs["filters"], inputs["coefficients"], sources)
+        return at_pairs(strips, pairs, len(sources))
 
     for number, (metric, bundles, inputs) in enumerate(tested):
         own, antisymmetric = partial(values, metric, inputs), METRICS[metric].is_antisymmetric
@@ -99,7 +99,7 @@ def stack_sums(sums: list[list[tuple[Arrays, int]]]) -> dict[str, Any]:
 def describe_bundles(
     sums: list[Arrays],
     bundles: Arrays,
-    power: list[Arrays],
+    power: list[ByRecording],
     conditions: list[str],
     model: Model,
     alpha: float,
@@ -125,53 +125,51 @@ def describe_bundles(
     }
 
 
-def _matrix_tasks(using: dict[Matrix, list[Test]], alpha: float) -> Iterator[Task]:
-    for matrix, own in using.items():
-        tested = [
-            (t.metric, BUNDLES.need(*t.name), inputs_of(METRICS[t.metric].family, matrix))
-            for t in own
-        ]
-        arguments = {"tested": tested, "shared_grid": out.GRID.need(), "alpha": alpha}
-        version = version_of(test.metric for test in own)
-        yield MATRIX_SUMS.task(matrix, sum_matrix, arguments, memory=2e8, version=version)
-
-
-def _block_tasks(
-    study: Study, size: GridSize, test: Test, shared: dict[str, Any]
-) -> Iterator[Task]:
-    for index, (chunk, block) in enumerate(blocks(study, size)):
+def sums_of_blocks(study: Study, size: GridSize) -> Iterator[Task]:
+    """The tasks of `SUMS`, from stored values."""
+    for test, (index, (chunk, block)) in product(tests(study), enumerate(blocks(study, size))):
         arguments = {
             "values": test.values(chunk),
             "block": block,
             "row": test.stored.row,
             "antisymmetric": test.stored.antisymmetric,
         }
-        yield SUMS.task((*test.name, index), sum_bundles, arguments | shared)
+        yield SUMS.task((*test.name, index), sum_bundles, arguments | _described(study, test))
 
 
-def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
-    if (settings := study.statistics) is None:
-        return
-    is_kept = study.connectivity.keep_values
-    using = tests_by_matrix(study, () if is_kept else study.connectivity.metrics)
-    yield from _matrix_tasks(using, settings.alpha)
+def sums_of_matrices(study: Study) -> Iterator[Task]:
+    """The tasks of `SUMS`, from the filters: each matrix computes its bundles' pairs again."""
+    using = tests_by_matrix(study, study.connectivity.metrics)
+    for matrix, its_tests in using.items():
+        assert study.statistics
+        tested = [
+            (t.metric, BUNDLES.need(*t.name), inputs_of(METRICS[t.metric].family, matrix))
+            for t in its_tests
+        ]
+        alpha, version = study.statistics.alpha, version_of(test.metric for test in its_tests)
+        arguments = {"tested": tested, "shared_grid": out.GRID.need(), "alpha": alpha}
+        yield MATRIX_SUMS.task(matrix, sum_matrix, arguments, memory=2e8, version=version)
     for test in tests(study):
-        shared = {"bundles": BUNDLES.need(*test.name), "alpha": settings.alpha}
-        if is_kept:
-            parts = list(_block_tasks(study, size, test, shared))
-        else:
-            sums = {"sums": parts_by_matrix(test, MATRIX_SUMS, using)}
-            parts = [SUMS.task((*test.name, 0), stack_sums, sums)]
-        yield from parts
+        sums = parts_by_matrix(test, MATRIX_SUMS, using)
+        yield SUMS.task((*test.name, 0), stack_sums, {"sums": sums})
+
+
+def _described(study: Study, test: Test) -> dict[str, Any]:
+    """The arguments that say which bundles are described."""
+    assert study.statistics
+    return {"bundles": BUNDLES.need(*test.name), "alpha": study.statistics.alpha}
+
+
+def effect_tasks(study: Study, n_sums: int) -> Iterator[Task]:
+    """Each test has `n_sums` tasks of `SUMS`."""
+    for test in tests(study):
         arguments = {
-            "sums": [Need(part.name) for part in parts],
+            "sums": [SUMS.need(*test.name, index) for index in range(n_sums)],
             "power": [
                 each_recording(study, POWER, s, test.band, test.window) for s in test.model.subjects
             ],
             "conditions": recording_order(study),
             "model": test.model,
+            **_described(study, test),
         }
-        yield EFFECTS.task(test.name, describe_bundles, arguments | shared, version=2)
-
-
-PLANNER = Planner(grid_tasks=_tasks)
+        yield EFFECTS.task(test.name, describe_bundles, arguments, version=2)

@@ -4,6 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.effects import (
+    effect_tasks,
+    sums_of_blocks,
+    sums_of_matrices,
+)
 from hpcconn.analyses.connectivity.bundles.search import (
     HITS_A_ROW,
     HitSearch,
@@ -14,6 +19,7 @@ from hpcconn.analyses.connectivity.bundles.search import (
 from hpcconn.analyses.connectivity.bundles.tests import Test, tests
 from hpcconn.analyses.connectivity.bundles.tiles import tile_tasks
 from hpcconn.analyses.connectivity.outputs import BUNDLES, HITS, NULL, TILES
+from hpcconn.analyses.connectivity.summaries import summary_tasks
 from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
@@ -99,6 +105,19 @@ def _corrections(study: Study, every: list[Test], size: GridSize) -> Iterator[di
 
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    """All that reads the values of all pairs: from blocks of stored ones, or else from tiles."""
+    if study.connectivity.keep_values:
+        yield from summary_tasks(study, size)
+        yield from _test_tasks(study, size)
+        yield from sums_of_blocks(study, size)
+        yield from effect_tasks(study, len(blocks(study, size)))
+    else:
+        yield from _test_tasks(study, size)
+        yield from sums_of_matrices(study)
+        yield from effect_tasks(study, 1)
+
+
+def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     every, settings = tests(study), study.statistics
     lowest, *higher = each_threshold(settings.threshold) if settings else [0.0]
     searches = [

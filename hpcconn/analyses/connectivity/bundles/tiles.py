@@ -18,7 +18,7 @@ from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.numerics.pairs import STRIP_ROWS, PairGrid
 from hpcconn.outputs.output import Output, prefixed
-from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import tiles
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.store.arrays import Arrays
@@ -39,7 +39,7 @@ def _tile_values(
             strips.append((slice(start, first[own][-1] + 1), slice(low, high), places, own))
     values = np.empty((len(inputs), len(metrics), len(first)), np.float32)
     for matrix, each in zip(values, inputs, strict=True):
-        compute = strip_values(metrics, of_sources(each["filters"], sources), each["coefficients"])
+        compute = strip_values(metrics, each["filters"], each["coefficients"], sources)
         for strip_rows, strip_columns, places, own in strips:
             for into, dense in zip(matrix, compute(strip_rows, strip_columns), strict=True):
                 dense.take(places, out=into[own], mode="clip")
