@@ -4,29 +4,28 @@
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
+from hpcconn.outputs.items import JsonObject
 from hpcconn.recordings.trials import ALSO
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import channel_key
 
-Row = dict[str, Any]
 Runs = Mapping[str, Mapping[str, Arrays]]
 
 
-def bad_row(kind: str, run: str | None, **cells: Any) -> Row:
+def bad_row(kind: str, run: str | None, **cells: object) -> JsonObject:
     return {"run": run, "type": kind, "status": "bad", **cells}
 
 
 def decision_rows(
     runs: Runs, cleaning: Arrays | None, ica: Arrays | None, looks: Arrays | None
-) -> list[Row]:
+) -> list[JsonObject]:
     return [*_of_signals(runs), *_of_components(cleaning, ica, looks), *_of_trials(runs)]
 
 
-def _of_signals(runs: Runs) -> Iterator[Row]:
+def _of_signals(runs: Runs) -> Iterator[JsonObject]:
     for run, outputs in runs.items():
         for name, cause in outputs["continuous"]["bad_channels"].items():
             yield bad_row("channel", run, name=name, cause=cause)
@@ -43,7 +42,7 @@ def _of_signals(runs: Runs) -> Iterator[Row]:
 
 def _of_components(
     cleaning: Arrays | None, ica: Arrays | None, looks: Arrays | None
-) -> Iterator[Row]:
+) -> Iterator[JsonObject]:
     if not ica:
         return
     removed = dict(cleaning["removed"]) if cleaning else {}
@@ -57,7 +56,7 @@ def _of_components(
         yield row | ({"cause": removed[number]} if number in removed else {"status": "good"})
 
 
-def _of_trials(runs: Runs) -> Iterator[Row]:
+def _of_trials(runs: Runs) -> Iterator[JsonObject]:
     for run, outputs in runs.items():
         for trial in outputs["epochs"]["trials"] if "epochs" in outputs else ():
             fate, event = trial["status"], trial["event"].replace(ALSO, " + ")
@@ -70,8 +69,8 @@ def _of_trials(runs: Runs) -> Iterator[Row]:
 
 
 def cleaning_figures(
-    rows: list[Row], runs: Runs, cleaning: Arrays | None, alignment: Arrays | None
-) -> dict[str, Any]:
+    rows: list[JsonObject], runs: Runs, cleaning: Arrays | None, alignment: Arrays | None
+) -> JsonObject:
     """Columns of `results.quality()`. Those that cannot be told are None."""
     trials = [row for row in rows if row["type"] == "trial"]
     kept = [row for row in trials if row["status"] == "good"]

@@ -1,7 +1,12 @@
 """The declaration of one item in a task's file: a numeric array, or a JSON value."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
+
+Arguments = dict[str, Any]  # of a task or another call, by keyword
+JsonObject = dict[str, Any]
+NamedItems = Mapping[str, Any]  # a task's items, as stored `Arrays` or in a dictionary
 
 
 @dataclass(frozen=True, kw_only=True)

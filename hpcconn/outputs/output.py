@@ -1,13 +1,16 @@
 """The declaration of a stored output, which its writer, its users and its reader all share."""
 
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Literal
 
+import numpy as np
+
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.outputs.items import Array, Value
+from hpcconn.outputs.items import Arguments, Array, Value
+from hpcconn.store.arrays import Arrays
 from hpcconn.store.journal import Name
 
 OUTPUTS: dict[str, "Output"] = {}
@@ -48,11 +51,15 @@ class Output:
         return Need(self.name(*labels), optional)
 
     def task(
-        self, labels: Any, function: Callable[..., Any], arguments: dict[str, Any], **options: Any
+        self,
+        labels: str | int | tuple[str | int, ...],
+        function: Callable[..., object],
+        arguments: Arguments,
+        **options: Any,
     ) -> Task:
         """`labels` is a tuple, or the label of the only axis. `options` are those of `Task`."""
         labels = labels if isinstance(labels, tuple) else (labels,)
-        named = dict(zip(self.axes.split(), labels, strict=False))
+        named = dict(zip(self.axes.split(), map(str, labels), strict=False))
         subject = named.get("subject", named.get("recording"))
         return Task(self.name(*labels), function, arguments, subject, **options)
 
@@ -101,12 +108,14 @@ def of_recording(name: Name, subjects: Container[object], recording: str) -> Nam
     return name[0], *labels
 
 
-def numbered(number: int, **items: Any) -> Iterator[tuple[str, Any]]:
+def numbered(number: int, **items: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Items as they are stored under `number`."""
     return ((f"{name}{number}", value) for name, value in items.items())
 
 
-def prefixed(prefix: str, items: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+def prefixed(
+    prefix: str, items: Iterable[tuple[str, np.ndarray]]
+) -> Iterator[tuple[str, np.ndarray]]:
     """One of several outputs that share a file."""
     return ((prefix + name, value) for name, value in items)
 
@@ -115,21 +124,24 @@ def prefixed(prefix: str, items: Iterable[tuple[str, Any]]) -> Iterator[tuple[st
 class Under:
     """The items that were `prefixed` so, by their plain names."""
 
-    stored: Mapping[str, Any]
+    stored: Arrays
     prefix: str
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.ndarray:
         return self.stored[self.prefix + name]
+
+    def __contains__(self, name: str) -> bool:
+        return self.prefix + name in self.stored
 
 
 @dataclass(frozen=True)
 class Part:
     """The items that were stored under one number, by their plain names."""
 
-    stored: Any
+    stored: Arrays | Under
     number: int
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.ndarray:
         return self.stored[f"{name}{self.number}"]
 
     def __contains__(self, name: str) -> bool:

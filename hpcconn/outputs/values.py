@@ -1,9 +1,8 @@
 """From stored filters to a metric's values, for tasks and for readers alike."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -13,13 +12,21 @@ from hpcconn.methods.metrics.coherence import Filters
 from hpcconn.methods.metrics.metric import Family
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.numerics.pairs import PairGrid, StripValues
-from hpcconn.store.arrays import Arrays
+from hpcconn.outputs.items import NamedItems
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import Chunk
 from hpcconn.store.files import StoredFile
 
 BLOCK_PAIRS = 2**20
 _LAYOUT = ("name", "side", "n_sources", "others")
 _SOURCE_AXES = {"vectors": 1, "weights": 0}
+
+
+class MetricInputs(TypedDict):
+    """What a task receives for `inputs_of`."""
+
+    filters: Arrays
+    coefficients: Arrays | None
 
 
 def pair_chunks(n_pairs: int, length: int | None, n_rows: int = 1) -> list[Chunk]:
@@ -36,7 +43,7 @@ def inputs_of(family: Family, matrix: tuple[str, ...]) -> dict[str, Need | None]
     return {"filters": out.WEIGHTS.need(*matrix), "coefficients": coefficients.need(*matrix)}
 
 
-def in_blocks(filters: dict[str, Any], side: int | None) -> dict[str, Any]:
+def in_blocks(filters: dict[str, np.ndarray], side: int | None) -> Items:
     """The items, with the sources stored `side` at a time, so that a tile reads only its own."""
     if side is None:
         return filters
@@ -48,7 +55,7 @@ def in_blocks(filters: dict[str, Any], side: int | None) -> dict[str, Any]:
     return {f"{name}{i}": block for i, block in enumerate(blocks)} | others | {"blocks": layout}
 
 
-def of_sources(filters: Mapping[str, Any], sources: np.ndarray | None = None) -> dict[str, Any]:
+def of_sources(filters: NamedItems, sources: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """Stored filters or weights, for these kept sources or for all."""
     if "blocks" not in filters:
         return {
@@ -75,7 +82,7 @@ def _stored_filters(file: StoredFile) -> Filters:
 
 def strip_values(
     names: list[str],
-    filters: Mapping[str, Any],
+    filters: NamedItems,
     coefficients: Arrays | None,
     sources: np.ndarray | None = None,
 ) -> StripValues:

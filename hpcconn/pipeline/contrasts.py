@@ -1,7 +1,6 @@
 """From a contrast in the study file to the subjects, weights and design that test it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
@@ -9,6 +8,7 @@ from pydantic import BaseModel
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.items import JsonObject
 from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.participants import covariate_columns, group_members, read_columns
@@ -69,7 +69,7 @@ class Model(BaseModel, frozen=True):
             return np.concatenate(values, dtype=np.float64)
         return np.einsum("sc...,c->s...", values, np.array(list(self.weights.values())))
 
-    def arrangements(self) -> tuple[Any, ...]:
+    def arrangements(self) -> tuple[object, ...]:
         """Equal for two models whose every row rearranges the subjects in the same way."""
         design = self.design()
         listed = (
@@ -79,7 +79,9 @@ class Model(BaseModel, frozen=True):
         return self.subjects, kind, listed
 
 
-def _participants(study: Study, name: str) -> tuple[list[str], Any, list[list[float]]]:
+def _participants(
+    study: Study, name: str
+) -> tuple[list[str], list[float] | None, list[list[float]]]:
     """The contrast's subjects, their predictor, and their covariates."""
     contrast, subjects = study.contrasts[name], list(study.subjects)
     columns = [*([contrast.column] if contrast.column else []), *contrast.covariates]
@@ -99,7 +101,7 @@ def _participants(study: Study, name: str) -> tuple[list[str], Any, list[list[fl
             )
         return cells[column]
 
-    predictor: Any = None
+    predictor = None
     if contrast.column and contrast.groups:
         labels, where = require(contrast.column), f"{path}, column {contrast.column},"
         members = np.array([group_members(labels, group, where) for group in contrast.groups])
@@ -127,7 +129,7 @@ def _model(study: Study, name: str) -> Model:
     return Model(
         subjects=tuple(subjects),
         weights=study.weights(name),
-        predictor=predictor,
+        predictor=None if predictor is None else tuple(predictor),
         covariates=tuple(map(tuple, covariates)),
         tail="both" if asked.is_f_test else asked.tail or study.statistics.tail,
         is_f_test=asked.is_f_test,
@@ -189,7 +191,7 @@ def _input_problems(study: Study, known: Known) -> list[str]:
     return []
 
 
-def _axes(study: Study) -> dict[str, Any]:
+def _axes(study: Study) -> JsonObject:
     described = {n: m.model_dump() | m.design().summary() for n, m in models(study).items()}
     return {"contrasts": described}
 

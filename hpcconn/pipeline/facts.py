@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import note
+from hpcconn.outputs.items import JsonObject
 from hpcconn.recordings.copies import Signature
 from hpcconn.recordings.trials import ALSO, Conditions, matching
 
@@ -107,7 +108,7 @@ class HeadFacts:
 class ModelFacts:
     """The `Helmet` for which a ready-made forward model was made, and what it marks bad."""
 
-    helmet: dict[str, Any]
+    helmet: JsonObject
     bad_channels: list[str]
 
 
@@ -126,7 +127,7 @@ class TemplateFacts:
     hemi: list[int]
 
 
-def as_facts(*learned: Any) -> Facts:
+def as_facts(*learned: object) -> Facts:
     """Dataclasses as the JSON that an inspection returns, and that the journal keeps."""
     return {type(each).__name__: vars(each) for each in learned}
 

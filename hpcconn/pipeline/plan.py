@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from hpcconn import analyses
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task, with_needs
 from hpcconn.errors import note
+from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import of_recording
 from hpcconn.pipeline import contrasts
 from hpcconn.pipeline.anatomy import forward, grid, head_checks, skull, template, three_layers
@@ -117,7 +117,7 @@ def study_tasks(study: Study, later: GridTasks = grid_tasks) -> Iterator[Task]:
             )
 
 
-def describe(study: Study) -> dict[str, Any]:
+def describe(study: Study) -> JsonObject:
     """What the journal keeps of the study, so that results open without its file."""
     axes = {name: axis for planner in PLANNERS for name, axis in planner.axes(study).items()}
     return {

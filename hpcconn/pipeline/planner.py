@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
+from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known
 from hpcconn.store.arrays import Arrays
@@ -22,7 +22,7 @@ class GridSize:
     n_pairs: int
 
 
-def _nothing(*_: Any) -> tuple[()]:
+def _nothing(*_: object) -> tuple[()]:
     return ()
 
 
@@ -45,7 +45,7 @@ class Planner:
     input_problems: Callable[[Study, Known], Iterable[str]] = _nothing
     tasks: Callable[[Study], Iterable[Task]] = _nothing
     grid_tasks: Callable[[Study, GridSize], Iterable[Task]] = _nothing
-    axes: Callable[[Study], dict[str, Any]] = lambda _: {}
+    axes: Callable[[Study], JsonObject] = lambda _: {}
     cautions: Callable[[Study], Iterable[str]] = _nothing
     by_recording: bool = False
 

@@ -1,7 +1,7 @@
 """What all results share: the journal, the axes, the sources and the provenance."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
@@ -9,14 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hpcconn import outputs as out
 from hpcconn.anatomy.templates.standard_brain import fsaverage_positions, to_mni152
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults
+from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import Output
 from hpcconn.results.labelled import PARCEL_PAIR
 from hpcconn.results.reader import Reader
+from hpcconn.store.arrays import Arrays
 from hpcconn.store.journal import Journal
 
 
@@ -48,7 +51,7 @@ class StoredResults:
         return self._reader.study.study.title or self._reader.journal.study["file"]
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> JsonObject:
         """The study file's sections, with the defaults filled in."""
         return copy.deepcopy(self._reader.journal.study["settings"])
 
@@ -154,13 +157,13 @@ class StoredResults:
             "tasks": pd.DataFrame(rows, columns=columns),
         }
 
-    def _read(self, output: Output, *labels: str | int) -> Any:
+    def _read(self, output: Output, *labels: str | int) -> Arrays:
         return self._reader.read(output, *labels)
 
     def _choose(self, kind: str, name: str | None, choices: Sequence[str] | None = None) -> str:
         return self._reader.choose(kind, name, choices)
 
-    def _matrix_axes(self) -> dict[str, Any]:
+    def _matrix_axes(self) -> dict[str, list[str]]:
         axes = {"subject": self.subjects, "condition": self.conditions}
         return axes | {"band": self._reader.connectivity_bands, "window": self._reader.windows}
 
@@ -173,7 +176,9 @@ class StoredResults:
         ]
         return self._labelled(np.moveaxis(np.array(means), (0, 1), (2, 3)), axes, metric)
 
-    def _labelled(self, values: Any, coordinates: dict[str, Any], name: str) -> xr.DataArray:
+    def _labelled(
+        self, values: ArrayLike, coordinates: Mapping[str, Collection[object] | None], name: str
+    ) -> xr.DataArray:
         """The `window` dimension is dropped where the study has a single, unnamed one."""
         known = {axis: labels for axis, labels in coordinates.items() if labels is not None}
         array = xr.DataArray(values, known, list(coordinates), name)

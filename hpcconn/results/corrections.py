@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcconn.config.study import Study
-from hpcconn.store.journal import Journal
+from hpcconn.store.journal import Journal, Name
 
 # Stages, under the names that those releases stored
 _TESTS = ("bundles", "effects", "parcel-test", "coupling-test", "seed-test")
@@ -28,7 +28,7 @@ class Correction(NamedTuple):
 
 
 def _faults_of_1_0(journal: Journal, study: Study) -> Iterator[tuple[tuple[str, ...], str]]:
-    def stored(stage: str, item: str) -> dict[tuple[Any, ...], Any]:
+    def stored(stage: str, item: str) -> dict[Name, Any]:
         found = ((n[1:], r) for n, r in journal.current.items() if n[0] == stage)
         return {labels: journal.open(record)[item] for labels, record in found}
 

@@ -1,21 +1,21 @@
 """What can be told of a recording whose `quality` task could not run, since another failed."""
 
-from typing import Any
-
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import label as task_label
 from hpcconn.outputs.decisions import cleaning_figures, decision_rows
+from hpcconn.outputs.items import JsonObject, NamedItems
 from hpcconn.outputs.output import Output
 from hpcconn.recordings.trials import matching
 from hpcconn.results.reader import Reader
+from hpcconn.store.arrays import Arrays
 
 
-def quality_so_far(stored: Reader, subject: str, part: Study) -> dict[str, Any]:
+def quality_so_far(stored: Reader, subject: str, part: Study) -> NamedItems:
     """The `figures` and `decisions` of `out.QUALITY`, with the `failure` among the figures."""
     label, finished = part.label(subject, part.recording), stored.journal.current
 
-    def read(output: Output, *run: Any) -> Any:
+    def read(output: Output, *run: str | int) -> Arrays | None:
         return stored.read(output, label, *run) if output.name(label, *run) in finished else None
 
     runs = {
@@ -32,7 +32,7 @@ def quality_so_far(stored: Reader, subject: str, part: Study) -> dict[str, Any]:
         trial for own in runs.values() if "epochs" in own for trial in own["epochs"]["trials"]
     ]
     kept = [trial["event"] for trial in trials if trial["status"] == "kept"]
-    figures: dict[str, Any] = {
+    figures: JsonObject = {
         f"trials_{name}": len(matching(kept, selectors)) if trials else None
         for name, selectors in part.conditions.items()
     }

@@ -1,16 +1,13 @@
 """What release 1.0 did not store, made from what it did."""
 
-from typing import Any
-
 import numpy as np
 
-from hpcconn import outputs as out
-from hpcconn.outputs.output import Output
+from hpcconn.outputs.items import JsonObject
 from hpcconn.statistics.designs import Design
 from hpcconn.store.journal import Journal
 
 
-def upgraded(axes: dict[str, Any]) -> dict[str, Any]:
+def upgraded(axes: JsonObject) -> JsonObject:
     if "cautions" in axes:
         return axes
     contrasts = {}
@@ -24,7 +21,3 @@ def upgraded(axes: dict[str, Any]) -> dict[str, Any]:
 
 def is_format_1(journal: Journal) -> bool:
     return "cautions" not in journal.study["axes"]
-
-
-def derived(journal: Journal, output: Output) -> dict[str, Any] | None:
-    return {"warnings": []} if is_format_1(journal) and output is out.CONFOUNDS else None

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hpcconn import outputs as out
 from hpcconn.errors import IncompleteResults
+from hpcconn.outputs.items import NamedItems
 from hpcconn.results.base import StoredResults
 from hpcconn.results.failed import quality_so_far
 
@@ -66,7 +66,7 @@ class QualityResults(StoredResults):
             table.loc[own.index, "outliers"] = flag_outliers(own)
         return table
 
-    def _quality(self, subjects: list[str]) -> Iterator[tuple[dict[str, str], Any]]:
+    def _quality(self, subjects: list[str]) -> Iterator[tuple[dict[str, str], NamedItems]]:
         """Each recording's output, with the cells that name it."""
         for subject, part in product(subjects, self._reader.study.parts):
             who = {"subject": subject} | ({"recording": part.recording} if part.recording else {})

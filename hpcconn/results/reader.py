@@ -6,21 +6,31 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import pandas as pd
+import xarray as xr
 
 from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
+from hpcconn.outputs.items import Arguments, JsonObject
 from hpcconn.outputs.output import Output
 from hpcconn.results import format_1
 from hpcconn.results.corrections import Correction, OutdatedResults, corrections
+from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal, Name
 from hpcconn.store.published import FileNames
 from hpcconn.store.upkeep import existing_journal
 
-_Results = TypeVar("_Results")
+_Results = TypeVar("_Results", bound="_HasReader")
+_Table = TypeVar("_Table", pd.DataFrame, xr.Dataset)
+
+
+class _HasReader(Protocol):
+    _reader: "Reader"
 
 
 class Measure(NamedTuple):
@@ -31,7 +41,7 @@ class Measure(NamedTuple):
     window: str
 
     @property
-    def keywords(self) -> dict[str, Any]:
+    def keywords(self) -> Arguments:
         return {key: value for key, value in self._asdict().items() if value}
 
 
@@ -60,8 +70,8 @@ class Reader:
         settings = self.journal.study["settings"]
         self.study = study = Study.model_validate(settings, context=AS_STORED)
         axes = format_1.upgraded(self.journal.study["axes"])
-        self.contrasts: dict[str, dict[str, Any]] = axes["contrasts"]
-        self.metrics: dict[str, dict[str, Any]] = axes["metrics"]
+        self.contrasts: dict[str, JsonObject] = axes["contrasts"]
+        self.metrics: dict[str, JsonObject] = axes["metrics"]
         self.seed_maps, self.cautions = axes["seed_maps"], axes["cautions"]
         self.with_share: list[str] = axes.get("with_share", [])
         self.subjects, self.conditions = list(study.subjects), list(study.conditions)
@@ -88,7 +98,7 @@ class Reader:
         """Whether an all-to-all metric, or its statistic, changes sign with the ends' order."""
         return self.metrics[metric]["antisymmetric"] and not self.is_f_test(contrast)
 
-    def with_f(self, table: Any, contrast: str) -> Any:
+    def with_f(self, table: _Table, contrast: str) -> _Table:
         """A DataFrame or Dataset, with `F` beside the `t` that is its root in an F test."""
         return table.assign(F=table["t"] ** 2) if self.is_f_test(contrast) else table
 
@@ -97,6 +107,8 @@ class Reader:
 
         measure: as `compare_variances` names it. By default, all.
         """
+        if format_1.is_format_1(self.journal):  # which looked for neither
+            return []
         found = list(self.read(out.CONFOUNDS, contrast)["warnings"])
         for each in self.read_all(out.VARIANCES, contrast):
             found += [text for name, text in each["warnings"].items() if measure in (None, name)]
@@ -112,15 +124,13 @@ class Reader:
         """Those that are stored for all pairs of sources."""
         return [Measure(metric, *span) for metric in self.metrics for span in self.spans]
 
-    def read(self, output: Output, *labels: str | int) -> Any:
+    def read(self, output: Output, *labels: str | int) -> Arrays:
         self.warn_if_outdated(output)
         if record := self.journal.current.get(output.name(*labels)):
             return self.journal.open(record)
-        if (derived := format_1.derived(self.journal, output)) is None:
-            raise unfinished(output.name(*labels), self.path)
-        return derived
+        raise unfinished(output.name(*labels), self.path)
 
-    def read_all(self, output: Output, *labels: str) -> list[Any]:
+    def read_all(self, output: Output, *labels: str) -> list[Arrays]:
         """Every finished task's output whose labels start with these."""
         start = (output.stage, *labels)
         return [self.read(output, *n[1:]) for n in self.journal.current if n[: len(start)] == start]
@@ -151,9 +161,9 @@ class Reader:
             if output.stage in correction.stages:
                 warnings.warn(correction.message, OutdatedResults, stacklevel=4)
 
-    def stage_costs(self) -> list[list[Any]]:
+    def stage_costs(self) -> list[list[object]]:
         """Rows of a stage, its tasks, their seconds in all and at most, and their peak bytes."""
-        stages: dict[str | int, list[Any]] = {}
+        stages: dict[str | int, list[tuple[float, float]]] = {}
         for task in {record.path: record for record in self.journal.current.values()}.values():
             stages.setdefault(task.name[0], []).append((task.seconds, task.peak_bytes))
         columns = {stage: list(zip(*tasks, strict=True)) for stage, tasks in stages.items()}
@@ -210,25 +220,25 @@ class Reader:
             return self.choose("contrast", contrast), None
         return None, self.choose("condition", condition or contrast)
 
-    def sensor_level(self, recording: str) -> Any:
+    def sensor_level(self, recording: str) -> Arrays:
         if not self.study.has_evoked:
             raise InputError("These results have no evoked responses. Set evoked.enabled = true.")
         return self.read(out.EVOKED, recording)
 
 
-def reader(results: Any) -> Reader:
+def reader(results: _HasReader) -> Reader:
     return results._reader
 
 
 def narrowed(results: _Results, band: str, window: str, subject: str | None = None) -> _Results:
     """A view of `Results` that reads one band and window alone, and perhaps one subject's power."""
-    view: Any = copy.copy(results)
+    view = copy.copy(results)
     view._reader = part = copy.copy(reader(results))
     part.bands, part.connectivity_bands, part.windows = [band], [band], [window]
     part.subjects = [subject] if subject else part.subjects
     return view
 
 
-def one_matrix(values: Any, band: str, window: str) -> Any:
+def one_matrix(values: xr.DataArray, band: str, window: str) -> xr.DataArray:
     """One band and window of a labelled array."""
     return values.sel({"band": band} | ({"window": window} if window else {}))

@@ -1,13 +1,13 @@
 """Cross-spectra, evoked responses and time-frequency power at the sensors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hpcconn import outputs as out
 from hpcconn.results.base import StoredResults
+from hpcconn.store.arrays import Arrays
 
 
 class SensorResults(StoredResults):
@@ -35,13 +35,13 @@ class SensorResults(StoredResults):
     def time_frequency(self, subject: str | None = None) -> xr.DataArray:
         """(condition, channel, frequency, time): the trials' mean wavelet power, as in MNE."""
 
-        def axes(stored: Any) -> dict[str, Any]:
+        def axes(stored: Arrays) -> dict[str, np.ndarray]:
             return {"frequency": stored["frequencies"], "time": stored["times"][stored["points"]]}
 
         return self._sensor_level(subject, "power", axes)
 
     def _sensor_level(
-        self, subject: str | None, item: str, axes: Callable[[Any], Any]
+        self, subject: str | None, item: str, axes: Callable[[Arrays], dict[str, np.ndarray]]
     ) -> xr.DataArray:
         """Where recordings' trials differ in length, what one lacks is NaN."""
         subject, arrays = self._choose("subject", subject), []

@@ -1,8 +1,7 @@
 """One pair of places on the cortex, through every area, coherence, noise level and method."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hpcconn.analyses.compare_methods.oscillators import Generator
 from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.errors import InputError
 from hpcconn.methods.inverse.weights import minimum_norm_weights
+from hpcconn.outputs.items import JsonObject, NamedItems
 
 COLUMNS = (
     *("pair", "distance", "area", "snr", "coherence", "patch_coherence"),
@@ -21,7 +21,7 @@ MEASURES = ("power", "coherence")
 SCORES = ("auc", "auc_balanced", "auc_blurred")
 
 
-def methods_scored(protocol: Mapping[str, Any]) -> list[tuple[str, float]]:
+def methods_scored(protocol: JsonObject) -> list[tuple[str, float]]:
     """(method, reg), in stored order. "joint" is each minimum norm with the least loaded LCMV."""
     sweeps = {"lcmv": "lcmv_reg", "dics": "dics_reg", "mne": "mne_reg", "joint": "mne_reg"}
     return [(method, reg) for method, key in sweeps.items() for reg in protocol[key]]
@@ -43,9 +43,7 @@ class Sources:
 class Experiment:
     """`head` has the items of the output `HEAD`."""
 
-    def __init__(
-        self, head: Mapping[str, Any], protocol: Protocol, oscillators: Oscillators
-    ) -> None:
+    def __init__(self, head: NamedItems, protocol: Protocol, oscillators: Oscillators) -> None:
         self.protocol, self.oscillators = protocol, oscillators
         self.leadfield, self.colour = head["leadfield"], head["colour"]
         self.n_channels = head["n_channels"]

@@ -1,21 +1,27 @@
 """The tables and the page of `hpcconn compare-methods`."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from io import BytesIO
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from hpcconn.analyses.compare_methods.experiment import COLUMNS, MEASURES, SCORES, methods_scored
+from hpcconn.outputs.items import JsonObject
 from hpcconn.report.rendering import plain_matplotlib, template
+from hpcconn.store.arrays import Arrays
 from hpcconn.store.published import Published
 from hpcconn.userfiles.textfiles import write_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FILES = ("auc.tsv", "joint.tsv", "sweep.tsv", "beamformer_sweep.tsv", "tests.tsv", "report.html")
 _NAMES = {"mne": "minimum norm", "lcmv": "LCMV", "dics": "DICS"}
@@ -29,7 +35,7 @@ def withdraw(root: Path) -> None:
     published.clear()
 
 
-def _scores(parts: Sequence[Mapping[str, Any]], settings: dict[str, Any]) -> pd.DataFrame:
+def _scores(parts: Sequence[Arrays], settings: JsonObject) -> pd.DataFrame:
     """A row for each simulation, method, regularisation and measure."""
     simulations = pd.DataFrame(np.vstack([part["simulations"] for part in parts]), columns=COLUMNS)
     simulations = simulations.astype({"pair": int}).rename_axis("simulation").reset_index()
@@ -81,12 +87,12 @@ def _recommended(scores: pd.DataFrame) -> dict[str, str]:
     return lines
 
 
-def _png(figure: Any) -> str:
+def _png(figure: "Figure") -> str:
     figure.savefig(png := BytesIO(), format="png", dpi=150)
     return base64.b64encode(png.getvalue()).decode()
 
 
-def _draw_sweep(axes: Any, own: pd.DataFrame) -> None:
+def _draw_sweep(axes: "Axes", own: pd.DataFrame) -> None:
     """The areas of one method and measure against `reg`."""
     from hpcconn.figures.canvas import COLOURS
 
@@ -143,7 +149,7 @@ def _is_an_end(reg: float, sweep: Sequence[float]) -> bool:
     return len(sweep) > 1 and reg > 0 and reg in (min(sweep), max(sweep))
 
 
-def write(root: Path, parts: Sequence[Mapping[str, Any]], settings: dict[str, Any]) -> str:
+def write(root: Path, parts: Sequence[Arrays], settings: JsonObject) -> str:
     """Write the tables and the page, and return the settings recommended over all simulations."""
     scores = _scores(parts, settings)
     swept = scores[scores["method"] != "joint"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.numerics.pairs import PairGrid
+from hpcconn.outputs.items import Arguments, JsonObject
 from hpcconn.outputs.values import ComputedValues, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import chunks
 from hpcconn.pipeline.metrics import Matrix, matrices, metric_problems
@@ -20,7 +20,7 @@ from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import ChunkValues
 
 # What a task receives for `stretches_of`: a stored chunk, or the fields of `ComputedValues`
-Stretches = list[tuple[ChunkValues | dict[str, Any], range]]
+Stretches = list[tuple[ChunkValues | Arguments, range]]
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 )
 
 
-def _axes(study: Study) -> dict[str, Any]:
+def _axes(study: Study) -> JsonObject:
     return {"metrics": {name: vars(stored) for name, stored in stored_metrics(study).items()}}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcconn.anatomy.templates import cortex
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import NamedItems
 from hpcconn.userfiles.textfiles import missing_file_problem
 
 Files = str | Path | Iterable[str | Path]
@@ -76,7 +77,7 @@ class _Template:
         return cortex.template_surfaces(None)
 
     @cached_property
-    def grid(self) -> dict[str, Any]:
+    def grid(self) -> NamedItems:
         return cortex.template_grid(self.surfaces, self.spacing)
 
     def vertices(self, path: Path, state: dict[str, Any]) -> list[np.ndarray]:

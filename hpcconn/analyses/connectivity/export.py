@@ -12,6 +12,7 @@ import xarray as xr
 from hpcconn.analyses.connectivity.pair_export import chosen_matrices
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
 from hpcconn.export.items import Item, ParcelMatrix, Request, SourceMap, Table, with_index
+from hpcconn.outputs.items import Arguments
 from hpcconn.results.reader import Measure, narrowed, reader
 
 
@@ -94,7 +95,7 @@ def tests(request: Request[ConnectivityResults]) -> Iterator[Item]:
         yield Table(("parcel-test", *name), test.rows)
         yield item(("parcel-t", *name), test.dataset["t"].to_pandas)
         # A count would lose the direction.
-        asked: dict[str, Any] = matrix.keywords | (
+        asked: Arguments = matrix.keywords | (
             {"summary": "sum"} if reader(results).has_direction(matrix.metric, contrast) else {}
         )
         yield SourceMap(

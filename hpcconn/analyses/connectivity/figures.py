@@ -1,7 +1,6 @@
 """Connectivity by source and by parcel: a contrast's significant pairs, or a condition's mean."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from hpcconn.figures.circle import link_circle, matrix_image, parcel_centres
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import ROW_LEADS, pair_test
 from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.items import Arguments
 from hpcconn.results.reader import narrowed, reader
 
 
@@ -22,7 +22,7 @@ from hpcconn.results.reader import narrowed, reader
 class _Summary:
     """The arguments of `Results.parcels` and `Results.degree`, with their defaults filled in."""
 
-    keywords: dict[str, Any]
+    keywords: Arguments
     title: tuple[str, ...]
     unit: str
     directed: bool
@@ -106,7 +106,7 @@ def degree_map(
     matrix = reader(results).measure(metric, band, window)
     asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
     values = results.degree(**asked.keywords).values
-    counted: dict[str, Any] = asked.keywords | {"summary": "count"}
+    counted: Arguments = asked.keywords | {"summary": "count"}
     has_pairs = results.degree(**counted).values > 0
     unit = asked.unit + ("\n(net outflow)" if asked.directed else "")
     maps = {"": np.where(has_pairs, values, np.nan)}
@@ -126,7 +126,7 @@ def parcel_matrix(
     """The t values of `results.parcel_test`, dotted where significant, or a condition's mean."""
     matrix = metric, band, window = reader(results).measure(metric, band, window)
     contrast, condition = reader(results).contrast_or_condition(contrast, condition)
-    where: dict[str, Any] = {"band": band, "metric": metric, "window": window}
+    where: Arguments = {"band": band, "metric": metric, "window": window}
     if contrast:
         return pair_test(parcel_test(results, contrast, matrix), contrast, *matrix)
     means = results.parcels(condition=condition, **where)

@@ -2,7 +2,7 @@
 
 import typing
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from hpcconn.store.arrays import Arrays
 from hpcconn.store.files import digest_text
 
 if TYPE_CHECKING:
+    from dask.typing import Key
+
     from hpcconn.analyses.connectivity.pair_values import PairValues
 
 
@@ -58,7 +60,7 @@ class ConnectivityResults(BundleResults):
             readers[block] = partial(_read, values, *bounds[block[-1]])
             digests.append(values.digests)
         key = f"{metric}-{digest_text(repr([self.path, digests]))}"
-        graph: dict[Any, Any] = {(key, *block): (reader,) for block, reader in readers.items()}
+        graph: dict[Key, object] = {(key, *block): (reader,) for block, reader in readers.items()}
         shape = (*((1,) * len(axis) for axis in axes.values()), sizes)
         array = dask.array.Array(graph, key, shape, np.float32)
 
@@ -142,7 +144,7 @@ class ConnectivityResults(BundleResults):
     ) -> np.ndarray:
         everything, defaults = self._read(SUMMARY, *matrix), self._reader.study.parcels
         contrast, condition = self._reader.contrast_or_condition(contrast, condition)
-        found: dict[str, Any]
+        found: dict[str, np.ndarray]
         if condition is not None:
             index = self.conditions.index(condition)
             found = {name: everything[name][index] for name in everything if name.startswith(level)}

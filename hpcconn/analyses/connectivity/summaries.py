@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from itertools import product
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.planner import GridSize
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import ChunkValues
 
 
@@ -28,7 +27,7 @@ def summarize_block(
     antisymmetric: bool,
     shared_grid: Arrays,
     atlas: Arrays,
-) -> Iterator[tuple[str, Any]]:
+) -> Items:
     ends = PairGrid.from_arrays(shared_grid).pairs(block.start, block.stop)
     read = methodcaller("read", row, block.start, block.stop)
     by_condition = [map(read, subjects) for subjects in values]
@@ -37,7 +36,7 @@ def summarize_block(
 
 def summarize_pairs(
     values: Iterable[Iterable[np.ndarray]], pairs: np.ndarray, antisymmetric: bool, atlas: Arrays
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     """`values` has (pair,) by condition, then subject."""
     parcel, n_parcels = atlas["parcel"], len(atlas["names"])
     cells = parcel_totals.parcel_cells(parcel[pairs[0]], parcel[pairs[1]], n_parcels)
@@ -56,15 +55,15 @@ def summarize_pairs(
         yield from numbered(index, subjects=np.array(tables), **totals)
 
 
-def add_summaries(parts: list[Any], n_conditions: int, prefix: str = "") -> dict[str, Any]:
-    result, parts = {}, [Under(part, prefix) for part in parts]
-    by_condition = [[Part(part, index) for part in parts] for index in range(n_conditions)]
+def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> Items:
+    result, totals = {}, [Under(part, prefix) for part in parts]
+    by_condition = [[Part(part, index) for part in totals] for index in range(n_conditions)]
     for level, summary in product(("source", "parcel"), ("count", "sum", "absmax")):
         name, merge = f"{level}_{summary}", np.maximum if summary == "absmax" else np.add
         result[name] = np.array([merge.reduce([p[name] for p in own]) for own in by_condition])
     count = result["parcel_count"][0]
     sums = np.zeros((len(by_condition[0][0]["subjects"]), n_conditions, count.size))
-    for part, condition in product(parts, range(n_conditions)):
+    for part, condition in product(totals, range(n_conditions)):
         sums[:, condition, part["touched"]] += Part(part, condition)["subjects"]
     sums /= np.where(count, count, np.nan).ravel()
     return result | {"subject_means": sums.reshape(*sums.shape[:2], *count.shape)}

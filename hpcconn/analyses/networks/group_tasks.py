@@ -17,6 +17,7 @@ from hpcconn.analyses.networks.window_task import find_windows
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.planner import Planner
@@ -35,12 +36,12 @@ class _StoredPower(Sequence[np.ndarray]):
     def __len__(self) -> int:
         return len(self._subjects)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> np.ndarray:  # type: ignore[override]
         stored = self._subjects[index]
         return stored["power"][:, np.isin(stored["columns"], self.columns)]
 
 
-def find_networks(power: list[Arrays], **options: Any) -> Iterator[tuple[str, Any]]:
+def find_networks(power: list[Arrays], **options: Any) -> Iterator[tuple[str, object]]:
     stored = _StoredPower(power)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "FastICA did not converge")
@@ -86,7 +87,7 @@ def _group_tasks(study: Study) -> Iterator[Task]:
     columns = n_columns(study)
     for band in settings.bands:
         if settings.n_networks:
-            arguments: dict[str, Any] = {
+            arguments: Arguments = {
                 "power": [BAND_POWER.need(label, band) for label in study.labels(*study.subjects)]
             }
             arguments |= settings.model_dump(

@@ -1,7 +1,5 @@
 """Band-limited power, the group's networks, and maximal correlation windows."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,9 +11,10 @@ from hpcconn.errors import InputError
 from hpcconn.outputs.output import Part
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
+from hpcconn.store.arrays import Arrays
 
 
-def on_sources(results: Any, values: xr.DataArray) -> np.ndarray:
+def on_sources(results: SharedResults, values: xr.DataArray) -> np.ndarray:
     """(source,) from a map over sources or parcels. A source in no parcel is NaN."""
     if "source" in values.dims:
         return values.values
@@ -24,7 +23,7 @@ def on_sources(results: Any, values: xr.DataArray) -> np.ndarray:
 
 def _mean_correlation(correlation: xr.DataArray) -> xr.DataArray:
     with np.errstate(divide="ignore"):  # the diagonal is one, and stays so
-        z: Any = np.arctanh(correlation.clip(-1, 1))
+        z = xr.apply_ufunc(np.arctanh, correlation.clip(-1, 1))
     return np.tanh(z.mean("subject"))
 
 
@@ -61,7 +60,7 @@ class NetworkResults(SharedResults):
         As from `hpcconn.group_networks`. A source that any subject lacks is NaN.
         """
         stored, axis = self._group_ica(band), self._columns
-        items: dict[str, Any] = {
+        items: dict[str, object] = {
             "maps": (("network", *axis), self._on_every_column(stored, "maps"))
         }
         items |= {name: ("network", stored[name].copy()) for name in ("stability", "explained")}
@@ -141,26 +140,26 @@ class NetworkResults(SharedResults):
             raise InputError("These results have no networks. Add [networks], and run again.")
         return settings
 
-    def _group_ica(self, band: str | None) -> Any:
+    def _group_ica(self, band: str | None) -> Arrays:
         band = self._network_band(band)
         if not self._networks.n_networks:
             raise InputError("These results have no group ICA, since networks.n_networks is 0.")
         return self._read(NETWORKS, band)
 
-    def _network_windows(self, band: str | None) -> list[Any]:
+    def _network_windows(self, band: str | None) -> list[Arrays]:
         band = self._network_band(band)
         if not self._networks.nodes:
             raise InputError("These results have no windows. Set networks.nodes, and run again.")
         return [self._read(NETWORK_WINDOWS, subject, band) for subject in self._reader.recordings]
 
     @property
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, list[str] | np.ndarray]:
         atlas = self._read(out.ATLAS)
         if self._networks.level == "parcels":
             return {"parcel": atlas["names"]}
         return {"source": np.arange(len(atlas["parcel"]))}
 
-    def _on_every_column(self, stored: Any, item: str) -> np.ndarray:
+    def _on_every_column(self, stored: Arrays, item: str) -> np.ndarray:
         [labels], values = self._columns.values(), stored[item]
         full = np.full((len(values), len(labels)), np.nan, values.dtype)
         full[:, stored["columns"]] = values

@@ -1,7 +1,6 @@
 """Band-limited power over time, for each subject and band of `[networks]`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.methods.inverse.weights import scalar_weights
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.parcels import Parcels
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
@@ -27,7 +27,7 @@ from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, t
 from hpcconn.recordings import stretches
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.recordings.trials import matching
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 TYPICAL_SECONDS = 600
 TYPICAL_PARCELS = 100
@@ -40,7 +40,7 @@ _JOIN_ADVICE = (
 Events = list[str] | None
 
 
-def stream_arguments(study: Study, subject: str) -> dict[str, Any]:
+def stream_arguments(study: Study, subject: str) -> Arguments:
     """What `Stream` takes: the trials of all conditions, pooled."""
     return {
         "recording": trial_source(study, subject),
@@ -89,8 +89,10 @@ class Stream:
         return ticks, power
 
 
-def fit_components(components: int, seed: int, **source: Any) -> dict[str, Any]:
-    stream = Stream(**source)
+def fit_components(
+    recording: TrialSource, sensors: Arrays, events: Events, components: int, seed: int
+) -> Items:
+    stream = Stream(recording, sensors, events)
     stride = -(-len(stream.indices) * len(stream.trials.times) // _ICA_SAMPLES)
     data = [(values - values.mean(axis=0))[::stride].copy() for _, values in stream.pieces()]
     mixing, unmixing, noise = sensor_components(np.concatenate(data), components, seed)
@@ -98,6 +100,9 @@ def fit_components(components: int, seed: int, **source: Any) -> dict[str, Any]:
 
 
 def make_band_weights(
+    recording: TrialSource,
+    sensors: Arrays,
+    events: Events,
     forward: Arrays,
     band: Interval,
     atlas: Arrays | None,
@@ -105,12 +110,11 @@ def make_band_weights(
     reg: float = 0,
     components: Arrays | None = None,
     depth: float = 0,
-    **source: Any,
-) -> dict[str, Any]:
+) -> Items:
     """For each source or, given an `atlas`, each parcel. `components` choose the minimum norm."""
-    stream = Stream(**source)
-    fields = leadfield(forward, stream.sensors)
-    items: dict[str, Any] = {"band": band, "columns": forward["sources"]}
+    stream = Stream(recording, sensors, events)
+    fields = leadfield(forward, sensors)
+    items = {"band": band, "columns": forward["sources"]}
     if components is not None:
         items["reduction"] = components["unmixing"]
     covariance = band_power.band_covariance(
@@ -118,7 +122,7 @@ def make_band_weights(
     )
     inverse = "lcmv" if components is None else "mne"
     if components is None:
-        n_channels = len(stream.sensors["channels"])
+        n_channels = len(sensors["channels"])
         weights = scalar_weights(inverse, fields, covariance, reg, n_channels=n_channels)[:, None]
     else:
         weights, items["reg"] = component_maps(
@@ -133,9 +137,14 @@ def make_band_weights(
 
 
 def compute_band_power(
-    weights: Arrays, smoothing: float, step: float, **source: Any
-) -> dict[str, Any]:
-    stream = Stream(**source)
+    recording: TrialSource,
+    sensors: Arrays,
+    events: Events,
+    weights: Arrays,
+    smoothing: float,
+    step: float,
+) -> Items:
+    stream = Stream(recording, sensors, events)
     ticks, power = stream.power(weights, smoothing, step)
     good = stretches.stretch_lengths(stream.trials, stream.indices).sum()
     if len(ticks) * step < good / 2:
@@ -150,13 +159,13 @@ def _tasks(study: Study) -> Iterator[Task]:
         return
     fields = 24 * template_size(study) * TYPICAL_CHANNELS
     size = 4 * n_columns(study) * TYPICAL_SECONDS / settings.step
-    weighing: dict[str, Any] = {"former_name": "make_weights"}
+    weighing: Arguments = {"former_name": "make_weights"}
     weighing |= {"version": 2 if settings.inverse == "lcmv" else 1}
     weighing |= {"disk": 8 * n_columns(study) * TYPICAL_CHANNELS, "memory": 2e8 + 5 * fields}
     filtering = {"disk": size, "memory": 3e8 + 3 * size}
     for subject in study.subjects:
         source = stream_arguments(study, subject)
-        inverse: dict[str, Any] = {"reg": settings.reg}
+        inverse: Arguments = {"reg": settings.reg}
         if settings.inverse == "mne":
             arguments = source | {"components": settings.components, "seed": settings.seed}
             yield SENSOR_COMPONENTS.task(subject, fit_components, arguments, disk=2e5, memory=4e8)

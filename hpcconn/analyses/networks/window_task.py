@@ -2,7 +2,6 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from hpcconn.analyses.networks.correlation_windows import (
     Network,
@@ -12,9 +11,10 @@ from hpcconn.analyses.networks.correlation_windows import (
 )
 from hpcconn.analyses.networks.nodes import Node, locate_nodes, read_nodes
 from hpcconn.analyses.networks.settings import WindowSettings
-from hpcconn.analyses.networks.subject_tasks import Stream
+from hpcconn.analyses.networks.subject_tasks import Events, Stream
 from hpcconn.errors import InputError
-from hpcconn.store.arrays import Arrays
+from hpcconn.pipeline.recordings.trial_source import TrialSource
+from hpcconn.store.arrays import Arrays, Items
 
 
 def _networks(nodes: list[Node], columns: list[int]) -> dict[str, Network]:
@@ -29,6 +29,9 @@ def _networks(nodes: list[Node], columns: list[int]) -> dict[str, Network]:
 
 
 def find_windows(
+    recording: TrialSource,
+    sensors: Arrays,
+    events: Events,
     weights: Arrays,
     template: Arrays,
     atlas: Arrays,
@@ -36,15 +39,15 @@ def find_windows(
     by_parcel: bool,
     windows: WindowSettings,
     seed: int,
-    **source: Any,
-) -> dict[str, Any]:
+) -> Items:
     nodes, columns = read_nodes(table), weights["columns"]
     sources = slice(None) if by_parcel else columns
     positions, parcel = template["position"][sources], atlas["parcel"][sources]
     located = locate_nodes(table, nodes, positions, parcel, atlas["names"], by_parcel)
     networks = _networks(nodes, located)
 
-    ticks, power = Stream(**source).power(weights, windows.smoothing, windows.step)
+    stream = Stream(recording, sensors, events)
+    ticks, power = stream.power(weights, windows.smoothing, windows.step)
     length = round(windows.length / windows.step)
     if not len(whole_windows(ticks, length)):
         raise InputError(

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcconn.analyses.partial_coherence.graphical_lasso import MAX_SWEEPS, GraphicalLasso
 from hpcconn.errors import InputError
+from hpcconn.outputs.items import NamedItems
 
 PENALTIES = (0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.3, 0.4, 0.5, 0.6)
 # What the default search adds, a step at a time, while its best penalty is its smallest.
@@ -217,7 +217,9 @@ def _has_levelled_off(deviance: np.ndarray, smallest: float, csd: np.ndarray) ->
     return bool(max(saved, share) < _NEGLIGIBLE)
 
 
-def rank_among_shuffles(fits: Sequence[Any], shuffled: Sequence[Any]) -> dict[str, float]:
+def rank_among_shuffles(
+    fits: Sequence[NamedItems], shuffled: Sequence[NamedItems]
+) -> dict[str, float]:
     """The `p_value` of the subjects' mean `gain` among its means under each shuffle."""
     gain, null = (np.mean([each["gain"] for each in own], axis=0) for own in (fits, shuffled))
     as_large = np.sum(null >= gain - 1e-6)  # closer gains differ only by the solver's error

@@ -23,20 +23,21 @@ from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Part
 from hpcconn.pipeline.contrasts import models
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.statistics.families import Member
-from hpcconn.pipeline.statistics.feature_tests import Items, compare_features, plan_tests
-from hpcconn.store.arrays import Arrays
+from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tests
+from hpcconn.store.arrays import Arrays, Items
 
 ESTIMATES = ("lasso", "l2")
 
 
 def match_connectome(
     atlas: Arrays, file: Path, labels: Path | None, variable: str | None, threshold: float
-) -> dict[str, Any]:
+) -> Items:
     return {"edges": read_connectome(file, labels, variable).edges(atlas["names"], threshold)}
 
 
@@ -56,7 +57,7 @@ def _lasso(values: np.ndarray, edges: np.ndarray | None, **search: Any) -> metho
 
 def fit_subject(
     samples: Arrays, condition: int, standardize: bool, connectome: Arrays | None, **search: Any
-) -> dict[str, Any]:
+) -> Items:
     values = _samples(samples, condition, standardize)
     edges = connectome["edges"] if connectome is not None else None
     fit = _lasso(values, edges, **search)
@@ -85,7 +86,7 @@ def fit_shuffled(
     shuffles: int,
     seed: int,
     **search: Any,
-) -> dict[str, Any]:
+) -> Items:
     """Every subject gets the same shuffles, so that a group's mean can be compared with theirs."""
     values, rng = _samples(samples, condition, standardize), np.random.default_rng(seed)
     found: dict[str, list[float]] = {"penalty_on": [], "penalty_off": [], "gain": []}
@@ -108,7 +109,7 @@ def compare_fits(fits: list[list[list[Arrays]]], estimate: str, **test: Any) -> 
     return compare_features(map(values, fits), **test)
 
 
-def _connectome_files(study: Study, subject: str) -> dict[str, Any]:
+def _connectome_files(study: Study, subject: str) -> Arguments:
     settings = study.section(PartialCoherenceSettings)
     assert settings and settings.connectome
     labels = settings.connectome_labels
@@ -153,7 +154,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     for subject in study.subjects:
         yield from _subject_tasks(study, subject)
     for labels in product(study.conditions, settings.all_bands) if settings.shuffles else ():
-        arguments: dict[str, Any] = {
+        arguments: Arguments = {
             "fits": [PARTIAL_COHERENCE.need(s, *labels) for s in study.subjects],
             "shuffled": [SHUFFLED.need(s, *labels) for s in study.subjects],
         }

@@ -1,7 +1,7 @@
 """Partial coherence between parcels."""
 
+from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from hpcconn.analyses.partial_coherence.outputs import (
 )
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.errors import InputError
+from hpcconn.outputs.items import NamedItems
 from hpcconn.results.format_1 import is_format_1
 from hpcconn.results.labelled import PARCEL_PAIR, Features
 from hpcconn.results.reader import reader
@@ -26,7 +27,7 @@ from hpcconn.results.tests import ParcelTest
 _SCALARS = ("penalty_on", "penalty_off", "gain", "ridge", "samples", "converged")
 
 
-def _on_grid(penalties: np.ndarray, deviance: np.ndarray, grid: np.ndarray) -> dict[str, Any]:
+def _on_grid(penalties: np.ndarray, deviance: np.ndarray, grid: np.ndarray) -> NamedItems:
     places, padded = np.searchsorted(grid, penalties), np.full((len(grid), len(grid)), np.nan)
     padded[np.ix_(places, places)] = deviance
     return {"deviance": padded, "smallest": penalties[0]}
@@ -52,7 +53,9 @@ class PartialCoherenceResults(SharedResults):
         }
         keys, shape = list(product(*axes.values())), tuple(map(len, axes.values()))
 
-        def stacked(outputs: list[Any], item: str, *dims: str) -> tuple[Any, np.ndarray]:
+        def stacked(
+            outputs: Sequence[NamedItems], item: str, *dims: str
+        ) -> tuple[tuple[str, ...], np.ndarray]:
             values = np.array([output[item] for output in outputs])
             return (*axes, *dims), values.reshape(*shape, *values.shape[1:])
 

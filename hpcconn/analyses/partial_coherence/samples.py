@@ -1,7 +1,6 @@
 """The parcels' Fourier coefficients, for each subject and band of `[partial_coherence]`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def compute_samples(
     depth: float,
     limits: Arrays | None = None,
     consecutive: bool = False,
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     """All conditions go through one filter."""
     trials, transform = open_trials(recording), sensors["transform"]
     _, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)

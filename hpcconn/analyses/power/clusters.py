@@ -8,14 +8,12 @@ import numpy as np
 from hpcconn.analyses.power.outputs import POWER, POWER_TEST
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import ByRecording, Planner, as_list, each_recording, recording_order
 from hpcconn.pipeline.statistics.families import Member
-from hpcconn.pipeline.statistics.feature_tests import (
-    Items,
-    compare_features,
-    plan_tests,
-)
+from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tests
+from hpcconn.store.arrays import Items
 
 
 def _log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
@@ -44,7 +42,7 @@ def cluster_power(
     return compare_features(parts, model, **test)
 
 
-def power_needs(study: Study, model: Model) -> dict[str, Any]:
+def power_needs(study: Study, model: Model) -> Arguments:
     """The `power` and `conditions` of `cluster_power`."""
     power = [
         [each_recording(study, POWER, subject, *span) for subject in model.subjects]

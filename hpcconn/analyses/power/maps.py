@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.spectra.trials import described_trials, has_limits, pooled_matrix
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
 def _minimum_norm(
@@ -54,7 +53,7 @@ def compute_power(
     depth: float | None,
     orientation: PowerOrientation,
     normalization: PowerNormalization,
-) -> dict[str, Any]:
+) -> Items:
     """A `covariance` makes the filter LCMV's, and a `depth` makes it the minimum norm's.
 
     `drawn` keeps to the trials that connectivity uses.

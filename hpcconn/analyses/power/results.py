@@ -1,7 +1,7 @@
 """Power maps, their contrasts and their test."""
 
+from collections.abc import Collection
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,14 @@ import xarray as xr
 
 from hpcconn.analyses.power.outputs import POWER, POWER_TEST
 from hpcconn.errors import InputError
+from hpcconn.outputs.items import JsonObject
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import narrowed, reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
 
 
-def _slope(values: xr.DataArray, model: dict[str, Any]) -> xr.DataArray:
+def _slope(values: xr.DataArray, model: JsonObject) -> xr.DataArray:
     """The coefficient of the model's predictor in `values` (subject, ...), by least squares."""
     design = np.column_stack([model["predictor"], np.ones(len(values)), *model["covariates"]])
     by_subject = xr.DataArray(np.linalg.pinv(design)[0], dims="subject")
@@ -97,7 +98,7 @@ class PowerResults(SharedResults):
             raise InputError("These results have no spectra: the study has no [spectra] section.")
         windows = self._reader.windows
 
-        def one(subject: str, *span: str) -> Any:
+        def one(subject: str, *span: str) -> np.ndarray | list[np.ndarray]:
             if item == "power":
                 return self._reader.by_condition(POWER, item, subject, *span)
             study = self._reader.study
@@ -114,7 +115,7 @@ class PowerResults(SharedResults):
         each = map(read, self.subjects)
         # An average holds one subject at a time.
         values = reduce(np.add, each) / len(self.subjects) if average else np.array(list(each))
-        axes: dict[str, Any] = {
+        axes: dict[str, Collection[object]] = {
             **({} if average else {"subject": self.subjects}),
             **inner,
             "band": self.bands,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from hpcconn.errors import note
 from hpcconn.methods.metrics.granger import band_granger
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.methods.spectra.estimators import window_samples
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.parcels import Parcels
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.pipeline.facts import Known, TrialFacts
@@ -36,7 +36,7 @@ from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, t
 from hpcconn.pipeline.sources.filters import condition_matrix
 from hpcconn.pipeline.spectra.coefficients import used_trials, without_evoked
 from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _ALL = slice(None)
 _FEWEST_GRANGER_SAMPLES = 16
@@ -48,7 +48,7 @@ def choose_sources(
     sensors: ByRecording,
     shared_grid: Arrays,
     atlas: Arrays,
-) -> dict[str, Any]:
+) -> Items:
     """Each parcel's strongest source, under every inverse method. `weights` is by condition.
 
     All conditions share the choice, so that a contrast compares the same two places.
@@ -72,7 +72,7 @@ def _for_all_parcels(values: np.ndarray, source: np.ndarray) -> np.ndarray:
 
 def couple_parcels(
     parcels: Arrays, filters: Arrays, coefficients: Arrays | None, names: list[str]
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     source = parcels["source"]
     values = strip_values(names, filters, coefficients, source[source >= 0])
     for name, table in zip(names, values(_ALL, _ALL), strict=True):
@@ -91,7 +91,7 @@ def granger_between_parcels(
     band: Interval,
     window: Interval | None,
     subtract_evoked: bool,
-) -> dict[str, Any]:
+) -> Items:
     trials, used = open_trials(recording), used_trials(spectra, condition)
     if subtract_evoked:
         trials = without_evoked(trials, sensors["channels"], used)
@@ -112,7 +112,7 @@ def granger_between_parcels(
     return {"granger": _for_all_parcels(among_present, source)}
 
 
-def gather_parcels(tables: list[list[Arrays]], metric: str) -> dict[str, Any]:
+def gather_parcels(tables: list[list[Arrays]], metric: str) -> Items:
     return {"subject_means": np.array([[t[metric] for t in row] for row in tables], np.float64)}
 
 
@@ -124,7 +124,7 @@ def _pair_tasks(study: Study, _: GridSize) -> Iterator[Task]:
         subject = matrix.subject
         parcels = PARCEL_SOURCES.need(subject, matrix.band, matrix.window)
         for family, names in by_family(settings.parcel_metrics).items():
-            arguments: dict[str, Any] = {
+            arguments: Arguments = {
                 "parcels": parcels,
                 "names": names,
                 **inputs_of(family, matrix),
@@ -173,7 +173,7 @@ def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
                 [PARCEL_PAIRS.need(family, subject, c, *span) for c in study.conditions]
                 for subject in study.subjects
             ]
-            arguments: dict[str, Any] = {"tables": tables, "metric": metric}
+            arguments: Arguments = {"tables": tables, "metric": metric}
             yield PARCEL_COUPLING.task((metric, *span), gather_parcels, arguments)
     metrics = study.connectivity.parcel_metrics
     yield from plan_parcel_tests(study, COUPLING_TEST, PARCEL_COUPLING, metrics)

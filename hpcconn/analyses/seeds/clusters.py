@@ -14,12 +14,8 @@ from hpcconn.engine.task import Need, Task
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.statistics.families import Member
-from hpcconn.pipeline.statistics.feature_tests import (
-    Items,
-    compare_features,
-    plan_tests,
-)
-from hpcconn.store.arrays import Arrays
+from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tests
+from hpcconn.store.arrays import Arrays, Items
 
 
 def seed_values(maps: list[list[Arrays]], metric: str, row: int) -> np.ndarray:

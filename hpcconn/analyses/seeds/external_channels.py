@@ -1,9 +1,12 @@
 """Coherence of every source with channels from outside the head."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn.analyses.seeds.external_coherence import external_coherence
@@ -11,12 +14,14 @@ from hpcconn.config.base import Interval
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import InputError, suggest
 from hpcconn.methods.spectra.estimators import make_basis
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials
 from hpcconn.pipeline.sources.filters import FilterInputs
 from hpcconn.pipeline.spectra.coefficients import used_trials
 from hpcconn.pipeline.spectra.csds import mean_spectra
 from hpcconn.recordings.trials import Trials
+from hpcconn.store.arrays import Items
 from hpcconn.userfiles.textfiles import channel_key
 
 
@@ -29,7 +34,7 @@ def missing_channels(present: list[str], meg: list[str], wanted: Sequence[str]) 
             yield f"connectivity.external_channels: no channel {name!r}. {advice}"
 
 
-def external_names(info: Any, wanted: list[str]) -> list[str]:
+def external_names(info: mne.Info, wanted: list[str]) -> list[str]:
     """The recording's own spelling of the `wanted` channels."""
     present = info["ch_names"]
     if problems := list(missing_channels(present, [], wanted)):
@@ -70,9 +75,9 @@ def map_external(
     band: Interval,
     window: Interval | None,
     subtract_evoked: bool,
-    estimator: dict[str, Any],
+    estimator: Arguments,
     **filters: Any,
-) -> dict[str, Any]:
+) -> Items:
     inputs = FilterInputs(**filters)
     sensors, spectra, condition = inputs.sensors, inputs.spectra, inputs.condition
     trials, channels = open_trials(recording), sensors["channels"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
+from hpcconn.outputs.items import Arguments, JsonObject
 from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.metrics import matrices
@@ -28,14 +28,14 @@ from hpcconn.pipeline.sources.filters import filter_arguments
 from hpcconn.pipeline.spectra.csds import estimator
 from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.recordings.signal_space import ChannelFacts
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _SEED_ROWS = 128
 
 
 def map_seeds(
     filters: Arrays, coefficients: Arrays | None, seeds: Arrays, n_kept: int, names: list[str]
-) -> dict[str, Any]:
+) -> Items:
     # The seeds' sources are listed again after the grid, so that each seed is a run of rows.
     listed = np.concatenate([np.arange(n_kept), *seeds["rows"]])
     values = strip_values(names, filters, coefficients, listed)
@@ -70,7 +70,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     settings, memory = study.connectivity, 100 * size.n_kept * TYPICAL_CHANNELS
     for matrix in matrices(study):
         for family, names in by_family(settings.metrics_of_seeds).items():
-            arguments: dict[str, Any] = {
+            arguments: Arguments = {
                 "seeds": SEEDS.need(),
                 "n_kept": size.n_kept,
                 "names": names,
@@ -138,7 +138,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
     )
 
 
-def _axes(study: Study) -> dict[str, Any]:
+def _axes(study: Study) -> JsonObject:
     return {"seed_maps": list(seed_maps(study))}
 
 

@@ -1,13 +1,12 @@
 """The sources that stand for each seed."""
 
-from typing import Any
-
 import numpy as np
 
 from hpcconn.anatomy.templates import cortex
 from hpcconn.config.connectivity import Seed
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.store.arrays import Arrays
+from hpcconn.outputs.items import NamedItems
+from hpcconn.store.arrays import Arrays, Items
 
 _FURTHEST_SEED = 0.025  # m from the source that stands for it
 _NOTED_DISTANCE = 0.01
@@ -25,7 +24,7 @@ def _position(seed: Seed, white: cortex.Both) -> np.ndarray:
     return vertices[seed.vertex]
 
 
-def _sources(seed: Seed, template: Any, atlas: Any, white: cortex.Both) -> np.ndarray:
+def _sources(seed: Seed, template: NamedItems, atlas: NamedItems, white: cortex.Both) -> np.ndarray:
     if seed.parcel is not None:
         if seed.parcel not in (names := atlas["names"]):
             raise InputError(
@@ -46,7 +45,7 @@ def _sources(seed: Seed, template: Any, atlas: Any, white: cortex.Both) -> np.nd
 
 
 def locate_seeds(
-    template: Any, atlas: Any, seeds: dict[str, Seed], white: cortex.Both
+    template: NamedItems, atlas: NamedItems, seeds: dict[str, Seed], white: cortex.Both
 ) -> list[np.ndarray]:
     """Each seed's sources, as indices of the template's grid."""
     located, problems = [], []
@@ -60,9 +59,11 @@ def locate_seeds(
     return located
 
 
-def place_seeds(shared_grid: Arrays, seeds: dict[str, Seed], **places: Any) -> dict[str, Any]:
+def place_seeds(
+    template: Arrays, atlas: Arrays, white: cortex.Both, shared_grid: Arrays, seeds: dict[str, Seed]
+) -> Items:
     kept, rows = shared_grid["kept"], []
-    for name, sources in zip(seeds, locate_seeds(seeds=seeds, **places), strict=True):
+    for name, sources in zip(seeds, locate_seeds(template, atlas, seeds, white), strict=True):
         rows.append(np.flatnonzero(np.isin(kept, sources)).tolist())
         if not rows[-1]:
             raise InputError(

@@ -1,7 +1,6 @@
 """Warns where groups of different sizes share a variance that they do not have."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import ByRecording, GridSize, Planner
 from hpcconn.pipeline.statistics.feature_tests import subject_means
 from hpcconn.statistics.spreads import pooling_caution, sizes_differ
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _STRETCHES, _STRETCH_PAIRS = 8, 2**13  # a sample of the pairs is enough
 
@@ -36,7 +35,7 @@ def compare_variances(
     parcel_conditions: list[str],
     power: list[list[ByRecording]],
     conditions: list[str],
-) -> dict[str, Any]:
+) -> Items:
 
     def measures() -> Iterator[tuple[str, np.ndarray]]:
         for metric, row, by_subject in pairs:

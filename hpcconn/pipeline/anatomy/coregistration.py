@@ -1,6 +1,6 @@
 """Where each head lies under the sensors."""
 
-from typing import Any
+from __future__ import annotations
 
 import mne
 import numpy as np
@@ -11,18 +11,19 @@ from hpcconn.anatomy.heads.digitisation import with_sidecars
 from hpcconn.anatomy.heads.landmarks import Landmarks
 from hpcconn.anatomy.templates.cortex import Head, Surface, read_surface
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import NamedItems
 from hpcconn.recordings.datasets.heads import Placement
 from hpcconn.recordings.raw import meg_names
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.signal_space import read_header_bytes, sensor_positions
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _LARGE_ERROR = 0.01  # m
 # Of the template's size. A newborn's head measures about 0.6 of an adult's.
 _USUAL_SCALES, _POSSIBLE_SCALES = (0.8, 1.15), (0.5, 1.3)
 
 
-def place_head(info: Any, placed: Placement) -> dict[str, Any]:
+def place_head(info: mne.Info, placed: Placement) -> NamedItems:
     """`trans` (4, 4) from MRI to head coordinates, its `method`, and its `error` in m.
 
     The error is the head shape's median distance from the scalp; without a head shape, or when
@@ -127,7 +128,7 @@ def _scale(
     return scale
 
 
-def _misses_helmet(info: Any, head: Head, to_mri: np.ndarray) -> bool:
+def _misses_helmet(info: mne.Info, head: Head, to_mri: np.ndarray) -> bool:
     unlocated = placeholders.unlocated_sensors(info)
     names = [name for name in meg_names(info) if name not in unlocated]
     if info["dev_head_t"] is None or not names:  # which the recording's inspection reports
@@ -153,7 +154,7 @@ def _marked_landmarks(landmarks: Landmarks | None) -> np.ndarray | None:
     )
 
 
-def coregister(sensors: Arrays, placed: Placement) -> dict[str, Any]:
+def coregister(sensors: Arrays, placed: Placement) -> Items:
     found = place_head(read_header_bytes(sensors["info"]), placed)
     if (found["error"] or 0) > _LARGE_ERROR:
         note(f"the coregistration ({found['method']}) is off by {1e3 * found['error']:.0f} mm")

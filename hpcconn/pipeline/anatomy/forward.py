@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.numerics.blocks import times_matrix
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.anatomy.coregistration import coregister
 from hpcconn.pipeline.anatomy.skull import head_name, skull_arguments, solution_bytes, solve_skull
 from hpcconn.pipeline.anatomy.template import template_size
@@ -22,7 +22,7 @@ from hpcconn.pipeline.anatomy.three_layers import with_electrodes
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.recordings.datasets.heads import head_folder, placement, uses_template
 from hpcconn.recordings.signal_space import read_header_bytes
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
 def leadfield(forward: Arrays, sensors: Arrays, sources: np.ndarray | None = None) -> np.ndarray:
@@ -45,7 +45,7 @@ def model_subject(
     morph: bool,
     head_model: Arrays | None = None,
     skull_model: Arrays | None = None,
-) -> dict[str, Any]:
+) -> Items:
     vertex = template["vertex"]
     if "affine" in template:
         geometry = volume_geometry(template, head, morph)
@@ -78,13 +78,13 @@ def model_subject(
 
 def import_model(
     template: Arrays, sensors: Arrays, file: Path, template_name: str, registered_sphere: Both
-) -> dict[str, Any]:
+) -> Items:
     model = leadfields.open_forward(file, sensors["channels"])
     sources = leadfields.template_sources(file, model, template, template_name, registered_sphere)
     return leadfields.in_template_order(model, sensors["channels"], sources).stored()
 
 
-def ready_made_arguments(study: Study, subject: str) -> dict[str, Any]:
+def ready_made_arguments(study: Study, subject: str) -> Arguments:
     return {
         "file": study.path(study.anatomy.forward or "", subject=subject),
         "template_name": study.anatomy.template,
@@ -98,7 +98,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     solutions = solution_bytes(settings.skull_spacing) * (10 if study.input.has_eeg else 4)
     memory = 2e8 + 8 * size + solutions
     for subject in study.subjects:
-        arguments: dict[str, Any] = {"template": template, "sensors": out.SENSORS.need(subject)}
+        arguments: Arguments = {"template": template, "sensors": out.SENSORS.need(subject)}
         if settings.forward:
             arguments |= ready_made_arguments(study, subject)
         else:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import HeadFacts, Known
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.recordings.signal_space import ChannelFacts
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import Chunk
 
 _VALUES_A_TILE, _TILE_SIDES = 2**28, (1024, 768, 512, 384, 256, 128)  # 1 GB of float32
@@ -71,7 +70,7 @@ def share_grid(
     subjects: list[tuple[Arrays | None, Arrays | None]],
     max_sensor_distance: float,
     min_distance: float,
-) -> dict[str, Any]:
+) -> Items:
     """`subjects` are each recording's (forward, sensors), the reference first.
 
     A subject whose forward model failed is left out, so that the others can go on.

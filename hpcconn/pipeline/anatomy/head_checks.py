@@ -1,9 +1,10 @@
 """What `check` asks of heads and ready-made forward models, and of their fit to the sensors."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -25,6 +26,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.anatomy.coregistration import place_head
 from hpcconn.pipeline.anatomy.forward import ready_made_arguments
 from hpcconn.pipeline.anatomy.template import grid_arguments
@@ -73,7 +75,7 @@ def _sample(cortex: np.ndarray) -> list[list[float]]:
     return cortex[:: max(1, len(cortex) // _CORTEX_POINTS)].round(4).tolist()
 
 
-def _checked_cortex(head: Head, grid: dict[str, Any] | None) -> np.ndarray:
+def _checked_cortex(head: Head, grid: Arguments | None) -> np.ndarray:
     """(vertex, 3) of both hemispheres. `grid` is given if it must be morphed to them."""
     sides = []
     for white, sphere in zip(head.white, head.registered_sphere, strict=True):
@@ -105,7 +107,7 @@ def _checked_skull(placed: Placement, spacing: str, cortex: np.ndarray) -> Surfa
     return skull
 
 
-def _header(recording: Path | Run | EegEpochs) -> tuple[Path, Any]:
+def _header(recording: Path | Run | EegEpochs) -> tuple[Path, mne.Info]:
     if isinstance(recording, EegEpochs):
         return recording.files[0], open_trials(recording).info
     if isinstance(recording, Run):
@@ -117,7 +119,7 @@ def inspect_head(
     placed: Placement,
     header: Path | Run | EegEpochs | None,
     skull_spacing: str,
-    grid: dict[str, Any] | None,
+    grid: Arguments | None,
 ) -> Facts:
     """`header` is the recording with the sensors and the digitised points."""
     head, problems = placed.head, []
@@ -161,7 +163,7 @@ def inspect_head(
 
 
 def inspect_ready_made(
-    file: Path, template_name: str, registered_sphere: Both, grid: dict[str, Any]
+    file: Path, template_name: str, registered_sphere: Both, grid: Arguments
 ) -> Facts:
     model = leadfields.open_forward(file, [])
     template = template_grid(**grid)
@@ -195,8 +197,8 @@ def _inspections(study: Study) -> Iterator[Task]:
 def _header_file(study: Study, subject: str) -> Path | Run | EegEpochs | None:
     if study.input.is_continuous:
         return runs(study, subject)[0]
-    if study.input.has_eeg:
-        return trial_source(study, subject)
+    if study.input.has_eeg and isinstance(source := trial_source(study, subject), EegEpochs):
+        return source
     pattern = study.input.epochs or study.input.info
     return study.path(pattern, subject=subject) if pattern else None
 

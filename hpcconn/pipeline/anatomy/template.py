@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from hpcconn import outputs as out
 from hpcconn.anatomy.templates.atlas import built_in_aparc, grid_parcels, read_annotation
@@ -23,6 +22,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note, note
+from hpcconn.outputs.items import Arguments, JsonObject, NamedItems
 from hpcconn.pipeline.facts import TemplateFacts, as_facts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.heads import template_folder
@@ -54,7 +54,7 @@ def _annotation_files(study: Study) -> Both | None:
     return (left, right) if atlas or (left.exists() and right.exists()) else None
 
 
-def grid_arguments(study: Study) -> dict[str, Any]:
+def grid_arguments(study: Study) -> Arguments:
     """Those of `volume_grid` or of `template_grid`."""
     folder, settings = template_folder(study), study.anatomy
     if settings.volume_spacing:
@@ -62,7 +62,7 @@ def grid_arguments(study: Study) -> dict[str, Any]:
     return {"surfaces": template_surfaces(folder), "spacing": settings.spacing}
 
 
-def _label_arguments(study: Study) -> dict[str, Any]:
+def _label_arguments(study: Study) -> Arguments:
     if not study.anatomy.volume_spacing:
         return {"annotation": _annotation_files(study)}
     atlas, labels = study.parcels.atlas, study.parcels.atlas_labels
@@ -72,7 +72,7 @@ def _label_arguments(study: Study) -> dict[str, Any]:
     }
 
 
-def label_sources(template: Any, annotation: Both | None) -> dict[str, Any]:
+def label_sources(template: NamedItems, annotation: Both | None) -> NamedItems:
     if annotation is None:
         note(f'{_NO_ATLAS}. parcels.atlas = "aparc" gives named regions')
     parcel, names = grid_parcels(
@@ -81,13 +81,13 @@ def label_sources(template: Any, annotation: Both | None) -> dict[str, Any]:
     return {"parcel": parcel, "names": names}
 
 
-def label_voxels(template: Any, image: Path | None, table: Path | None) -> dict[str, Any]:
+def label_voxels(template: NamedItems, image: Path | None, table: Path | None) -> NamedItems:
     if image is None:
         note(_NO_ATLAS)
     return volume_parcels(template, image, table)
 
 
-def _builders(grid: dict[str, Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _builders(grid: Arguments) -> tuple[Callable[..., NamedItems], Callable[..., NamedItems]]:
     return (volume_grid, label_voxels) if "head" in grid else (template_grid, label_sources)
 
 
@@ -143,7 +143,7 @@ def _check_cortex(surfaces: TemplateSurfaces, spacing: str, annotation: Both | N
         raise InputError(f"{annotation[0]} is of another surface than {surfaces.white[0]}.")
 
 
-def inspect_template(grid: dict[str, Any], labels: dict[str, Any], build: bool) -> Facts:
+def inspect_template(grid: Arguments, labels: Arguments, build: bool) -> Facts:
     """`build` makes the grid and its atlas, so that users' names and places can be looked up."""
     if "surfaces" in grid:
         _check_cortex(**grid, **labels)
@@ -166,7 +166,7 @@ def _inspections(study: Study) -> Iterator[Task]:
         yield Task(("template",), inspect_template, arguments | {"build": build})
 
 
-def _axes(study: Study) -> dict[str, Any]:
+def _axes(study: Study) -> JsonObject:
     return {"built_in_atlas": _annotation_files(study) == built_in_aparc()}
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -17,12 +16,13 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.anatomy.skull import head_name, solution_bytes
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.heads import head_folder, placement
 from hpcconn.recordings.sensors.electrodes import electrode_positions
 from hpcconn.recordings.signal_space import read_header_bytes
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
 class Layers(BaseModel, frozen=True):
@@ -62,11 +62,13 @@ def _surfaces(layers: Layers) -> list[Surface]:
     return three_layers.derived_layers(inner, (vertices, triangles))
 
 
-def _model(layers: Layers, spacing: str, conductivity: tuple[float, ...]) -> Any:
+def _model(
+    layers: Layers, spacing: str, conductivity: tuple[float, ...]
+) -> list[dict[str, object]]:
     return three_layers.checked_model(_surfaces(layers), spacing, conductivity)
 
 
-def solve_head(layers: Layers, spacing: str, conductivity: tuple[float, ...]) -> dict[str, Any]:
+def solve_head(layers: Layers, spacing: str, conductivity: tuple[float, ...]) -> Items:
     solved = three_layers.solve(_model(layers, spacing, conductivity))
     return {**solved, "derived": layers.outer is None}
 
@@ -112,7 +114,7 @@ def with_electrodes(
     )
 
 
-def _heads(study: Study) -> Iterator[tuple[str, dict[str, Any]]]:
+def _heads(study: Study) -> Iterator[tuple[str, Arguments]]:
     """Subjects that share a head share its solution."""
     subjects = {head_name(study, each): each for each in study.subjects if study.input.has_eeg}
     settings = study.anatomy

@@ -1,10 +1,13 @@
 """Ready-made cross-spectral densities, in place of trials and the spectra stage."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn import outputs as out
@@ -14,6 +17,7 @@ from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.facts import as_facts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.sensors import (
@@ -30,37 +34,42 @@ from hpcconn.pipeline.recordings.sensors import (
 from hpcconn.recordings import signal_space as channels_in
 from hpcconn.recordings.csd import CsdFile, forward_header, read_csd, read_header, with_csd_channels
 from hpcconn.recordings.noise import MOST_MAXWELL_RANK, filled_dimensions
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import channel_key
 
 _MANY_SAMPLES = 10**6
 _MAXWELL_RANKS = range(55, 81)
 
 
-def _open(files: list[Path], header: Path, from_forward: bool) -> tuple[list[CsdFile], Any]:
+def _open(files: list[Path], header: Path, from_forward: bool) -> tuple[list[CsdFile], mne.Info]:
     opened = [read_csd(path) for path in files]
     return opened, with_csd_channels(_header(header, from_forward), opened)
 
 
-def _header(path: Path, from_forward: bool) -> Any:
+def _header(path: Path, from_forward: bool) -> mne.Info:
     return forward_header(path) if from_forward else read_header(path)
 
 
-def describe_csd_sensors(channels: str, rank: int | None, noise: Noise, **source: Any) -> Any:
-    opened, info = _open(**source)
+def describe_csd_sensors(
+    channels: str,
+    rank: int | None,
+    noise: Noise,
+    files: list[Path],
+    header: Path,
+    from_forward: bool,
+) -> Items:
+    opened, info = _open(files, header, from_forward)
     names, whitening = channels_in_use(info, channels, noise), open_noise(noise)
     info = with_noise(info, channels, whitening)
     matrix = whitening.on(names) if whitening else None
     return sensor_items(info, names, _covariance(opened, names), _MANY_SAMPLES, rank, matrix)
 
 
-def _covariance(files: list[CsdFile], names: list[str]) -> Any:
-    return sum(file.on(names).real.sum(axis=0) for file in files)
+def _covariance(files: list[CsdFile], names: list[str]) -> np.ndarray:
+    return reduce(np.add, (file.on(names).real.sum(axis=0) for file in files))
 
 
-def import_spectra(
-    files: list[Path], conditions: list[str], sensors: Arrays, band: Band
-) -> dict[str, Any]:
+def import_spectra(files: list[Path], conditions: list[str], sensors: Arrays, band: Band) -> Items:
     """The items of the spectra stage. The files do not say how many trials they stand for."""
     opened, projector = map(read_csd, files), sensors["projector"]
     means = [np.tensordot(file.weights(band), file.on(sensors["channels"]), 1) for file in opened]
@@ -75,9 +84,15 @@ def import_spectra(
 
 
 def inspect_csd(
-    channels: str, bands: list[Band], rank: int | None, noise: Path | None, **source: Any
+    channels: str,
+    bands: list[Band],
+    rank: int | None,
+    noise: Path | None,
+    files: list[Path],
+    header: Path,
+    from_forward: bool,
 ) -> Facts:
-    opened, info = _open(**source)
+    opened, info = _open(files, header, from_forward)
     for band in bands:
         used = [np.flatnonzero(file.weights(band)) for file in opened]
         kept = [np.hstack([f.bins[at] for at in own]) for f, own in zip(opened, used, strict=True)]
@@ -87,13 +102,13 @@ def inspect_csd(
                     f"{file.path} and {opened[0].path} have different frequencies within "
                     f"{list(band)}, so they cannot be compared. Compute them alike."
                 )
-    where = f"{opened[0].path} with {source['header']}"
+    where = f"{opened[0].path} with {header}"
     facts = channels_in.channel_facts(info, channels, where)
     if whitening := readable_covariance(noise):
         info = with_noise(info, channels, whitening)
         facts = channels_in.channel_facts(info, channels, where)
     names, covariance = facts.channels, _covariance(opened, facts.channels)
-    _compare_with_header(opened, channels, bands, covariance, names, **source)
+    _compare_with_header(opened, channels, bands, covariance, names, header, from_forward)
     found = rehearsed_rank(where, info, names, covariance, _MANY_SAMPLES, rank, whitening)
     return as_facts(replace(facts, rank=found))
 
@@ -104,10 +119,11 @@ def _compare_with_header(
     bands: list[Band],
     covariance: np.ndarray,
     names: list[str],
-    **source: Any,
+    header: Path,
+    from_forward: bool,
 ) -> None:
     """The files say nothing of their sensors, so these are the only signs of a wrong header."""
-    header, info = source["header"], _header(source["header"], source["from_forward"])
+    info = _header(header, from_forward)
     good = channels_in.good_channels(info, kind)
     for file in opened:
         present = set(map(channel_key, file.channels))
@@ -115,7 +131,7 @@ def _compare_with_header(
             note(
                 f"missing from {file.path}, and so left out of all conditions: {', '.join(absent)}"
             )
-    if source["from_forward"]:
+    if from_forward:
         return
     advice = "Name in input.info the very data from which the CSD was computed"
     low, high = info["highpass"], info["lowpass"]
@@ -140,7 +156,7 @@ def _compare_with_header(
         )
 
 
-def _source(study: Study, subject: str) -> dict[str, Any]:
+def _source(study: Study, subject: str) -> Arguments:
     pattern, header = study.input.csd or "", study.input.info or study.anatomy.forward or ""
     return {
         "files": [study.path(pattern, subject=subject, condition=c) for c in study.conditions],

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import fields
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -78,7 +77,7 @@ def cut_epochs(
     overrides: list[Override],
     copies: bool = True,
     limits: Arrays | None = None,
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, object]]:
     """Judges every trial, and with `copies`, stores the kept ones.
 
     `recording` has the events. With the subject's `limits`, faulty electrodes are repaired.

@@ -1,7 +1,7 @@
 """One set of limits for the EEG trials of all of a subject's runs, recordings and conditions."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import (
     electrode_rows,
@@ -34,22 +35,37 @@ from hpcconn.recordings.cleaning.electrode_limits import (
 )
 from hpcconn.recordings.datasets.overrides import select
 from hpcconn.recordings.datasets.runs import runs_and_overrides
+from hpcconn.recordings.raw import Run
 from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.sensors.montages import FEWEST
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import matching
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import channel_key
 
 _MOST_VALUES = 2**25  # in the trials that are learned from
 
 
+class _Run(TypedDict):
+    continuous: Arrays
+    segments: Arrays
+    recording: Run | None
+
+
+class _Recording(TypedDict):
+    cleaning: Arrays
+    wanted: list[str]
+    conditions: list[list[str] | None]
+    runs: list[_Run]
+
+
 def find_limits(
-    recordings: list[dict[str, Any]],
+    recordings: list[_Recording],
     cutting: EpochsSettings,
     settings: RejectSettings,
     vouched_for: list[str],
-) -> dict[str, Any]:
+) -> Items:
     """Stores nothing where the trials are too few.
 
     The electrodes and projectors are those that all recordings will share in the end, less the
@@ -80,7 +96,7 @@ def find_limits(
 
 
 def _sampled_trials(
-    recordings: list[dict[str, Any]],
+    recordings: list[_Recording],
     names: list[str],
     cutting: EpochsSettings,
     settings: RejectSettings,
@@ -102,7 +118,7 @@ def _sampled_trials(
 
 
 def _of_run(
-    stored: dict[str, Any],
+    stored: _Run,
     wanted: list[str],
     names: list[str],
     cutting: EpochsSettings,
@@ -121,7 +137,7 @@ def _of_run(
         yield usable[index].event, run.data[rows, start : start + len(samples)][:, judged]
 
 
-def _recording(part: Study, subject: str) -> dict[str, Any]:
+def _recording(part: Study, subject: str) -> Arguments:
     label = part.label(subject, part.recording)
     return {
         "cleaning": out.CLEANING.need(label),

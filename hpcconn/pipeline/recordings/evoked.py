@@ -1,7 +1,6 @@
 """Each condition's evoked response and time-frequency power at the sensors."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.trials import Conditions, matching
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _TIME_POINTS = 40
 _N_FREQUENCIES = 12
@@ -27,7 +26,7 @@ def average_trials(
     frequencies: tuple[float, ...] | None,
     limits: tuple[float, float],
     n_cycles: float | None,
-) -> dict[str, Any]:
+) -> Items:
     trials, projector = open_trials(recording), sensors["projector"]
     sfreq, times = trials.info["sfreq"], trials.times
     high = min(limits[1], 0.45 * sfreq)

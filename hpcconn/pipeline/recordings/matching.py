@@ -3,9 +3,11 @@
 Each changes every coherence and power a little, which a contrast would find.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Iterator
+
+import mne
 import numpy as np
 
 from hpcconn import outputs as out
@@ -18,7 +20,7 @@ from hpcconn.recordings.cleaning.bridges import count_bridges
 from hpcconn.recordings.cleaning.head import head_distance
 from hpcconn.recordings.sensors.projectors import MATCHED, make_projector
 from hpcconn.recordings.signal_space import ChannelFacts, header_rank, read_header_bytes
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import channel_key
 
 _CLEANED_ELSEWHERE = (
@@ -46,7 +48,7 @@ def in_matched_order(names: list[str], matched: list[str]) -> list[str]:
     return [spelling[key] for key in matched]
 
 
-def projector_patterns(info: Any, keys: list[str]) -> np.ndarray:
+def projector_patterns(info: mne.Info, keys: list[str]) -> np.ndarray:
     """(pattern, channel): what the header's projectors remove, on the channels of these `keys`."""
     rows = []
     for each in info["projs"]:
@@ -56,7 +58,7 @@ def projector_patterns(info: Any, keys: list[str]) -> np.ndarray:
     return np.array([row for row in rows if any(row)], np.float32).reshape(-1, len(keys))
 
 
-def with_all_projectors(info: Any, names: list[str], patterns: np.ndarray) -> Any:
+def with_all_projectors(info: mne.Info, names: list[str], patterns: np.ndarray) -> mne.Info:
     """`info`, less the `patterns` (pattern, name) that any of the subject's recordings lost."""
     own, info = projector_patterns(info, list(map(channel_key, names))), info.copy()
     if others := [row for row in patterns if not any(np.allclose(row, each) for each in own)]:
@@ -72,7 +74,7 @@ def _bridged_dimensions(sensors: Arrays) -> int:
     return count_bridges(sensors["projector"] - spanned, sensors["projector"])
 
 
-def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> dict[str, Any]:
+def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> Items:
     shared = shared_channels([each["channels"] for each in sensors.values()])
     infos = {name: read_header_bytes(each["info"]) for name, each in sensors.items()}
     lost_by_any = [projector_patterns(info, shared) for info in infos.values()]

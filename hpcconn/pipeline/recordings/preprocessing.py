@@ -6,10 +6,12 @@
 A task holds one run at most, and the ICA the others at a low rate.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import mne
 import numpy as np
 
 from hpcconn import outputs as out
@@ -21,6 +23,7 @@ from hpcconn.config.preprocessing import (
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.recordings.cutting import (
     cut_epochs,
@@ -51,9 +54,7 @@ from hpcconn.recordings.raw import (
 )
 from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
-from hpcconn.store.arrays import Arrays
-
-Items = Iterator[tuple[str, Any]]
+from hpcconn.store.arrays import Arrays, Items
 
 _BLOCK_VALUES = 2**21
 # Samples take this many times their size on disk, where they may be 16-bit integers.
@@ -74,7 +75,7 @@ def align(
     recordings: list[Run],
     settings: PreprocessingSettings,
     overrides: Sequence[Override] = (),
-) -> dict[str, Any]:
+) -> Items:
     infos = {each.run: open_run(each).info for each in recordings}
     for run, info in infos.items():
         if info["comps"]:  # a bad reference channel rules out compensation
@@ -84,7 +85,7 @@ def align(
 
 def clean_continuous(
     recording: Run, settings: PreprocessingSettings, alignment: Arrays, overrides: list[Override]
-) -> Items:
+) -> Iterator[tuple[str, object]]:
     raw = open_run(recording, settings.eog, settings.ecg)
     run = clean_run(raw, recording, settings, Alignment(**alignment), overrides)
     info, mixing, signals = run.rows()
@@ -114,7 +115,7 @@ def list_segments(
     overrides: list[Override],
     column: str = "trial_type",
     wanted: Sequence[str] = (),
-) -> dict[str, Any]:
+) -> Items:
     """`recording` is given if it has an events table."""
     spans = dict(continuous["bad_segments"])
     if recording:
@@ -123,13 +124,13 @@ def list_segments(
     return {"spans": overruled(spans, overrides)}
 
 
-def _pooled(runs: list[Arrays], alignment: Arrays) -> Any:
+def _pooled(runs: list[Arrays], alignment: Arrays) -> mne.Info:
     return pooled_info([read_header_bytes(run["info"]) for run in runs], alignment["position"])
 
 
 def fit_ica(
     runs: list[Arrays], segments: list[Arrays], alignment: Arrays, components: int, seed: int
-) -> dict[str, Any]:
+) -> Items:
     loaders = [partial(load_run, *pair) for pair in zip(runs, segments, strict=True)]
     settings = IcaSettings(components=components, seed=seed)
     found = ica.decompose(loaders, info := _pooled(runs, alignment), settings)
@@ -145,7 +146,7 @@ def fit_ica(
 
 def describe_components(
     runs: list[Arrays], segments: list[Arrays], alignment: Arrays, found: Arrays
-) -> dict[str, Any]:
+) -> Items:
     if not found:
         return {}
     loaders = [partial(load_run, *pair) for pair in zip(runs, segments, strict=True)]
@@ -160,7 +161,7 @@ def plan_cleaning(
     settings: IcaSettings,
     overrides: list[Override],
     looks: Arrays | None = None,
-) -> dict[str, Any]:
+) -> Items:
     info = _pooled(runs, alignment)
     count = len(sensor_names(info, good=True))
     removed, mixing, unmixing = {}, np.zeros((count, 0)), np.zeros((0, count))
@@ -196,7 +197,7 @@ def measure_noise(
     alignment: Arrays,
     cleaning: Arrays,
     runs: list[Arrays],
-) -> dict[str, Any]:
+) -> Items:
     """The covariance of an empty room that went through the same steps as the subject's runs.
 
     Its header `info` is added where it has bad channels or applied projectors.
@@ -251,7 +252,11 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     largest, compact = max(map(_size, recordings)), is_compact(settings)
 
     def task(
-        output: Output, function: Any, run: Run | None = None, version: int = 1, **arguments: Any
+        output: Output,
+        function: Callable[..., Items],
+        run: Run | None = None,
+        version: int = 1,
+        **arguments: object,
     ) -> Task:
         memory = _MEMORY.get(output, 0) * largest
         has_samples = output is out.CONTINUOUS or (output is out.EPOCHS and not compact)
@@ -261,7 +266,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
 
     wanted = wanted_events(study)
     limits = {"limits": out.ELECTRODE_LIMITS.need(subject)} if has_own_limits(study) else {}
-    marking: dict[str, Any] = {}
+    marking: Arguments = {}
     if study.epochs.column != EpochsSettings().column:
         marking["column"] = study.epochs.column
     if named_bad := events_in.named_bad(wanted):
@@ -316,14 +321,14 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         )
     choice = study.preprocessing.ica
     if "ica" in steps:
-        data: dict[str, Any] = {"runs": continuous, "segments": segments, "alignment": alignment}
+        data: Arguments = {"runs": continuous, "segments": segments, "alignment": alignment}
         # MEG's stored ICA must stay in use, since users' overrides name its components.
         version = 2 if study.input.channels == "eeg" else 1
         fitting = {"components": choice.components, "seed": choice.seed}
         yield task(out.ICA, fit_ica, None, version, **data, **fitting)
         yield task(out.COMPONENTS, describe_components, **data, found=out.ICA.need(subject))
     goes_by_looks = "ica" in steps and (choice.max_muscle or choice.eye_field_threshold < 1)
-    looks: dict[str, Any] = {"looks": out.COMPONENTS.need(subject)} if goes_by_looks else {}
+    looks: Arguments = {"looks": out.COMPONENTS.need(subject)} if goes_by_looks else {}
     yield task(
         out.CLEANING,
         plan_cleaning,

@@ -1,14 +1,15 @@
 """Each subject's quality figures, and every decision that preprocessing made."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.outputs.decisions import bad_row, cleaning_figures, decision_rows
+from hpcconn.outputs.decisions import Runs, bad_row, cleaning_figures, decision_rows
+from hpcconn.outputs.items import Arguments, JsonObject
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.datasets.heads import placement, uses_template
@@ -16,10 +17,18 @@ from hpcconn.recordings.datasets.runs import runs
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import Conditions, Trials, matching
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _SPECTRUM_TRIALS = 30
 _HIGHEST_FREQUENCY = 150.0
+
+
+class _Preprocessed(TypedDict):
+    runs: Runs
+    alignment: Arrays
+    cleaning: Arrays
+    ica: Arrays | None
+    looks: NotRequired[Arrays]
 
 
 def summarize_subject(
@@ -28,11 +37,11 @@ def summarize_subject(
     conditions: Conditions,
     coregistration: Arrays | None,
     anatomy: str,
-    preprocessing: dict[str, Any] | None,
-) -> dict[str, Any]:
+    preprocessing: _Preprocessed | None,
+) -> Items:
     info = read_header_bytes(sensors["info"])
-    items: dict[str, Any] = {"channel_types": info.get_channel_types(sensors["channels"])}
-    figures: dict[str, Any] = {}
+    items: dict[str, object] = {"channel_types": info.get_channel_types(sensors["channels"])}
+    figures: JsonObject = {}
     if recording:
         trials = open_trials(recording)
         for name, selectors in conditions.items():
@@ -78,7 +87,7 @@ def _sensor_spectra(trials: Trials, sensors: Arrays) -> dict[str, np.ndarray]:
     return {"frequencies": frequencies, "spectra": 2 * power / (len(some) * sfreq * taper @ taper)}
 
 
-def _preprocessing(study: Study, subject: str) -> dict[str, Any]:
+def _preprocessing(study: Study, subject: str) -> Arguments:
     outputs = (out.CONTINUOUS, out.SEGMENTS, out.EPOCHS)
     has_ica = "ica" in study.preprocessing.steps
     looks = {"looks": out.COMPONENTS.need(subject)} if has_ica and study.input.has_eeg else {}

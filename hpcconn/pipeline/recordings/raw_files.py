@@ -1,11 +1,12 @@
 """The stage for continuous recordings: what is checked before `preprocessing` runs."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -190,12 +191,12 @@ def inspect_runs(
     return as_facts(facts, recorded, *counted.facts(sfreq, samples, passband))
 
 
-def _final_rate(info: Any, settings: PreprocessingSettings) -> float:
+def _final_rate(info: mne.Info, settings: PreprocessingSettings) -> float:
     return settings.sfreq if "resample" in settings.steps and settings.sfreq else info["sfreq"]
 
 
 def _check_companions(
-    recording: Run, raw: Any, settings: PreprocessingSettings, overrides: list[Override]
+    recording: Run, raw: mne.io.BaseRaw, settings: PreprocessingSettings, overrides: list[Override]
 ) -> None:
     for decision in select(overrides, "channel", recording.run):
         find_channel(decision.name, raw.ch_names, f"preprocessing.overrides, {recording.path}")
@@ -217,7 +218,7 @@ def _check_companions(
     note_jumps(raw, recording)
 
 
-def _cleaned_channels(info: Any, kind: str, where: Path, alignment: Alignment) -> ChannelFacts:
+def _cleaned_channels(info: mne.Info, kind: str, where: Path, alignment: Alignment) -> ChannelFacts:
     facts = signal_space.channel_facts(info, kind, where)
     if alignment.compensation is not None and facts.helmet:
         facts = replace(facts, helmet=facts.helmet | {"grade": alignment.compensation})

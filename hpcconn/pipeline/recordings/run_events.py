@@ -1,10 +1,12 @@
 """The events of a subject's runs, checked and counted before any task runs."""
 
+from __future__ import annotations
+
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn.config.preprocessing import EpochsSettings
@@ -48,7 +50,7 @@ class RunEvents:
     def add(
         self,
         recording: Run,
-        raw: Any,
+        raw: mne.io.BaseRaw,
         sfreq: float,
         cutting: EpochsSettings,
         wanted: list[str],
@@ -89,7 +91,9 @@ class RunEvents:
             longest = _longest_stretch(fitting, len(samples), sfreq)
             self.longest_stretch = max(longest, self.longest_stretch or 0)
 
-    def facts(self, sfreq: float, samples: np.ndarray, passband: list[float]) -> list[Any]:
+    def facts(
+        self, sfreq: float, samples: np.ndarray, passband: list[float]
+    ) -> list[TrialFacts | StretchFacts]:
         if any(ALSO in name for name in self.trials):
             note(
                 "some onsets have several of the conditions' events. Each is one trial, which "
@@ -113,7 +117,9 @@ def _require_markers(recording: Run) -> None:
     require_files(*markers, advice=f"It holds the events of {recording.path.name}.")
 
 
-def _read_events(recording: Run, raw: Any, cutting: EpochsSettings, wanted: list[str]) -> Events:
+def _read_events(
+    recording: Run, raw: mne.io.BaseRaw, cutting: EpochsSettings, wanted: list[str]
+) -> Events:
     events = events_in.read_events(recording, raw, cutting, wanted)
     if not events.names:
         _require_markers(recording)
@@ -124,7 +130,9 @@ def _read_events(recording: Run, raw: Any, cutting: EpochsSettings, wanted: list
     return events
 
 
-def _read_blocks(recording: Run, raw: Any, cutting: EpochsSettings, wanted: list[str]) -> Events:
+def _read_blocks(
+    recording: Run, raw: mne.io.BaseRaw, cutting: EpochsSettings, wanted: list[str]
+) -> Events:
     found, path = events_in.read_events(recording, raw, cutting, wanted), recording.path
     purpose = "epochs.length cuts the blocks that study.conditions name"
     if not found.names:

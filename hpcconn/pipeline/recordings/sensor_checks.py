@@ -1,11 +1,13 @@
 """What `check` asks of the subjects, their epochs files, events, channels and noise."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn.config.study import Study
@@ -105,7 +107,7 @@ def inspect_epochs(
     return facts | as_facts(replace(used, rank=found), recorded)
 
 
-def _check_flat(info: Any, names: list[str], size: np.ndarray, file: Path) -> None:
+def _check_flat(info: mne.Info, names: list[str], size: np.ndarray, file: Path) -> None:
     """Epochs are not cleaned, and a filter would take a flat channel for one free of noise."""
     electrodes = eeg_names(info, good=True)
     n_coils = len(names) - len(electrodes)

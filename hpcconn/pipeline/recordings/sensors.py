@@ -1,17 +1,20 @@
 """Each subject's channels, projectors, rank and whitening."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Task
+from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.matching import in_matched_order, with_all_projectors
 from hpcconn.pipeline.recordings.trial_source import (
@@ -25,7 +28,7 @@ from hpcconn.recordings.noise import NoiseCovariance
 from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.trials import Conditions, matching
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 # A covariance file, or the empty room's task
 Noise = Path | Arrays | None
@@ -43,22 +46,20 @@ def open_noise(noise: Noise | str) -> NoiseCovariance | None:
         return noise_in.read_covariance(noise)
     if not isinstance(noise, Arrays):
         return None
-    room: Any = {"bads": [], "projs": []}
+    bad, applied = [], []
     if "info" in noise:
         room = channels_in.read_header_bytes(noise["info"])
-    applied = [each for each in room["projs"] if each["active"]]
-    return NoiseCovariance(
-        "The empty room", noise["covariance"], noise["channels"], room["bads"], applied
-    )
+        bad, applied = room["bads"], [each for each in room["projs"] if each["active"]]
+    return NoiseCovariance("The empty room", noise["covariance"], noise["channels"], bad, applied)
 
 
-def channels_in_use(info: Any, kind: str, noise: Noise | str) -> list[str]:
+def channels_in_use(info: mne.Info, kind: str, noise: Noise | str) -> list[str]:
     """Those of this `kind` that are good in the recording, and in its covariance or empty room."""
     opened = open_noise(noise)
     return noise_in.usable_channels(info, kind, opened.bad_channels if opened else [])
 
 
-def with_noise(info: Any, kind: str, noise: NoiseCovariance | None) -> Any:
+def with_noise(info: mne.Info, kind: str, noise: NoiseCovariance | None) -> mne.Info:
     """The header with the noise's bad channels and projectors too."""
     if noise is None:
         return info
@@ -66,14 +67,14 @@ def with_noise(info: Any, kind: str, noise: NoiseCovariance | None) -> Any:
 
 
 def sensor_items(
-    info: Any,
+    info: mne.Info,
     names: list[str],
-    covariance: Any,
+    covariance: np.ndarray,
     n_samples: int,
     rank: int | None,
     noise: np.ndarray | None,
     may_lower: bool = False,
-) -> dict[str, Any]:
+) -> Items:
     """`covariance` is the data's, and `noise` is the one to whiten with. Both are over `names`."""
     projection = projector(info, names)
     transform = channels_in.signal_space(
@@ -99,7 +100,7 @@ def describe_sensors(
     noise_window: Interval | None = None,
     conditions: Conditions | None = None,
     matched: Arrays | None = None,
-) -> dict[str, Any]:
+) -> Items:
     """`conditions` are given where preprocessing may have left one without trials."""
     trials = open_trials(recording)
     if conditions and isinstance(recording, dict):
@@ -120,7 +121,7 @@ def describe_sensors(
 
 def rehearsed_rank(
     where: object,
-    info: Any,
+    info: mne.Info,
     names: list[str],
     covariance: np.ndarray,
     n_samples: int,
@@ -157,7 +158,7 @@ def _require_trials(runs: list[Arrays], conditions: Conditions) -> None:
             note(f"only {kept} of {len(chosen)} trials of {condition} are left ({causes})")
 
 
-def noise_source(study: Study, subject: str) -> Any:
+def noise_source(study: Study, subject: str) -> Path | Need | str | None:
     """The argument that stands for `input.noise_cov`."""
     choice = study.input.noise_cov
     if choice in (None, "baseline"):
@@ -189,7 +190,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "noise_window": study.input.noise_window,
             "conditions": study.conditions if study.input.is_continuous else None,
         }
-        costs: dict[str, Any] = {"disk": 1e6, "memory": 2e8, "version": 2}
+        costs: Arguments = {"disk": 1e6, "memory": 2e8, "version": 2}
         if study.recording:
             yield out.OWN_SENSORS.task(subject, describe_sensors, arguments, **costs)
             arguments = arguments | {"matched": out.MATCHING.need(subject)}

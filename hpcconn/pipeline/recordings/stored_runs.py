@@ -1,10 +1,12 @@
 """A cleaned run in the store, and the trials that are cut from it as they are read."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from itertools import groupby
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn.recordings.cleaning.runs import Mixer, RunData, trial_matrix, used_columns
@@ -20,7 +22,7 @@ class StoredRun:
         self.mixing: np.ndarray | None = continuous.get("mixing")
 
     @cached_property
-    def info(self) -> Any:
+    def info(self) -> mne.Info:
         return read_header_bytes(self.continuous["info"])
 
     def whole(self) -> np.ndarray:
@@ -50,7 +52,7 @@ class TrialReader:
         runs: list[Arrays],
         places: list[tuple[int, int]],
         length: int,
-        info: Any,
+        info: mne.Info,
         cleaning: Arrays,
         repair: Callable[[int, np.ndarray], np.ndarray],
     ) -> None:

@@ -1,16 +1,19 @@
 """A subject's trials as a task's argument: epochs files, or preprocessed runs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
+import mne
 import numpy as np
 from pydantic import BaseModel
 
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError
+from hpcconn.outputs.items import Arguments, JsonObject
 from hpcconn.pipeline.recordings.stored_runs import TrialReader
 from hpcconn.recordings.cleaning.continuous import is_compact
 from hpcconn.recordings.cleaning.electrode_limits import with_repairs
@@ -33,10 +36,10 @@ class EegEpochs(BaseModel, frozen=True):
 
 
 # What a task receives for `trial_source(study, subject)`: epochs files, or preprocessed runs
-TrialSource = list[Path] | EegEpochs | dict[str, Any]
+TrialSource = list[Path] | EegEpochs | Arguments
 
 
-def trial_source(study: Study, subject: str) -> Any:
+def trial_source(study: Study, subject: str) -> list[Path] | EegEpochs | Arguments:
     """The argument from which a task gets the subject's trials, with `open_trials`."""
     if study.input.csd:
         raise InputError(
@@ -51,7 +54,7 @@ def trial_source(study: Study, subject: str) -> Any:
         version = 2 if files[0].suffix.lower() == ".set" else 1
         return EegEpochs(files=files, electrodes=electrodes, reader_version=version)
     labels = [each.run for each in runs(study, subject)]
-    source: dict[str, Any] = {
+    source: Arguments = {
         "cleaning": out.CLEANING.need(subject),
         "runs": [out.EPOCHS.need(subject, label) for label in labels],
     }
@@ -98,7 +101,7 @@ def stored_trials(
     return Trials(header, times, names, every_name, np.array(onsets), read)
 
 
-def _without(info: Any, faulty: list[str]) -> Any:
+def _without(info: mne.Info, faulty: list[str]) -> mne.Info:
     """The header with further bad electrodes, which another recording may spell otherwise."""
     if faulty:
         keys, info = set(map(channel_key, faulty)), info.copy()
@@ -107,7 +110,7 @@ def _without(info: Any, faulty: list[str]) -> Any:
 
 
 def _repairs(
-    runs: list[Arrays], kept: list[list[dict[str, Any]]]
+    runs: list[Arrays], kept: list[list[JsonObject]]
 ) -> Callable[[int, np.ndarray], np.ndarray]:
     """What repeats the repairs that were decided when the trials were judged."""
     trials = [(run, trial) for run, own in zip(runs, kept, strict=True) for trial in own]

@@ -28,6 +28,7 @@ from hpcconn.methods.inverse.weights import minimum_norm_weights, strongest_dire
 from hpcconn.methods.metrics.coherence import Filters
 from hpcconn.methods.metrics.table import by_family
 from hpcconn.numerics.blocks import times_matrix
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import in_blocks
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.grid import tile_side
@@ -35,7 +36,7 @@ from hpcconn.pipeline.metrics import Matrix, matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.spectra.trials import described_trials, pooled_matrix
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
 def kept_dipoles(
@@ -44,7 +45,7 @@ def kept_dipoles(
     shared_grid: Arrays,
     orientation: Orientation,
     minimum_norm: tuple[float, float] | None,
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     """`leadfield` is (kept source, dipole, rank). Given (reg, depth), `weights` replaces it."""
     kept = np.searchsorted(forward["sources"], shared_grid["kept"])
     positions, normals = forward["position"], forward["normal"]
@@ -57,7 +58,7 @@ def kept_dipoles(
     return {"weights": minimum_norm_weights(fields, *minimum_norm)[kept]}
 
 
-def orient_dipoles(**arguments: Any) -> dict[str, Any]:
+def orient_dipoles(**arguments: Any) -> Items:
     """`kept_dipoles` as they are stored, in float32."""
     return {kind: each.astype(np.float32) for kind, each in kept_dipoles(**arguments).items()}
 
@@ -79,7 +80,7 @@ def fit_uncoupled(
 
 def fit_common_model(
     spectra: Arrays, trials: Arrays | None, forward: Arrays, sensors: Arrays, reg: float
-) -> dict[str, Any]:
+) -> Items:
     """The matrix from which all conditions' filters are made.
 
     A beamformer fitted to the pooled data would subtract their mean coupling from each condition,
@@ -102,7 +103,7 @@ def strongest_beamformer_plane(fields: np.ndarray, fitted_to: np.ndarray) -> np.
 class FilterInputs:
     """What one condition's filters are made from: the arguments of `filter_arguments`."""
 
-    dipoles: Mapping[str, Any]
+    dipoles: Mapping[str, np.ndarray]
     spectra: Arrays
     covariance: Arrays | None
     sensors: Arrays
@@ -158,7 +159,7 @@ class FilterInputs:
             return Filters.build(inputs.dipoles["leadfield"], inverse)
         return Filters.build(inputs.vector_weights(), self.csd())
 
-    def weights(self) -> dict[str, Any]:
+    def weights(self) -> dict[str, np.ndarray]:
         if "weights" in self.dipoles:
             return {"weights": strongest_direction(self.dipoles["weights"], self.orienting_csd())}
         fields, fitted_to = self.dipoles["leadfield"], self.fitted_to()
@@ -166,11 +167,11 @@ class FilterInputs:
         return {"weights": weights[:, 0], "fitted_to": fitted_to}
 
 
-def make_filters(side: int | None = None, **arguments: Any) -> dict[str, Any]:
+def make_filters(side: int | None = None, **arguments: Any) -> Items:
     return in_blocks(vars(FilterInputs(**arguments).filters()), side)
 
 
-def make_weights(side: int | None = None, **arguments: Any) -> dict[str, Any]:
+def make_weights(side: int | None = None, **arguments: Any) -> Items:
     return in_blocks(FilterInputs(**arguments).weights(), side)
 
 
@@ -200,7 +201,7 @@ def _model_tasks(study: Study) -> Iterator[Task]:
         )
 
 
-def filter_arguments(study: Study, matrix: Matrix) -> dict[str, Any]:
+def filter_arguments(study: Study, matrix: Matrix) -> Arguments:
     settings, lcmv = study.connectivity, study.connectivity.inverse == "lcmv"
     arguments = {
         "dipoles": out.DIPOLES.need(matrix.subject),

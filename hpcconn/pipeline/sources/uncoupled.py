@@ -1,7 +1,8 @@
 """Each condition's model of uncoupled sources, and the filters of residual coherence."""
 
 from collections.abc import Iterator
-from typing import Any
+
+import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
@@ -23,10 +24,10 @@ from hpcconn.pipeline.sources.filters import (
     strongest_beamformer_plane,
 )
 from hpcconn.recordings.sensor_noise import maxwell_caution, noise_patterns
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
-def _loaded(spectra: Arrays, sensors: Arrays, condition: str) -> Any:
+def _loaded(spectra: Arrays, sensors: Arrays, condition: str) -> np.ndarray:
     return loaded(
         condition_matrix(spectra, sensors, condition), MODEL_LOAD, len(sensors["channels"])
     )
@@ -39,7 +40,7 @@ def model_condition(
     condition: str,
     channels: str = "grad",
     is_whitened: bool = False,
-) -> dict[str, Any]:
+) -> Items:
     """`spectra` has the "csd" and, for LCMV, the "covariance". Each is modelled as `loaded`."""
     if caution := maxwell_caution(sensors["info"], channels, is_whitened):
         note(caution)
@@ -59,7 +60,7 @@ def make_residual_filters(
     orientation: Orientation,
     condition: str,
     side: int | None = None,
-) -> dict[str, Any]:
+) -> Items:
     fields = kept_dipoles(forward, sensors, shared_grid, orientation, None)["leadfield"]
     if fields.shape[1] == 3:
         fields = strongest_beamformer_plane(fields, model["independent"])

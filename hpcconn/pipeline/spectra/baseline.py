@@ -15,13 +15,14 @@ from hpcconn.errors import note
 from hpcconn.methods.spectra.baseline import baseline_bases, mismatch
 from hpcconn.methods.spectra.estimators import Basis, make_basis
 from hpcconn.methods.spectra.pooling import condition_weights, span_weights
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import estimator, mean_spectra
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments, has_limits
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _LARGE_MISMATCH = 0.2
 
@@ -46,10 +47,10 @@ def _bases(
 def compute_baseline(
     recording: TrialSource,
     sensors: Arrays,
-    draw: dict[str, Any],
+    draw: Arguments,
     subtract_evoked: bool,
     **estimate: Any,
-) -> dict[str, Any]:
+) -> Items:
     trials = open_trials(recording)
     sets = list(choose_trials(trials, **draw)[1].values())
     during, before, warnings = _bases(trials.times, trials.info["sfreq"], **estimate)

@@ -18,13 +18,14 @@ from hpcconn.errors import note
 from hpcconn.methods.metrics.table import by_family
 from hpcconn.methods.spectra import estimators
 from hpcconn.methods.spectra.estimators import make_basis
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import estimator, spectra_task
 from hpcconn.recordings.trials import Trials
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _BYTES_A_PASS = 3e8
 _FEWEST_TRIALS = 10
@@ -66,7 +67,7 @@ def _by_frequency(
     if subtract_evoked:
         trials = without_evoked(trials, channels, used)
     span = (trials.times, trials.info["sfreq"], window, band)
-    plain: dict[str, Any] = {"compress": False} if estimator["method"] == "morlet" else {}
+    plain: Arguments = {"compress": False} if estimator["method"] == "morlet" else {}
     basis = make_basis(*span, **(estimator | plain))
     unchanged = np.array_equal(transform, np.eye(len(channels)))
     n_frequencies = count_frequencies(*span, **estimator)
@@ -90,11 +91,11 @@ def _by_frequency(
         yield from samples
 
 
-def store_samples(**arguments: Any) -> Iterator[tuple[str, Any]]:
+def store_samples(**arguments: Any) -> Items:
     return ((f"at{i}", samples) for i, samples in enumerate(_by_frequency(**arguments)))
 
 
-def store_bins(samples: Arrays | None = None, **arguments: Any) -> dict[str, Any]:
+def store_bins(samples: Arrays | None = None, **arguments: Any) -> Items:
     each = _by_frequency(**arguments) if samples is None else samples.values()
     return {"csd": np.array([estimators.outer_sum(s.T[None].astype(complex)) for s in each])}
 

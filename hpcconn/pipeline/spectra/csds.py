@@ -13,16 +13,17 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import note, suggest
 from hpcconn.methods.spectra import estimators
 from hpcconn.methods.spectra.estimators import make_basis
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions, Trials
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
-def estimator(settings: SpectraSettings) -> dict[str, Any]:
+def estimator(settings: SpectraSettings) -> Arguments:
     """The settings that the chosen method uses, and no others."""
     used = {
         "morlet": ("frequency_step", "n_cycles", "decim"),
@@ -73,7 +74,7 @@ def compute_spectra(
     limits: Arrays | None = None,
     consecutive: bool = False,
     **estimator: Any,
-) -> dict[str, Any]:
+) -> Items:
     trials, projector = open_trials(recording), sensors["projector"]
     every, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
     basis = make_basis(trials.times, trials.info["sfreq"], window, band, **estimator)
@@ -90,7 +91,7 @@ def compute_spectra(
 
 
 def spectra_task(
-    study: Study, output: Output, labels: tuple[str, ...], estimate: dict[str, Any]
+    study: Study, output: Output, labels: tuple[str, ...], estimate: Arguments
 ) -> Task:
     """The first label is the subject. `estimate` has the band, the window and the estimator."""
     assert study.spectra

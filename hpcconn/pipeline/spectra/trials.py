@@ -1,11 +1,14 @@
 """Which trials each condition uses. Fewer trials give higher coherence and lower power."""
 
+from __future__ import annotations
+
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn import outputs as out
@@ -14,12 +17,13 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
 from hpcconn.methods.spectra.pooling import condition_weights
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.contrasts import usable_models
 from hpcconn.pipeline.facts import Known, TrialFacts, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.trials import Conditions, Trials, matching
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 Indices = dict[str, np.ndarray]
 
@@ -70,7 +74,7 @@ def _tied_conditions(study: Study, settings: DrawsTrials) -> list[list[str]]:
     return sorted(sorted(group) for group in groups if len(group) > 1)
 
 
-def _rule(study: Study, settings: DrawsTrials) -> dict[str, Any]:
+def _rule(study: Study, settings: DrawsTrials) -> Arguments:
     """The arguments of `trial_limits` that the settings give."""
     models = study.whole.remembered("models", lambda: usable_models(study.whole)).values()
     between = [model for model in models if model.predictor and settings.equalize_trials]
@@ -96,11 +100,11 @@ def drawing_sections(study: Study) -> dict[str, DrawsTrials]:
     return {name: each for name, each in sections.items() if isinstance(each, DrawsTrials)}
 
 
-def draw_arguments(study: Study, subject: str, section: str = "spectra") -> dict[str, Any]:
+def draw_arguments(study: Study, subject: str, section: str = "spectra") -> Arguments:
     """Those of `choose_trials`, for the settings of one section."""
     settings = drawing_sections(study)[section]
     groups, limited = _tied_conditions(study, settings), has_limits(study, settings)
-    arguments: dict[str, Any] = {"conditions": study.conditions, "equalize": None}
+    arguments: Arguments = {"conditions": study.conditions, "equalize": None}
     if groups or limited:
         arguments["equalize"] = ([] if study.recording else groups, settings.seed, subject)
         if study.epochs.overlap:
@@ -157,27 +161,25 @@ def trial_limits(
 
 
 def count_trials(
-    recording: TrialSource, conditions: Conditions, after: Any = None
-) -> dict[str, Any]:
+    recording: TrialSource, conditions: Conditions, after: Arrays | None = None
+) -> Items:
     every, _ = choose_trials(open_trials(recording), conditions, None)
     return {"counts": {name: len(indices) for name, indices in every.items()}}
 
 
-def _joined(counted: list[Any]) -> dict[str, int]:
+def _joined(counted: Iterable[Arrays]) -> dict[str, int]:
     return {name: count for each in counted for name, count in each["counts"].items()}
 
 
-def limit_trials(counted: dict[str, list[Arrays | None]], **rule: Any) -> dict[str, Any]:
+def limit_trials(counted: dict[str, list[Arrays | None]], **rule: Any) -> Items:
     """A subject whose trials could not be read sets no limit, so that the others can go on."""
-    counts = {subject: _joined(own) for subject, own in counted.items() if all(own)}
+    counts = {subject: _joined(filter(None, own)) for subject, own in counted.items() if all(own)}
     if not counts:
         raise InputError("no subject has trials.")
     return {"counts": trial_limits(counts, **rule)}
 
 
-def limit_subject(
-    counted: list[Arrays], groups: list[list[str]], limits: Arrays | None
-) -> dict[str, Any]:
+def limit_subject(counted: list[Arrays], groups: list[list[str]], limits: Arrays | None) -> Items:
     """Equal counts for each group of conditions, whichever recordings they are of."""
     counts = _joined(counted)
     if limits is not None:
@@ -186,8 +188,11 @@ def limit_subject(
 
 
 def describe_trials(
-    recording: TrialSource, subtract_evoked: bool, after: Any = None, **draw: Any
-) -> dict[str, Any]:
+    recording: TrialSource,
+    subtract_evoked: bool,
+    after: Arrays | None = None,
+    **draw: mne.io.BaseRaw,
+) -> Items:
     trials = open_trials(recording)
     every, drawn = choose_trials(trials, **draw)
     return {

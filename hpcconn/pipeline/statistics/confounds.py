@@ -1,7 +1,6 @@
 """What else differs in the way that a contrast tests, and so could make its findings."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.spectra.trials import drawing_sections
 from hpcconn.recordings.cleaning.head import probes_in_device
 from hpcconn.recordings.signal_space import read_header_bytes
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _LEVEL = 0.05
 _SMALL_SHIFT, _LARGE_SHIFT = 0.001, 0.005  # m: one to ignore, and one to name whatever its p
@@ -45,9 +44,9 @@ def _views(model: Model) -> list[Model]:
     return [model, *[model.model_copy(update={"weights": mean})] * is_other]
 
 
-def _differs(model: Model, values: Any, n_tests: int = 1) -> bool:
+def _differs(model: Model, values: np.ndarray, n_tests: int = 1) -> bool:
     """Whether the contrast finds a difference in `values` (subject, weighted condition, ...)."""
-    design, values = model.design(), np.array(values)
+    design = model.design()
     # Rounding error in the weights must not become an effect.
     combined = model.combine(values).round(9)
     t = design.t(combined.reshape(len(combined), -1))
@@ -82,7 +81,7 @@ def find_confounds(
     whole_trials: list[bool],
     spans_recordings: bool,
     quality: list[list[Arrays]],
-) -> dict[str, Any]:
+) -> Items:
     """`warnings` for what bears on every measure, and differs in the way that the contrast tests.
 
     `sensors` and `quality` are by subject, then weighted condition. `trials` is likewise for each

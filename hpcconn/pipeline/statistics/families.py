@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -14,9 +14,18 @@ from hpcconn.pipeline.contrasts import Model, usable_models
 from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import Planner
 from hpcconn.statistics.joint_null import JointNull
+from hpcconn.store.arrays import Arrays
+
+
+class SharedNulls(TypedDict):
+    """The `nulls` of a test and then of the rest of its `Family`, and the family's `factor`."""
+
+    nulls: list[Arrays]
+    factor: float
+
 
 # See `corrected_together`.
-FamilyArgument = dict[str, Any] | Literal["null"] | None
+FamilyArgument = SharedNulls | Literal["null"] | None
 
 
 class Member(NamedTuple):
@@ -47,7 +56,7 @@ def families(study: Study, tests: Mapping[Member, Model]) -> dict[Member, Family
     if not study.statistics:
         return {}
     across_contrasts, across_metrics = map(study.statistics.corrects, ("contrasts", "metrics"))
-    scopes: dict[Member, dict[Member, Any]] = {}
+    scopes: dict[Member, dict[Member, object]] = {}
     for member, model in tests.items():
         scope = Member(
             member.contrast * (not across_contrasts),
@@ -86,7 +95,9 @@ def corrected_together(study: Study, tests: Mapping[Member, Task]) -> Iterator[T
         yield task
 
 
-def joint_nulls(own: np.ndarray, correct_bands: bool, family: Any) -> list[JointNull]:
+def joint_nulls(
+    own: np.ndarray, correct_bands: bool, family: SharedNulls | None
+) -> list[JointNull]:
     """For each part (a band and window) of the maxima `own` (part, threshold, row)."""
 
     def of_parts(maxima: np.ndarray) -> np.ndarray:

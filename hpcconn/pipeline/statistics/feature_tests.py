@@ -13,6 +13,7 @@ from hpcconn import outputs as out
 from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, numbered
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.statistics.families import (
@@ -25,9 +26,7 @@ from hpcconn.statistics.bundles import Search
 from hpcconn.statistics.designs import Design, largest_t
 from hpcconn.statistics.joint_null import JointNull
 from hpcconn.statistics.linkage import Linkage
-from hpcconn.store.arrays import Arrays
-
-Items = Iterator[tuple[str, np.ndarray]]
+from hpcconn.store.arrays import Arrays, Items
 
 
 class _Clusters:
@@ -79,7 +78,7 @@ def compare_features(
     template: Arrays | None = None,
     power_threshold: float | tuple[float, ...] = (),
     family: FamilyArgument = None,
-) -> Items:
+) -> Iterator[tuple[str, np.ndarray]]:
     """`parts` has (subject, weighted condition, feature, ...) for each band and window.
 
     The other arguments are those that `plan_tests` adds to a task's.
@@ -124,7 +123,7 @@ def plan_tests(
     study: Study,
     output: Output,
     function: Callable[..., Items],
-    tests: Mapping[Member, dict[str, Any]],
+    tests: Mapping[Member, Arguments],
 ) -> Iterator[Task]:
     """The tasks of a `feature_test`. `tests` has each one's arguments, with its `model`.
 
@@ -132,7 +131,7 @@ def plan_tests(
     """
     if study.statistics is None:
         return
-    shared: dict[str, Any] = {"correct_bands": study.statistics.corrects("bands")}
+    shared: Arguments = {"correct_bands": study.statistics.corrects("bands")}
     if output.features == "sources":
         threshold = study.statistics.power_threshold
         shared = {"template": out.TEMPLATE.need(), "power_threshold": threshold} | shared

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,13 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.methods.metrics.table import METRICS, version_of
 from hpcconn.numerics.pairs import at_pairs
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Part, numbered
-from hpcconn.outputs.values import inputs_of, strip_values
+from hpcconn.outputs.values import MetricInputs, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.pipeline.planner import ByRecording, GridSize, each_recording, recording_order
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import ChunkValues
 
 # Most bundles are single pairs, and subjects times all of them would not fit.
@@ -45,7 +45,7 @@ def sum_bundles(
     bundles: Arrays,
     antisymmetric: bool,
     alpha: float,
-) -> dict[str, Any]:
+) -> Items:
     count = n_described(bundles, alpha)
     pair, bundle = bundles["pair"], bundles["bundle"]
     inside = (pair >= block.start) & (pair < block.stop) & (bundle < count)
@@ -77,11 +77,13 @@ def sum_described(
 
 
 def sum_matrix(
-    tested: list[tuple[str, Arrays, dict[str, Any]]], shared_grid: Arrays, alpha: float
-) -> Iterator[tuple[str, Any]]:
+    tested: list[tuple[str, Arrays, MetricInputs]], shared_grid: Arrays, alpha: float
+) -> Iterator[tuple[str, np.ndarray]]:
     """Where values are not kept: `sums` (bundle,) for each (metric, bundles, `inputs_of` it)."""
 
-    def values(metric: str, inputs: dict[str, Any], sources: np.ndarray, pairs: np.ndarray) -> Any:
+    def values(
+        metric: str, inputs: MetricInputs, sources: np.ndarray, pairs: np.ndarray
+    ) -> np.ndarray:
         strips = strip_values([metric], inputs["filters"], inputs["coefficients"], sources)
         return at_pairs(strips, pairs, len(sources))
 
@@ -91,7 +93,7 @@ def sum_matrix(
         yield from numbered(number, sums=sums)
 
 
-def stack_sums(sums: list[list[tuple[Arrays, int]]]) -> dict[str, Any]:
+def stack_sums(sums: list[list[tuple[Arrays, int]]]) -> dict[str, np.ndarray]:
     """`sums` is as from `parts_by_matrix`."""
     return {"sums": np.array([[Part(*each)["sums"] for each in own] for own in sums])}
 
@@ -103,7 +105,7 @@ def describe_bundles(
     conditions: list[str],
     model: Model,
     alpha: float,
-) -> dict[str, Any]:
+) -> Items:
     count, bundle, design = n_described(bundles, alpha), bundles["bundle"], model.design()
     means = sum(part["sums"] for part in sums) / np.bincount(bundle)[:count]
     described = bundle < count
@@ -154,7 +156,7 @@ def sums_of_matrices(study: Study) -> Iterator[Task]:
         yield SUMS.task((*test.name, 0), stack_sums, {"sums": sums})
 
 
-def _described(study: Study, test: Test) -> dict[str, Any]:
+def _described(study: Study, test: Test) -> Arguments:
     """The arguments that say which bundles are described."""
     assert study.statistics
     return {"bundles": BUNDLES.need(*test.name), "alpha": study.statistics.alpha}

@@ -1,7 +1,6 @@
 """The tasks of the bundle tests, in sizes that follow from the hits that chance gives."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from hpcconn import outputs as out
 from hpcconn.analyses.connectivity.bundles.effects import (
@@ -24,6 +23,7 @@ from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import note
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.outputs.values import BLOCK_PAIRS
 from hpcconn.pipeline.anatomy.grid import blocks, estimated_size
@@ -33,6 +33,7 @@ from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.statistics.families import Member, families
 from hpcconn.statistics.designs import Design
 from hpcconn.statistics.hits import hit_rate, split_rows
+from hpcconn.store.journal import Name
 
 _HITS_A_BLOCK = 8e6
 _HITS_A_BATCH = 4e6
@@ -50,7 +51,7 @@ def _schedule(design: Design, threshold: float, n_pairs: int) -> list[list[range
     return [split_rows(group, a_batch) for group in groups]
 
 
-def _block_task(output: Output, labels: Any, block: tuple[int, range], search: HitSearch) -> Task:
+def _block_task(output: Output, labels: Name, block: tuple[int, range], search: HitSearch) -> Task:
     test = search.test
     arguments = {
         "values": test.values(block[0]),
@@ -65,7 +66,7 @@ def _block_task(output: Output, labels: Any, block: tuple[int, range], search: H
 
 def search_tasks(
     study: Study, size: GridSize, searches: list[HitSearch], outputs: tuple[Output, Output]
-) -> tuple[list[Task], list[dict[str, Any]]]:
+) -> tuple[list[Task], list[Arguments]]:
     """The tasks that find hits, and for each search, the arguments that name its `hits`.
 
     outputs: that of a block of stored values, and that of a tile where none are kept.
@@ -88,7 +89,7 @@ def _null_needs(test: Test, threshold: float, size: GridSize) -> list[Need]:
     return [NULL.need(*test.name, batch.start) for group in groups for batch in group]
 
 
-def _corrections(study: Study, every: list[Test], size: GridSize) -> Iterator[dict[str, Any]]:
+def _corrections(study: Study, every: list[Test], size: GridSize) -> Iterator[Arguments]:
     """For each test, the arguments of `gather_bundles` that say what it is corrected across."""
     assert study.statistics
     lowest = each_threshold(study.statistics.threshold)[0]

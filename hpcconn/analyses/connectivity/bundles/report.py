@@ -1,7 +1,7 @@
 """The first section: every bundle test in a line, then the clearest ones in full."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ def _overview(page: Page[BundleResults], tests: list[_Test]) -> None:
         columns=["contrast", "metric", "band", "window", "bundles", "significant", "smallest p"],
     ).replace({"smallest p": {np.inf: np.nan}})
     assert settings
-    sizes: dict[str, list[Any]] = {
+    sizes: dict[str, Sized] = {
         "bands": reader(results).spans,
         "metrics": results.metrics,
         "contrasts": results.contrasts,

@@ -8,22 +8,25 @@ bundles: the observed hits and the whole null -> bundles with p-values.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcconn.analyses.connectivity.bundles.tests import Test
 from hpcconn.errors import InputError
 from hpcconn.numerics.pairs import PairGrid
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.statistics.bundles import choose_bundles, largest_masses
 from hpcconn.statistics.hits import find_hits, hit_rate, split_rows
 from hpcconn.statistics.joint_null import JointNull
 from hpcconn.statistics.linkage import Linkage, orient_ends
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import PIECE, ChunkValues
+from hpcconn.store.journal import Name
 
+_Values = TypeVar("_Values", ChunkValues, np.ndarray)
 _VALUES_IN_MEMORY = 2**23
 _BYTES_A_HIT = 12
 HITS_A_ROW = 20e6  # the most that fit in about 1.5 GB; a null that expects a quarter is refused
@@ -34,12 +37,12 @@ class HitSearch:
     """The hits of one test under some `batches` of permutations. `labels` name their output."""
 
     test: Test
-    labels: tuple[Any, ...]
+    labels: Name
     threshold: float
     batches: list[range]
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"model": self.test.model, "threshold": self.threshold, "batches": self.batches}
 
     def cost(self, n_pairs: int) -> tuple[float, float]:
@@ -50,7 +53,9 @@ class HitSearch:
         return 40 * n_hits + 30 * values, _BYTES_A_HIT * n_hits
 
 
-def _contrasted(values: list[list[Any]], read: Callable[[Any], np.ndarray], model: Model) -> Any:
+def _contrasted(
+    values: list[list[_Values]], read: Callable[[_Values], np.ndarray], model: Model
+) -> np.ndarray:
     """`Model.combine` of what is `read` from each of `values`, one subject at a time."""
     if model.keeps_conditions:
         return np.array([read(each) for conditions in values for each in conditions], np.float64)
@@ -60,18 +65,19 @@ def _contrasted(values: list[list[Any]], read: Callable[[Any], np.ndarray], mode
             own = model.transformed(read(each))
             combined = np.zeros((len(values), len(own))) if combined is None else combined
             combined[subject] += weight * own
+    assert combined is not None
     return combined
 
 
 def search_pairs(
-    values: list[list[Any]],
-    read: Callable[[range, Any], np.ndarray],
+    values: list[list[_Values]],
+    read: Callable[[range, _Values], np.ndarray],
     index: np.ndarray,
     ends: np.ndarray,
     model: Model,
     threshold: float,
     batches: list[range],
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     """The hits of each batch, named by its first permutation; and alone, the observed ones.
 
     values: by subject, then weighted condition. read: gives some of the pairs of one of them.
@@ -98,7 +104,7 @@ def search_pairs(
 
 def search_block(
     values: list[list[ChunkValues]], row: int, pairs: range, shared_grid: Arrays, **test: Any
-) -> Iterator[tuple[str, Any]]:
+) -> Items:
     """`search_pairs` in stored values."""
 
     def read(part: range, chunk: ChunkValues) -> np.ndarray:
@@ -124,7 +130,7 @@ def null_batch(
     antisymmetric: bool,
     higher: Sequence[float] = (),
     prefix: str = "",
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     """`higher` has the statistic's level at each further threshold."""
     parts = [Part(Under(block, prefix), batch.start) for block in hits]
     bounds = np.array([block["bounds"] for block in parts])
@@ -174,7 +180,7 @@ def gather_bundles(
     others: Sequence[list[list[Arrays]]] = (),
     factor: float = 1.0,
     prefix: str = "",
-) -> dict[str, Any]:
+) -> Items:
     """`others` has the `nulls` of the rest of the test's `Family`, and `factor` is the family's.
 
     `level` and `null_p` are stored where the p-values do not follow from `maxima` alone.

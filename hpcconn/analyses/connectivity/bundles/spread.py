@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -26,14 +26,14 @@ from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.pipeline.sources.filters import FilterInputs, filter_arguments
 from hpcconn.pipeline.sources.uncoupled import metrics_with_share
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
 @dataclass(frozen=True)
 class _WithoutCoupling(FilterInputs):
     """The same filters' inputs, with the condition's uncoupled models in its data's place."""
 
-    sampled: Any = None
+    sampled: np.ndarray = field(kw_only=True)
     covariance_model: np.ndarray | None = None
 
     def csd(self) -> np.ndarray:
@@ -66,7 +66,7 @@ def sum_spread(
     uncoupled: Arrays,
     seed: int,
     **inputs: Any,
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     """For each of the (metric, bundles) `tested`: the model's `sums` (described bundle,)."""
     [(kind, vectors)] = dipoles.items()
     real = FilterInputs(dipoles, **inputs)
@@ -87,7 +87,7 @@ def share_spread(
     effects: Arrays,
     model: Model,
     alpha: float,
-) -> dict[str, Any]:
+) -> Items:
     """`sums` is by subject, then weighted condition."""
     means, model = effects["means"], model.untransformed()
     count = means.shape[2]

@@ -5,7 +5,6 @@ A strip of rows would need nearly all of every subject's filters. A square needs
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -17,15 +16,16 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.numerics.pairs import STRIP_ROWS, PairGrid
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, prefixed
-from hpcconn.outputs.values import inputs_of, strip_values
+from hpcconn.outputs.values import MetricInputs, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import tiles
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.store.arrays import Arrays
 
 
 def _tile_values(
-    inputs: list[dict[str, Any]], metrics: list[str], rows: range, columns: range, ends: np.ndarray
+    inputs: list[MetricInputs], metrics: list[str], rows: range, columns: range, ends: np.ndarray
 ) -> np.ndarray:
     """Float32 (matrix, metric, pair), for the `ends` (2, pair) of a tile, in row order."""
     sources = np.union1d(rows, columns)
@@ -47,15 +47,15 @@ def _tile_values(
 
 
 def gather_tile(
-    inputs: list[dict[str, Any]],
+    inputs: list[MetricInputs],
     n_subjects: int,
     metrics: list[str],
     rows: range,
     columns: range,
     shared_grid: Arrays,
     atlas: Arrays | None,
-    searches: list[tuple[int, list[list[int]], dict[str, Any]]],
-) -> Iterator[tuple[str, Any]]:
+    searches: list[tuple[int, list[list[int]], Arguments]],
+) -> Iterator[tuple[str, np.ndarray]]:
     """With an atlas, each metric's `summarize_pairs`; and each search's `search_pairs`.
 
     inputs: each matrix's `inputs_of`, by condition and then subject.
@@ -81,9 +81,9 @@ def _part(pairs: range, values: np.ndarray) -> np.ndarray:
 
 def tile_tasks(
     study: Study, size: GridSize, searches: list[HitSearch], output: Output
-) -> tuple[list[Task], list[dict[str, Any]]]:
+) -> tuple[list[Task], list[Arguments]]:
     """As `search_tasks`. The tiles of a run, unlike those of a preview, give the summaries too."""
-    tasks, found = [], [dict[str, Any]() for _ in searches]
+    tasks, found = [], [Arguments() for _ in searches]
     places = {place: n for n, place in enumerate(product(study.conditions, study.subjects))}
     for (family, metrics), *span in product(
         by_family(study.connectivity.metrics).items(), study.connectivity_bands, study.windows
