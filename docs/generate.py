@@ -56,7 +56,9 @@ def sections(
     """Every table of the study file, by its dotted name. `NAME` is one that the user chooses."""
     for key, field in model.model_fields.items():
         if inner := section_model(model, key):
-            name = prefix + key + ".NAME" * (typing.get_origin(field.annotation) is dict)
+            name = prefix + key
+            if typing.get_origin(field.annotation) is dict:
+                name += ".NAME"
             yield name, inner
             yield from sections(inner, f"{name}.")
 
@@ -158,8 +160,8 @@ def flow_chart() -> str:
             *(f"    {node(s)}[{s}]" for s in stages),
             "  end",
         ]
-    for stage, own in needs.items():
-        if direct := sorted(own.difference(*map(upstream, own))):
+    for stage, needed in needs.items():
+        if direct := sorted(needed.difference(*map(upstream, needed))):
             lines.append(f"  {' & '.join(map(node, direct))} --> {node(stage)}")
     return "\n".join([*lines, "```"])
 

@@ -49,10 +49,10 @@ def _of_components(
     scores = {name: ica[name] for name in ("heart", "eye")}
     scores |= {name: looks[name] for name in ("eye_field", "muscle")} if looks else {}
     for number in range(len(scores["eye"])):
-        own = {
+        its_scores = {
             name: None if np.isnan(s[number]) else float(s[number]) for name, s in scores.items()
         }
-        row = bad_row("component", None, name=str(number), **own)
+        row = bad_row("component", None, name=str(number), **its_scores)
         yield row | ({"cause": removed[number]} if number in removed else {"status": "good"})
 
 

@@ -36,7 +36,7 @@ def pair_chunks(n_pairs: int, length: int | None, n_rows: int = 1) -> list[Chunk
 
 
 def inputs_of(family: Family, matrix: tuple[str, ...]) -> dict[str, Need | None]:
-    """What a family's values follow from, for one (subject, condition, band, window)."""
+    """The outputs that a family is computed from, for one (subject, condition, band, window)."""
     if filters := {"csd": out.FILTERS, "model": out.RESIDUAL_FILTERS}.get(family.reads):
         return {"filters": filters.need(*matrix), "coefficients": None}
     coefficients = out.BINS if family.reads == "bins" else out.SAMPLES
@@ -44,7 +44,7 @@ def inputs_of(family: Family, matrix: tuple[str, ...]) -> dict[str, Need | None]
 
 
 def in_blocks(filters: dict[str, np.ndarray], side: int | None) -> Items:
-    """The items, with the sources stored `side` at a time, so that a tile reads only its own."""
+    """The items, with the sources in blocks of `side`, so that a tile reads only two blocks."""
     if side is None:
         return filters
     [name] = _SOURCE_AXES.keys() & filters.keys()

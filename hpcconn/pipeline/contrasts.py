@@ -177,7 +177,7 @@ def _setting_problems(study: Study) -> Iterator[str]:
 
 
 def usable_models(study: Study) -> dict[str, Model]:
-    """Those without problems, for checks that run even where the settings have some."""
+    """The models of contrasts without problems, for checks that run despite other mistakes."""
     return {n: _model(study, n) for n in study.contrasts if not list(_contrast_problems(study, n))}
 
 

@@ -147,13 +147,13 @@ class Known:
         return {subject: facts for subject, facts in found.items() if facts}
 
     def of_part(self, part: Study) -> "Known":
-        """Those of one of `Study.parts`, where a recording goes by its subject."""
+        """The facts of one of `Study.parts`, by subject instead of by recording's label."""
         if not part.recording:
             return self
-        own = Known()
-        own.facts |= {s: self.facts[part.label(s, part.recording)] for s in part.subjects}
-        own.facts[None] = self.facts[None]
-        return own
+        known = Known()
+        known.facts |= {s: self.facts[part.label(s, part.recording)] for s in part.subjects}
+        known.facts[None] = self.facts[None]
+        return known
 
     def check(self, kind: type[_Kind], check: Callable[[_Kind], Iterable[str]]) -> Iterator[str]:
         """`check` on each subject's facts of this kind."""
@@ -162,13 +162,14 @@ class Known:
 
 def name_subjects(subjects: list[str]) -> str:
     more = f" and {len(subjects) - 4} more" if len(subjects) > 4 else ""
-    return f"subject{'s' * (len(subjects) > 1)} {', '.join(subjects[:4])}{more}"
+    word = "subjects" if len(subjects) > 1 else "subject"
+    return f"{word} {', '.join(subjects[:4])}{more}"
 
 
 def merged(messages: Mapping[str, Iterable[str]]) -> Iterator[str]:
     """Each distinct message once, with the subjects whom it is about."""
     subjects = defaultdict(list)
-    for subject, own in messages.items():
-        for message in own:
+    for subject, its_messages in messages.items():
+        for message in its_messages:
             subjects[message].append(subject)
     return (f"{message} ({name_subjects(names)})" for message, names in subjects.items())

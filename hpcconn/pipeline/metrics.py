@@ -10,7 +10,7 @@ from hpcconn.methods.metrics.table import METRICS
 
 
 class Matrix(NamedTuple):
-    """What one connectivity matrix is of."""
+    """The labels of one connectivity matrix."""
 
     subject: str
     condition: str

@@ -82,7 +82,7 @@ def setting_problems(study: Study) -> list[str]:
 
 
 def inspections(study: Study) -> Iterator[Task]:
-    """Each has the label of its recording in the place of its subject."""
+    """The `subject` of each inspection is the label of its recording."""
     for planner, part in _planned(study):
         for task in planner.inspections(part):
             yield replace(task, subject=task.subject and study.label(task.subject, part.recording))
@@ -105,7 +105,7 @@ def grid_tasks(study: Study, size: GridSize) -> Iterator[Task]:
 
 
 def study_tasks(study: Study, later: GridTasks = grid_tasks) -> Iterator[Task]:
-    """The tasks up to the shared grid, whose own task brings the `later` ones."""
+    """The tasks up to the shared grid. Once the grid is made, the `later` ones are added."""
 
     def after(shared: Arrays) -> Iterable[Task]:
         return later(study, GridSize(shared["n_kept"], shared["n_pairs"]))

@@ -33,8 +33,8 @@ class Planner:
     setting_problems: mistakes that the settings alone show. `inspections` must not raise on them.
     inspections: looks at input files, which return facts or raise InputError.
     input_problems: mistakes that the settings and the facts show together.
-    tasks: those that can be listed at once.
-    grid_tasks: those that can be listed once the shared grid's size is known.
+    tasks: the tasks that can be listed at once.
+    grid_tasks: the tasks that can be listed once the shared grid's size is known.
     axes: what `open_results` must know to find these tasks' outputs, as JSON.
     cautions: settings that can give wrong findings, of which `check` and the report warn.
     by_recording: all but `axes` and `cautions` are given each of `Study.parts`, as a study.

@@ -90,7 +90,7 @@ def _faults_until_1_1(journal: Journal, study: Study) -> Iterator[tuple[tuple[st
 
 
 def corrections(journal: Journal, study: Study) -> list[Correction]:
-    """A run reuses only what its own methods would give, so the latest run's version decides."""
+    """A run recomputes whatever its release corrected, so the latest run's version decides."""
     release = ".".join(journal.runs[-1]["versions"]["hpcconn"].split(".")[:2])
     faults = list(_faults_of_1_0(journal, study)) if release == "1.0" else []
     faults += _faults_until_1_1(journal, study) if release in ("1.0", "1.1") else ()

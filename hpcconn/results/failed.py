@@ -29,7 +29,10 @@ def quality_so_far(stored: Reader, subject: str, part: Study) -> NamedItems:
     cleaning, sensors = read(out.CLEANING), read(out.SENSORS)
     rows = decision_rows(runs, cleaning, read(out.ICA), read(out.COMPONENTS))
     trials = [
-        trial for own in runs.values() if "epochs" in own for trial in own["epochs"]["trials"]
+        trial
+        for stages in runs.values()
+        if "epochs" in stages
+        for trial in stages["epochs"]["trials"]
     ]
     kept = [trial["event"] for trial in trials if trial["status"] == "kept"]
     figures: JsonObject = {
@@ -43,9 +46,9 @@ def quality_so_far(stored: Reader, subject: str, part: Study) -> NamedItems:
 
 
 def _failure(stored: Reader, subject: str, label: str) -> str:
-    """The recording's own, or else the subject's, or else one that all subjects depend on."""
+    """The recording's failure, or else the subject's, or else one that affects all subjects."""
     failed = stored.journal.failed
-    own = [name for name in failed if label in name[1:]]
+    of_recording = [name for name in failed if label in name[1:]]
     others = [name for name in failed if {subject, *stored.study.labels(subject)} & set(name[1:])]
-    name = (own or others or list(failed))[0]
+    name = (of_recording or others or list(failed))[0]
     return f"{task_label(name)}: {failed[name][1]}"

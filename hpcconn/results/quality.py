@@ -41,7 +41,7 @@ class QualityResults(StoredResults):
         coregistration. anatomy: "own", "fitted skull" or "template". outliers: the figures in
         which the subject is far worse than the others.
 
-        With EEG's own limits, also repaired_fraction (of the kept trials) and bridged_channels.
+        With learned EEG limits, also repaired_fraction (of the kept trials) and bridged_channels.
         After a run that failed, a subject has the figures of the steps that were done, and the
         column failure says what stopped the rest.
 
@@ -62,8 +62,8 @@ class QualityResults(StoredResults):
         table = table.astype(dict.fromkeys(unknown, float))
         if "recording" not in table:
             return table.assign(outliers=flag_outliers(table))
-        for _, own in table.groupby("recording"):
-            table.loc[own.index, "outliers"] = flag_outliers(own)
+        for _, of_recording in table.groupby("recording"):
+            table.loc[of_recording.index, "outliers"] = flag_outliers(of_recording)
         return table
 
     def _quality(self, subjects: list[str]) -> Iterator[tuple[dict[str, str], NamedItems]]:
@@ -87,11 +87,9 @@ class QualityResults(StoredResults):
         """
         subjects = [self._choose("subject", subject)] if subject else self.subjects
         rows = [who | row for who, stored in self._quality(subjects) for row in stored["decisions"]]
-        texts = [
-            "subject",
-            *["recording"] * bool(self._reader.study.input.recordings),
-            *_DECISION_TEXTS,
-        ]
+        texts = ["subject", *_DECISION_TEXTS]
+        if self._reader.study.input.recordings:
+            texts.insert(1, "recording")
         table = pd.DataFrame(rows, columns=texts + _DECISION_NUMBERS)
         table[texts] = table[texts].astype(object).fillna("").astype(str)
         return table.astype(dict.fromkeys(_DECISION_NUMBERS, float))

@@ -121,7 +121,7 @@ class Reader:
 
     @property
     def measures(self) -> list[Measure]:
-        """Those that are stored for all pairs of sources."""
+        """The measures that are computed for all pairs of sources."""
         return [Measure(metric, *span) for metric in self.metrics for span in self.spans]
 
     def read(self, output: Output, *labels: str | int) -> Arrays:
@@ -141,7 +141,7 @@ class Reader:
         return self.study.labels(*self.subjects)
 
     def recording(self, name: str | None) -> str:
-        """A recording's label, given that, or a subject for their first recording."""
+        """The label of the named recording, or of the named subject's first recording."""
         return (
             name
             if name and name in self.recordings
@@ -149,7 +149,7 @@ class Reader:
         )
 
     def by_condition(self, output: Output, item: str, subject: str, *labels: str) -> list[Any]:
-        """For all conditions, an item that each of a subject's recordings has for its own."""
+        """An item for every condition, each from the subject's recording of that condition."""
         found: dict[str, Any] = {}
         for part in self.study.parts:
             values = self.read(output, part.label(subject, part.recording), *labels)[item]

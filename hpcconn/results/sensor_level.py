@@ -48,8 +48,8 @@ class SensorResults(StoredResults):
         channels = self._read(out.SENSORS, self._reader.recording(subject))["channels"]
         for part in self._reader.study.parts:
             stored = self._reader.sensor_level(part.label(subject, part.recording))
-            own = {"condition": list(part.conditions), "channel": channels} | axes(stored)
-            arrays.append(self._labelled(stored[item].copy(), own, item))
+            labels = {"condition": list(part.conditions), "channel": channels} | axes(stored)
+            arrays.append(self._labelled(stored[item].copy(), labels, item))
         if len(arrays) == 1:
             return arrays[0]
         return xr.concat(arrays, "condition", join="outer").sel(condition=self.conditions)

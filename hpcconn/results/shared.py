@@ -10,5 +10,5 @@ class SharedResults(SensorResults, QualityResults):
     """What shared code is given, and what each analysis's accessors inherit from."""
 
 
-# Of what holds results for an analysis, which names its own class of accessors
+# Lets an analysis name its class of accessors, as in `Page[PowerResults]`
 AnyResults = TypeVar("AnyResults", bound=SharedResults, default=SharedResults, covariant=True)

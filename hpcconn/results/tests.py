@@ -43,7 +43,7 @@ class FeatureTest:
 
     @property
     def features(self) -> Features:
-        """Those of the statistic. F has no sign that a swapped pair could reverse."""
+        """The statistic's features. F has no sign, so it is the same for a swapped pair."""
         if self.tested.symmetry == "antisymmetric" and not self.is_signed:
             return replace(self.tested, symmetry="symmetric")
         return self.tested

@@ -108,7 +108,7 @@ class Experiment:
             )
 
     def _truths(self, pair: int, patches: list[np.ndarray]) -> list[Truth]:
-        """For power, and for coherence, which must find the second patch from the first."""
+        """The truth for power, and for coherence, which must find one patch from the other."""
         wide = [self.mesh.around(patch[0])[: 3 * len(patch)] for patch in patches]
         rng, none, n_sources = self.generator(pair, 3).rng, np.empty(0, int), len(self.positions)
         return [
@@ -121,11 +121,8 @@ class Experiment:
 
         The methods are those of `methods_scored`.
         """
-        protocol, welch, noise = (
-            self.protocol,
-            self.generator(pair, 1).coefficients,
-            self.noise(pair),
-        )
+        protocol, noise = self.protocol, self.noise(pair)
+        welch = self.generator(pair, 1).coefficients
         noise_spectra = welch(noise)
         noise_covariance, noise_csd = noise @ noise.T, noise_spectra @ noise_spectra.conj().T
         noise_energy = np.sum((self.colour @ noise_covariance) * self.colour)
@@ -153,7 +150,10 @@ class Experiment:
                 dics = dics_maps(fields, in_band, seed, protocol.dics_reg, count)
                 mne = [at_levels[index] for at_levels in swept]
                 power, coherence = lcmv[int(np.argmin(protocol.lcmv_reg))]
-                joint = [(_joined(own[0], power), _joined(own[1], coherence)) for own in mne]
+                joint = [
+                    (_joined(both_maps[0], power), _joined(both_maps[1], coherence))
+                    for both_maps in mne
+                ]
                 maps = [*lcmv, *dics, *mne, *joint]
                 areas = [
                     [t.areas(m) for t, m in zip(truths[sources.area], both, strict=True)]

@@ -77,9 +77,9 @@ def dics_maps(
 
     values, axes = np.linalg.eigh(matrix)
     projected, inverse = _times(leadfield, axes), 1 / (values[:, None] + more)
-    own = (projected.real**2 + projected.imag**2) @ inverse
+    gain = (projected.real**2 + projected.imag**2) @ inverse
     cross = projected @ (projected[seed, :, None].conj() * inverse)
-    return list(zip(power.T, (np.abs(cross) ** 2 / (own * own[seed])).T, strict=True))
+    return list(zip(power.T, (np.abs(cross) ** 2 / (gain * gain[seed])).T, strict=True))
 
 
 class FixedWeights:

@@ -27,7 +27,7 @@ class Generator:
         """(signal, time) -> (signal, n), whose outer product is Welch's CSD over the band."""
         length = self.settings.segment
         segments = sliding_window_view(signals, length, axis=1)[:, :: length // 2]
-        each = [next(self._basis.coefficients(own[None])).ravel() for own in segments]
+        each = [next(self._basis.coefficients(of_signal[None])).ravel() for of_signal in segments]
         return np.array(each) / np.sqrt(segments.shape[1])
 
     def coherence(self, signals: np.ndarray) -> np.ndarray:

@@ -60,8 +60,8 @@ def _scores(parts: Sequence[Arrays], settings: JsonObject) -> pd.DataFrame:
 def _paired_tests(scores: pd.DataFrame) -> pd.DataFrame:
     """Over pairs of places, since the simulations at one pair are not independent."""
     rows = []
-    for (sources, measure), own in scores.groupby(["sources", "measure"], observed=True):
-        means = own.pivot_table("auc", "pair", "method")
+    for (sources, measure), group in scores.groupby(["sources", "measure"], observed=True):
+        means = group.pivot_table("auc", "pair", "method")
         for first, second in combinations(("mne", "lcmv", "dics", "joint"), 2):
             difference = means[first] - means[second]
             varies = len(difference) > 1 and difference.std() > 0
@@ -75,14 +75,15 @@ def _recommended(scores: pd.DataFrame) -> dict[str, str]:
     """For all simulations and for each kind, the study-file lines with the largest mean area."""
     lines = {}
     single = scores[scores["method"] != "joint"]
-    for name, own in [("all simulations", single), *single.groupby("sources", observed=True)]:
-        means = own.groupby(["measure", "method", "reg"])["auc"].mean()
+    for name, group in [("all simulations", single), *single.groupby("sources", observed=True)]:
+        means = group.groupby(["measure", "method", "reg"])["auc"].mean()
         text = []
         for measure, section in (("coherence", "connectivity"), ("power", "power")):
             method, reg = means[measure].idxmax()
             text += [f"[{section}]  # mean ROC area {means[measure].max():.3f}"]
             text += [f'inverse = "{method}"', f"reg = {reg:g}", 'orientation = "normal"']
-            text += ['normalization = "unit-noise-gain"'] * (section == "power" and method != "mne")
+            if section == "power" and method != "mne":
+                text.append('normalization = "unit-noise-gain"')
         lines[str(name)] = "\n".join(text)
     return lines
 
@@ -92,13 +93,13 @@ def _png(figure: "Figure") -> str:
     return base64.b64encode(png.getvalue()).decode()
 
 
-def _draw_sweep(axes: "Axes", own: pd.DataFrame) -> None:
+def _draw_sweep(axes: "Axes", scores: pd.DataFrame) -> None:
     """The areas of one method and measure against `reg`."""
     from hpcconn.figures.canvas import COLOURS
 
-    curves = own.pivot_table("auc", "reg", "snr").rename(columns="{:g} dB".format)
-    curves["all"] = own.groupby("reg")["auc"].mean()
-    is_minimum_norm = own["method"].iloc[0] == "mne"
+    curves = scores.pivot_table("auc", "reg", "snr").rename(columns="{:g} dB".format)
+    curves["all"] = scores.groupby("reg")["auc"].mean()
+    is_minimum_norm = scores["method"].iloc[0] == "mne"
     # A beamformer's reg may be 0, which a logarithmic axis lacks.
     at = curves.index if is_minimum_norm else [f"{reg:g}" for reg in curves.index]
     for index, (name, curve) in enumerate(curves.items()):
@@ -106,8 +107,8 @@ def _draw_sweep(axes: "Axes", own: pd.DataFrame) -> None:
         axes.plot(at, curve.to_numpy(), "o-", c=colour, label=name, markevery=[curve.argmax()])
     if is_minimum_norm:
         axes.set_xscale("log")
-        if len(corners := own["l_curve_reg"].dropna()):
-            label = f"L-curve (median of the {len(corners) / len(own):.0%} with a corner)"
+        if len(corners := scores["l_curve_reg"].dropna()):
+            label = f"L-curve (median of the {len(corners) / len(scores):.0%} with a corner)"
             axes.axvline(corners.median(), c="0.4", ls=":", label=label)
 
 
@@ -125,8 +126,8 @@ def _pictures(chosen: pd.DataFrame, swept: pd.DataFrame) -> list[str]:
     for row, measure in zip(grid, MEASURES, strict=True):
         for axes, (factor, label) in zip(row, factors.items(), strict=True):
             for colour, method in zip(COLOURS, ("mne", "lcmv", "dics", "joint"), strict=False):
-                own = coherent[(coherent["measure"] == measure) & (coherent["method"] == method)]
-                means = own.pivot_table("auc", "pair", factor)
+                scores = coherent[(coherent["measure"] == measure) & (coherent["method"] == method)]
+                means = scores.pivot_table("auc", "pair", factor)
                 axes.errorbar(
                     means.columns, means.mean(), means.sem(), fmt="o-", c=colour, label=method
                 )

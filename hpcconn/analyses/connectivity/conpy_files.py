@@ -82,11 +82,14 @@ class _Template:
 
     def vertices(self, path: Path, state: dict[str, Any]) -> list[np.ndarray]:
         """The template's vertex for each of the file's, by hemisphere."""
-        subject, own = state.get("subject"), [np.asarray(v, np.int64) for v in state["vertices"]]
+        subject, in_file = (
+            state.get("subject"),
+            [np.asarray(v, np.int64) for v in state["vertices"]],
+        )
         if subject is None:
             note(f"{path} names no subject, so its vertices are taken for those of {self.name}")
         if subject in (None, self.name):
-            return own
+            return in_file
         if self.subjects_dir is None:
             raise InputError(
                 f"{path} is on the cortex of {subject!r}, not of {self.name!r}. Give subjects_dir "
@@ -95,7 +98,7 @@ class _Template:
         hemi, spheres = self.grid["hemi"], cortex.head_files(self.subjects_dir / subject)
         morphed = cortex.morphed_vertices(hemi, self.grid["sphere"], spheres.registered_sphere)
         found = []
-        for side, vertices in enumerate(own):
+        for side, vertices in enumerate(in_file):
             back = dict(zip(morphed[hemi == side], self.grid["vertex"][hemi == side], strict=True))
             if not back.keys() >= set(vertices):
                 raise InputError(
@@ -168,16 +171,16 @@ def read_conpy(
     first, sources = _on_template(added[0], space)
     values, keys = np.zeros((len(added), len(first.values))), _keys(first)
     for index, path in enumerate(added + subtracted):
-        found, own_sources = _on_template(path, space) if index else (first, sources)
-        own_keys, own = _keys(found), found.values
-        same = np.array_equal(sources, own_sources)
-        if same and not np.array_equal(keys, own_keys):
-            order = np.argsort(own_keys)
-            if same := np.array_equal(np.sort(keys), own_keys[order]):
-                own = own[order[np.searchsorted(own_keys[order], keys)]]
+        found, its_sources = _on_template(path, space) if index else (first, sources)
+        its_keys, ordered = _keys(found), found.values
+        same = np.array_equal(sources, its_sources)
+        if same and not np.array_equal(keys, its_keys):
+            order = np.argsort(its_keys)
+            if same := np.array_equal(np.sort(keys), its_keys[order]):
+                ordered = ordered[order[np.searchsorted(its_keys[order], keys)]]
         if not same:
             raise InputError(
                 f"{path} has other sources or pairs than {added[0]}. Compute all on one grid."
             )
-        values[index % len(added)] += own if index < len(added) else -own
+        values[index % len(added)] += ordered if index < len(added) else -ordered
     return ConpyConnectivity(values, first.pairs, first.positions, first.vertices, first.labels)

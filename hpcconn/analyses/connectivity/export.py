@@ -34,9 +34,9 @@ def _all_subjects_parcels(results: ConnectivityResults, matrix: Measure) -> xr.D
 def _subject_parcels(
     results: ConnectivityResults, subject: str, condition: str, matrix: Measure
 ) -> pd.DataFrame:
-    own = _all_subjects_parcels(results, matrix).sel(subject=subject, condition=condition)
-    names = own["parcel_a"].values
-    return pd.DataFrame(own.values.reshape(len(names), -1), names, names)
+    means = _all_subjects_parcels(results, matrix).sel(subject=subject, condition=condition)
+    names = means["parcel_a"].values
+    return pd.DataFrame(means.values.reshape(len(names), -1), names, names)
 
 
 def _parcel_matrix(
@@ -77,7 +77,9 @@ def _null(results: ConnectivityResults, contrast: str, matrix: Measure) -> pd.Da
     columns = {"largest_mass": maxima}
     if maxima.ndim > 1:
         thresholds = results.settings["statistics"]["threshold"]
-        columns = {f"largest_mass_{t:g}": own for t, own in zip(thresholds, maxima, strict=True)}
+        columns = {
+            f"largest_mass_{t:g}": masses for t, masses in zip(thresholds, maxima, strict=True)
+        }
     return pd.DataFrame(columns).rename_axis("permutation").reset_index()
 
 

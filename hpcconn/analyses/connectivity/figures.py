@@ -81,7 +81,7 @@ def connectogram(
     window: str | None = None,
     n_links: int = 60,
 ) -> Figure:
-    """The `n_links` strongest links of `results.parcels`, each hemisphere on its own half."""
+    """The `n_links` strongest links of `results.parcels`, with a half circle a hemisphere."""
     matrix = reader(results).measure(metric, band, window)
     asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
     table, centres = results.parcels(**asked.keywords), parcel_centres(results)
@@ -171,9 +171,9 @@ def connectivity_over_time(
     figure = new_figure(1.2 + 1.2 * len(values), f"{mean.name}, {first} {link} {second}")
     rows = figure.subplots(len(values), squeeze=False, sharex=True)[:, 0]
     cmap, norm = colour_scale(values.values)
-    for axes, condition, own in zip(rows, results.conditions, values.values, strict=True):
-        image = axes.imshow(own, cmap=cmap, norm=norm, origin="lower", aspect="auto")
-        axes.set_yticks(range(len(own)), [short(band) for band in values["band"].values])
+    for axes, condition, by_band in zip(rows, results.conditions, values.values, strict=True):
+        image = axes.imshow(by_band, cmap=cmap, norm=norm, origin="lower", aspect="auto")
+        axes.set_yticks(range(len(by_band)), [short(band) for band in values["band"].values])
         axes.set_title(short(condition, 80), loc="left", fontsize=10)
     shown = range(0, len(results.windows), -(-len(results.windows) // 6))
     rows[-1].set_xticks(shown, [short(results.windows[index], 18) for index in shown])

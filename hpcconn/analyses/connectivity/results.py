@@ -127,11 +127,8 @@ class ConnectivityResults(BundleResults):
 
         The p-values are corrected over all pairs of parcels, by the largest t.
         """
-        contrast, measure = (
-            self._choose("contrast", contrast),
-            self._reader.measure(metric, band, window),
-        )
-        return parcel_test(self, contrast, measure).dataset
+        contrast = self._choose("contrast", contrast)
+        return parcel_test(self, contrast, self._reader.measure(metric, band, window)).dataset
 
     def _summarize(
         self,
@@ -150,11 +147,8 @@ class ConnectivityResults(BundleResults):
             found = {name: everything[name][index] for name in everything if name.startswith(level)}
             summary = summary or "mean"
         else:
-            bundles = self._read(BUNDLES, str(contrast), *matrix)
-            chosen, atlas = (
-                bundles["p_value"][bundles["bundle"]] <= self._reader.alpha,
-                self._read(out.ATLAS),
-            )
+            bundles, atlas = self._read(BUNDLES, str(contrast), *matrix), self._read(out.ATLAS)
+            chosen = bundles["p_value"][bundles["bundle"]] <= self._reader.alpha
             pairs, t = bundles["sources"][:, chosen], bundles["t"][chosen]
             antisymmetric = self._reader.has_direction(matrix[0], contrast)
             found = totals(pairs, t, atlas["parcel"], len(atlas["names"]), antisymmetric)

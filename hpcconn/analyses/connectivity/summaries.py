@@ -46,10 +46,10 @@ def summarize_pairs(
     for index, subjects in enumerate(values):
         total, tables = np.zeros(pairs.shape[1]), []
         for single in subjects:
-            own = single.astype(np.float64)
-            total += own
+            precise = single.astype(np.float64)
+            total += precise
             tables.append(
-                parcel_totals.parcel_sums(cells, own, n_parcels, antisymmetric).ravel()[touched]
+                parcel_totals.parcel_sums(cells, precise, n_parcels, antisymmetric).ravel()[touched]
             )
         totals = parcel_totals.totals(pairs, total / len(tables), parcel, n_parcels, antisymmetric)
         yield from numbered(index, subjects=np.array(tables), **totals)
@@ -60,7 +60,9 @@ def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> I
     by_condition = [[Part(part, index) for part in totals] for index in range(n_conditions)]
     for level, summary in product(("source", "parcel"), ("count", "sum", "absmax")):
         name, merge = f"{level}_{summary}", np.maximum if summary == "absmax" else np.add
-        result[name] = np.array([merge.reduce([p[name] for p in own]) for own in by_condition])
+        result[name] = np.array(
+            [merge.reduce([p[name] for p in condition_parts]) for condition_parts in by_condition]
+        )
     count = result["parcel_count"][0]
     sums = np.zeros((len(by_condition[0][0]["subjects"]), n_conditions, count.size))
     for part, condition in product(totals, range(n_conditions)):

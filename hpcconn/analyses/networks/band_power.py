@@ -84,7 +84,7 @@ def band_power(
     width = smoothing * rate
 
     def moving_average(offsets: np.ndarray) -> np.ndarray:
-        # A time point counts by the share of its own interval that lies inside the window.
+        # A time point counts by the share of its interval that lies inside the window.
         return np.clip(width / 2 + 0.5 - np.abs(offsets), 0, 1) / width
 
     hop = step * rate

@@ -75,8 +75,8 @@ def analyze_windows(
     seed_maps: list[np.ndarray] = []
     node_z, covers, chance = [], [], []
     for index, network in enumerate(networks):
-        own = power[:, [*network.nodes, *network.external]].astype(np.float64)
-        windows = _find(own, candidates, network, rule)
+        at_nodes = power[:, [*network.nodes, *network.external]].astype(np.float64)
+        windows = _find(at_nodes, candidates, network, rule)
         for column, (rows, within, external) in zip(network.seeds, windows, strict=True):
             labels = np.full(len(rows), index), np.full(len(rows), len(seed_maps))
             found.append((*labels, rows, within, external))
@@ -84,7 +84,7 @@ def analyze_windows(
         rows = np.unique(np.concatenate([each[0] for each in windows]))
         node_z.append(_mean_z(power[:, nodes], list(range(len(nodes))), rows, rule.length))
         covers.append(_covered(rows, rule.length, len(power)))
-        chance.append(_chance_cover(own, candidates, network, rule, rng))
+        chance.append(_chance_cover(at_nodes, candidates, network, rule, rng))
 
     network_z = np.empty((len(networks), len(networks)))
     distinct = np.not_equal.outer(nodes, nodes)
@@ -111,12 +111,12 @@ def analyze_windows(
 
 
 def _find(
-    own: np.ndarray, candidates: np.ndarray, network: Network, rule: Rule
+    at_nodes: np.ndarray, candidates: np.ndarray, network: Network, rule: Rule
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each seed, its windows' first rows and correlations. `own` is (time, node + external)."""
+    """For each seed, its windows' first rows and correlations. `at_nodes` is (time, node)."""
     if not len(candidates):
         return [(candidates, np.empty(0), np.empty(0))] * len(network.seeds)
-    units = _unit_length(sliding_window_view(own, rule.length, axis=0)[candidates], axis=2)
+    units = _unit_length(sliding_window_view(at_nodes, rule.length, axis=0)[candidates], axis=2)
     n_nodes = len(network.nodes)
     result = []
     for position in map(network.nodes.index, network.seeds):
@@ -124,7 +124,7 @@ def _find(
         within = np.delete(correlation[:, :n_nodes], position, axis=1).min(axis=1)
         external = np.abs(correlation[:, n_nodes:]).max(axis=1)
         passing = np.flatnonzero((within > rule.within) & (external < rule.external))
-        free, kept = np.ones(len(own), bool), np.zeros(len(candidates), bool)
+        free, kept = np.ones(len(at_nodes), bool), np.zeros(len(candidates), bool)
         for window in passing[np.argsort((external - within)[passing], kind="stable")]:
             row = candidates[window]
             if free[row]:
@@ -135,17 +135,25 @@ def _find(
 
 
 def _chance_cover(
-    own: np.ndarray, candidates: np.ndarray, network: Network, rule: Rule, rng: np.random.Generator
+    at_nodes: np.ndarray,
+    candidates: np.ndarray,
+    network: Network,
+    rule: Rule,
+    rng: np.random.Generator,
 ) -> float:
-    """The mean number of covered rows after rotating each node's time course by its own lag."""
+    """The mean number of covered rows after rotating each node's time course by a random lag."""
     # Lags are at least a window apart, if the recording is long enough for that.
-    slots = np.linspace(0, len(own), max(own.shape[1], len(own) // rule.length), endpoint=False)
+    slots = np.linspace(
+        0, len(at_nodes), max(at_nodes.shape[1], len(at_nodes) // rule.length), endpoint=False
+    )
     total = 0
     for _ in range(_CHANCE_SHIFTS):
-        lags = rng.choice(slots.astype(int), own.shape[1], replace=False)
-        rotated = np.stack([np.roll(each, lag) for each, lag in zip(own.T, lags, strict=True)], 1)
+        lags = rng.choice(slots.astype(int), at_nodes.shape[1], replace=False)
+        rotated = np.stack(
+            [np.roll(each, lag) for each, lag in zip(at_nodes.T, lags, strict=True)], 1
+        )
         rows = np.concatenate([each[0] for each in _find(rotated, candidates, network, rule)])
-        total += int(_covered(rows, rule.length, len(own)).sum())
+        total += int(_covered(rows, rule.length, len(at_nodes)).sum())
     return total / _CHANCE_SHIFTS
 
 

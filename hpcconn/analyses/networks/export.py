@@ -58,11 +58,11 @@ def _windows(
         yield Table(
             ("network-windows", band), windows[windows["subject"].isin(request.recordings)].copy
         )
-        own = each.sel(subject=request.recordings)
+        chosen = each.sel(subject=request.recordings)
         yield Table(
-            ("network-shares", band), own[["share", "chance_share"]].to_dataframe().reset_index
+            ("network-shares", band), chosen[["share", "chance_share"]].to_dataframe().reset_index
         )
-        pairs = own[["network_correlation", "overlap"]].to_dataframe()
+        pairs = chosen[["network_correlation", "overlap"]].to_dataframe()
         yield Table(("network-pairs", band), pairs.reset_index)
     for one in mean["seed_maps"]:
         yield SourceMap(("seed-map", band, one["seed"].item()), partial(on_sources, results, one))

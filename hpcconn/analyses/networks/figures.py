@@ -51,10 +51,10 @@ def network_windows(results: NetworkResults, band: str | None = None) -> Figure:
     height = min(12.0, 1.5 + 0.16 * len(subjects) * (len(networks) + 1))
     figure = new_figure(height, "Maximal correlation windows", band)
     axes, thickness, bars = figure.subplots(), 0.8 / len(networks), {}
-    for (subject, network), own in table.groupby(["subject", "network"]):
+    for (subject, network), windows in table.groupby(["subject", "network"]):
         index = networks.index(network)
         bars[network] = axes.broken_barh(
-            list(zip(own["start"], own["stop"] - own["start"], strict=True)),
+            list(zip(windows["start"], windows["stop"] - windows["start"], strict=True)),
             (subjects.index(subject) - 0.4 + index * thickness, thickness),
             color=(*COLOURS, GREY, "black")[index % (len(COLOURS) + 2)],
             lw=0,

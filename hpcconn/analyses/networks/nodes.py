@@ -78,16 +78,16 @@ def _positions(path: Path, rows: list[dict[str, str]]) -> list[tuple[float, ...]
 
 
 def _network(path: Path, name: str, nodes: list[Node]) -> list[Node]:
-    own = [replace(node, network=name) for node in nodes if node.network in (name, "")]
-    members = [node for node in own if node.role != "external"]
-    external = [node for node in own if node.role == "external"]
+    listed = [replace(node, network=name) for node in nodes if node.network in (name, "")]
+    members = [node for node in listed if node.role != "external"]
+    external = [node for node in listed if node.role == "external"]
     if len(members) < 2 or not external:
         raise InputError(
             f"{path}: the network {name!r} has {len(members)} nodes and {len(external)} external "
             "ones. It needs at least two nodes, and one with the role 'external'."
         )
-    names = [node.name.casefold() for node in own]
-    if repeated := [node for node in own if names.count(node.name.casefold()) > 1]:
+    names = [node.name.casefold() for node in listed]
+    if repeated := [node for node in listed if names.count(node.name.casefold()) > 1]:
         raise InputError(f"{path}: {repeated[0]} is listed twice. Rename or remove one.")
     if not any(node.role == "seed" for node in members):
         members[0] = replace(members[0], role="seed")

@@ -197,7 +197,7 @@ def inspect_stretches(recording: TrialSource, events: Events) -> Facts:
     try:
         trials = open_trials(recording)
     except InputError:
-        return {}  # The recording's own inspection says why.
+        return {}  # The recording's inspection says why.
     if not len(indices := matching(trials.events, events)):
         return {}
     if isinstance(recording, list) and (problem := stretches.joining_problem(trials, indices)):

@@ -18,7 +18,7 @@ RIDGES = tuple(np.logspace(-6, 2, 33))
 # Violations of the optimality conditions, in units of coherency.
 SEARCH_TOLERANCE = 1e-4
 FINAL_TOLERANCE = 1e-8
-# Deviances closer than this, for each node, differ by no more than the search's own error.
+# Deviances closer than this, for each node, differ by no more than the search's error.
 _TIE = 1e-5
 # A saving of deviance for each node, and a share of a node's power, too small for a second step,
 # which takes four times as long as the first.
@@ -221,7 +221,9 @@ def rank_among_shuffles(
     fits: Sequence[NamedItems], shuffled: Sequence[NamedItems]
 ) -> dict[str, float]:
     """The `p_value` of the subjects' mean `gain` among its means under each shuffle."""
-    gain, null = (np.mean([each["gain"] for each in own], axis=0) for own in (fits, shuffled))
+    gain, null = (
+        np.mean([each["gain"] for each in subjects], axis=0) for subjects in (fits, shuffled)
+    )
     as_large = np.sum(null >= gain - 1e-6)  # closer gains differ only by the solver's error
     return {"p_value": (1 + as_large) / (1 + len(null))}
 

@@ -89,9 +89,10 @@ def methods(results: PartialCoherenceResults, cite: Citations) -> Iterator[str]:
         return
     inverse = {"mne": "minimum norm", "lcmv": "LCMV", "dics": "DICS"}[settings.inverse]
     kind = "strongest" if takes_strongest(settings.inverse) else "first principal component"
+    scaled = ", scaled to unit power" if settings.standardize else ""
     yield (
         f"Each parcel's signal was the {kind} of its {inverse} source estimates "
-        f"(regularisation {settings.reg:g}){', scaled to unit power' * settings.standardize}. "
+        f"(regularisation {settings.reg:g}){scaled}. "
         f"Squared partial coherence was estimated from Fourier coefficients of "
         f"{settings.segment:g} s Hann-tapered segments by the complex graphical lasso "
         f"{cite('Wodeyar and Srinivasan, 2022')}."

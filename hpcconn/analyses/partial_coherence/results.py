@@ -41,7 +41,7 @@ class PartialCoherenceResults(SharedResults):
         complex inverse CSD. deviance (..., on, off), penalty_on, penalty_off, gain, converged: as
         from `hpcconn.partial_coherence`. ridge: the L2 loading. samples: their number.
         smallest_penalty: the smallest that this fit searched, which its diagonal took. `on` and
-        `off` hold every fit's penalties, and a fit's deviance is NaN below its own smallest.
+        `off` hold every fit's penalties, and a fit's deviance is NaN below its smallest_penalty.
         connectome (subject, parcel_a, parcel_b): its edges. With shuffles, also
         shuffled_penalty_on, shuffled_penalty_off and shuffled_gain (..., shuffle).
         """

@@ -63,8 +63,8 @@ def compute_samples(
     weights = Parcels(atlas, forward["sources"]).weights(inverse, weights, matrix)
     by_trial = (samples @ weights.T).reshape(len(wanted), -1, len(weights))
     for index, indices in enumerate(drawn.values()):
-        own = by_trial[np.isin(wanted, indices)]
-        yield from numbered(index, samples=own.reshape(-1, len(weights)))
+        in_condition = by_trial[np.isin(wanted, indices)]
+        yield from numbered(index, samples=in_condition.reshape(-1, len(weights)))
 
 
 def _tasks(study: Study) -> Iterator[Task]:

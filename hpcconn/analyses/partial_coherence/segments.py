@@ -34,6 +34,6 @@ def fourier_samples(segments: np.ndarray, sfreq: float, frequencies: np.ndarray)
     Their mean outer product is a CSD, in unit²/Hz.
     """
     taper = np.hanning(segments.shape[2])[None]
-    taper *= np.sqrt(len(frequencies) / np.sum(taper**2))  # each frequency is a sample of its own
+    taper *= np.sqrt(len(frequencies) / np.sum(taper**2))  # each frequency counts as one sample
     [coefficients] = tapered_basis(0, taper, sfreq, frequencies).coefficients(segments)
     return coefficients.transpose(0, 2, 1).reshape(-1, segments.shape[1])

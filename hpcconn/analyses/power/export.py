@@ -17,11 +17,11 @@ def _one_map(read: Callable[..., xr.DataArray], **chosen: str) -> np.ndarray:
 
 
 def contents(request: Request[PowerResults]) -> Iterator[Item]:
-    results = request.results
+    results, study = request.results, reader(request.results).study
     for band, window in product(results.bands, reader(results).windows):
         if not request.wants(band=band, window=window):
             continue
-        for subject in [*[None] * request.wants_means, *request.subjects]:
+        for subject in [None, *request.subjects] if request.wants_means else request.subjects:
             part = narrowed(results, band, window, subject)
             kind, who = ("power", subject) if subject else ("mean-power", "")
             for condition in request.conditions:
@@ -29,12 +29,12 @@ def contents(request: Request[PowerResults]) -> Iterator[Item]:
                     (kind, who, condition, band, window),
                     partial(_one_map, part.power, condition=condition),
                 )
-            for own in reader(results).study.parts if reader(results).study.baseline else ():
-                chosen = {"condition": next(iter(own.conditions))} if own.recording else {}
+            for each in study.parts if study.baseline else ():
+                chosen = {"condition": next(iter(each.conditions))} if each.recording else {}
                 read = partial(_one_map, part.baseline_power, **chosen)
-                yield SourceMap((f"{kind}-baseline", who, own.recording, band, window), read)
+                yield SourceMap((f"{kind}-baseline", who, each.recording, band, window), read)
             for contrast in request.contrasts:
-                asked = reader(results).study.contrasts[contrast]
+                asked = study.contrasts[contrast]
                 if asked.any_of or (asked.is_f_test and not subject):
                     continue
                 name = (f"{kind}-contrast", who, contrast, band, window)
@@ -50,5 +50,5 @@ def contents(request: Request[PowerResults]) -> Iterator[Item]:
 
 def variables(request: Request[PowerResults]) -> Iterator[Item]:
     if request.results.bands:
-        # Power may have more bands than connectivity, so it has an axis of its own.
+        # Power may have more bands than connectivity, so it has a separate axis.
         yield Variable("power", request.results.power, {"band": "power_band"})

@@ -19,11 +19,8 @@ def _part(
     band, window = reader(results).choose("band", band), reader(results).choose("window", window)
     subject = subject and reader(results).choose("subject", subject)
     who = subject or (results.subjects[0] if len(results.subjects) == 1 else "grand average")
-    return narrowed(results, band, window, subject), (
-        band_title(band, reader(results).study.bands[band]),
-        window,
-        who,
-    )
+    title = band_title(band, reader(results).study.bands[band]), window, who
+    return narrowed(results, band, window, subject), title
 
 
 @public
@@ -55,10 +52,8 @@ def power_contrast_map(
 ) -> Figure:
     """`results.power_contrast` of one subject, or by default of the group."""
     stored = reader(results)
-    contrast, (part, title) = (
-        stored.choose("contrast", contrast),
-        _part(results, band, window, subject),
-    )
+    contrast = stored.choose("contrast", contrast)
+    part, title = _part(results, band, window, subject)
     values = one_contrast(results, contrast, part.bands[0], reader(part).windows[0], subject)
     asked = stored.study.contrasts[contrast]
     is_difference = min(stored.contrasts[contrast]["weights"].values()) < 0

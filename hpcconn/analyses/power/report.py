@@ -29,9 +29,9 @@ def _clusters(page: Page[PowerResults]) -> pd.DataFrame:
     for contrast in results.contrasts:
         for band, window in product(results.bands, reader(results).windows):
             table = results.power_clusters(contrast, band, window=window)
-            for _, own in table[table["significant"]].iterrows():
-                peak = own["parcel"] or "no parcel", coordinates(own[["x", "y", "z"]])
-                rows.append((contrast, band, window, *peak, *own[["size", "mass", "p_value"]]))
+            for _, cluster in table[table["significant"]].iterrows():
+                peak = cluster["parcel"] or "no parcel", coordinates(cluster[["x", "y", "z"]])
+                rows.append((contrast, band, window, *peak, *cluster[["size", "mass", "p_value"]]))
     columns = ["contrast", "band", "window", "peak", "MNI", "sources", "mass", "p"]
     return pd.DataFrame(rows, columns=columns).sort_values("p", kind="stable")
 

@@ -34,7 +34,7 @@ class PowerResults(SharedResults):
     def baseline_power(self, *, average: bool = False) -> xr.DataArray:
         """(subject, band, [window,] source): `spectra.baseline` through the same filters.
 
-        With several recordings, a `condition` dimension gives each that of its own recording.
+        With several recordings, a `condition` dimension gives the baseline of its recording.
         """
         if not self._reader.study.baseline:
             raise InputError("These results have no baseline. Set spectra.baseline, and run again.")
@@ -103,10 +103,9 @@ class PowerResults(SharedResults):
                 return self._reader.by_condition(POWER, item, subject, *span)
             study = self._reader.study
             labels = [study.label(subject, study.recording_of(name)) for name in self.conditions]
-            maps = [
-                self._read(POWER, label, *span)[item] for label in labels[: None if inner else 1]
-            ]
-            return maps if inner else maps[0]
+            if inner:
+                return [self._read(POWER, label, *span)[item] for label in labels]
+            return self._read(POWER, labels[0], *span)[item]
 
         def read(subject: str) -> np.ndarray:
             maps = [[one(subject, b, w) for w in windows] for b in self.bands]

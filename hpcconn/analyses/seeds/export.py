@@ -14,10 +14,8 @@ def contents(request: Request[SeedResults]) -> Iterator[Item]:
     results = request.results
     for chosen in seed_maps(results):
         for span in wanted_spans(request, chosen.metric):
-            which, values = (
-                (chosen.seed, chosen.metric, *span),
-                partial(seed_values, results, chosen, span),
-            )
+            which = chosen.seed, chosen.metric, *span
+            values = partial(seed_values, results, chosen, span)
             for name, read in means_and_subjects(request, "seed", values, np.asarray):
                 yield SourceMap((*name, *which), read)
             for contrast in request.contrasts:

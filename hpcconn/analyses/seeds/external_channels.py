@@ -35,7 +35,7 @@ def missing_channels(present: list[str], meg: list[str], wanted: Sequence[str]) 
 
 
 def external_names(info: mne.Info, wanted: list[str]) -> list[str]:
-    """The recording's own spelling of the `wanted` channels."""
+    """The `wanted` channels, as the recording spells them."""
     present = info["ch_names"]
     if problems := list(missing_channels(present, [], wanted)):
         raise InputError(*problems)
@@ -49,7 +49,7 @@ def inspect_external(recording: TrialSource, wanted: list[str]) -> Facts:
         trials = open_trials(recording)
         names = external_names(trials.info, wanted)
     except InputError:
-        return {}  # the recording's own inspection says why, or `missing_channels` does
+        return {}  # the recording's inspection says why, or `missing_channels` does
     spread = np.max([np.ptp(batch, axis=2).max(axis=0) for _, batch in trials.batches(names)], 0)
     for name, size in zip(names, spread, strict=True):
         if name in trials.info["bads"] or not 0 < size < np.inf:

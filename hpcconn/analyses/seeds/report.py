@@ -60,7 +60,7 @@ def methods(results: SeedResults, cite: Citations) -> Iterator[str]:
     if channels := settings.external_channels:
         is_fixed = settings.orientation == "normal"
         yield (
-            f"The squared coherence of {'the rectified ' * settings.rectify_external}"
+            f"The squared coherence of {'the rectified ' if settings.rectify_external else ''}"
             f"{listed(channels)} with each source was taken "
             f"{'along the cortical normal' if is_fixed else 'at its best orientation'}."
         )

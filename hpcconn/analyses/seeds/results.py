@@ -41,7 +41,7 @@ class SeedResults(SharedResults):
     def seed_map(self, seed: str | None = None, metric: str | None = None) -> xr.DataArray:
         """(subject, condition, band, [window,] source), from a seed or an external channel.
 
-        NaN for the seed's own sources, and those not kept. psi is positive where the seed leads.
+        NaN inside the seed and for sources not kept. psi is positive where the seed leads.
         """
         _, metric, family, row = find_map(self, seed, metric)
         axes, kept = self._matrix_axes(), self._read(out.GRID)["kept"]

@@ -39,7 +39,9 @@ def compare_variances(
 
     def measures() -> Iterator[tuple[str, np.ndarray]]:
         for metric, row, by_subject in pairs:
-            sample = np.array([[read_stretches(each, row) for each in own] for own in by_subject])
+            sample = np.array(
+                [[read_stretches(each, row) for each in subject] for subject in by_subject]
+            )
             yield metric, model.for_metric(metric).combine(sample)
         for seed, metric, row, spans in seeds:
             for span in spans:
@@ -92,8 +94,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                     test.metric,
                     test.stored.row,
                     [
-                        [stretches_of(study, test.metric, m, stretches) for m in own]
-                        for own in test.matrices()
+                        [stretches_of(study, test.metric, m, stretches) for m in subject]
+                        for subject in test.matrices()
                     ],
                 )
                 for test in tests(study)

@@ -27,8 +27,8 @@ def place_head(info: mne.Info, placed: Placement) -> NamedItems:
     """`trans` (4, 4) from MRI to head coordinates, its `method`, and its `error` in m.
 
     The error is the head shape's median distance from the scalp; without a head shape, or when
-    only the landmarks are the subject's own, the landmarks' mean distance. The electrodes' median
-    distance from the scalp counts where it is larger.
+    only the landmarks come from the subject, the landmarks' mean distance. The electrodes'
+    median distance from the scalp counts where it is larger.
     Where a `scale` is given too, `trans` applies to MRI coordinates multiplied by it.
     """
     points = coregistration.head_points(info)
@@ -36,8 +36,8 @@ def place_head(info: mne.Info, placed: Placement) -> NamedItems:
     if not (placed.own_scalp and placed.own_fiducials):
         to_subject = head_surfaces.template_to_subject(placed.template, placed.head)
 
-    def fitted(vertices: np.ndarray, own: bool) -> np.ndarray:
-        return vertices if own else mne.transforms.apply_trans(to_subject, vertices)
+    def fitted(vertices: np.ndarray, is_subjects: bool) -> np.ndarray:
+        return vertices if is_subjects else mne.transforms.apply_trans(to_subject, vertices)
 
     scalp = fiducials = None
     if placed.scalp:
@@ -47,7 +47,7 @@ def place_head(info: mne.Info, placed: Placement) -> NamedItems:
         fiducials = fitted(head_surfaces.read_fiducials(placed.fiducials), placed.own_fiducials)
     marked = _marked_landmarks(placed.landmarks)
     if placed.digitisation:
-        # Fiducials marked with `mne coreg` were matched to the recording's own.
+        # Fiducials marked with `mne coreg` were matched to those in the recording's header.
         from_mne = marked is None and placed.own_fiducials and placed.head != placed.template
         points = with_sidecars(points, placed.digitisation, keep_fiducials=from_mne)
     exact_landmarks = marked is not None or placed.own_fiducials
@@ -96,7 +96,7 @@ def place_head(info: mne.Info, placed: Placement) -> NamedItems:
 
 
 def _gap_to_scalp(positions: np.ndarray, scalp: Surface) -> float:
-    """The electrodes' median. They will be moved onto the scalp, which hides a wrong transform."""
+    """The electrodes' median distance. Moving them onto the scalp would hide a wrong transform."""
     if (gap := np.median(np.abs(head_surfaces.height_above(scalp)(positions)))) > 2 * _LARGE_ERROR:
         raise InputError(
             f"its electrodes lie a median of {1e3 * gap:.0f} mm from the scalp. Check "

@@ -57,10 +57,10 @@ def _setting_problems(study: Study) -> Iterator[str]:
         problem := missing_file_problem(study.path(settings.subjects_dir))
     ):
         yield f"anatomy.subjects_dir: {problem}"
-    own = [subject for subject in study.subjects if not uses_template(study, subject)]
-    if own and not (settings.forward or settings.subjects_dir or settings.freesurfer):
+    with_mri = [subject for subject in study.subjects if not uses_template(study, subject)]
+    if with_mri and not (settings.forward or settings.subjects_dir or settings.freesurfer):
         yield "anatomy.subjects_dir is missing. Name it, or set use_template = true."
-    if len(own) > 1 and settings.freesurfer and "{subject}" not in settings.freesurfer:
+    if len(with_mri) > 1 and settings.freesurfer and "{subject}" not in settings.freesurfer:
         yield "anatomy.freesurfer has no {subject}, so all subjects would have one head. Add it."
     if study.input.has_eeg and "{recording}" in (study.whole.anatomy.freesurfer or ""):
         yield "anatomy.freesurfer: with EEG, a subject has one head. Remove {recording}."
@@ -89,7 +89,7 @@ def _checked_cortex(head: Head, grid: Arguments | None) -> np.ndarray:
     if grid and min(map(len, sides)) < grid_size(grid["spacing"]):
         try:
             template = template_grid(**grid)
-        except (ValueError, RuntimeError):  # the template's own inspection says why
+        except (ValueError, RuntimeError):  # the template's inspection says why
             return np.vstack(sides)
         morphed_vertices(template["hemi"], template["sphere"], head.registered_sphere)
     return np.vstack(sides)
@@ -145,7 +145,7 @@ def inspect_head(
         leadfields.read_trans(placed.trans)
     try:
         header, info = _header(header or Path())
-    except InputError:  # the recording's own inspection says why
+    except InputError:  # the recording's inspection says why
         return {}
     try:
         found = place_head(info, placed)
@@ -208,26 +208,26 @@ def _among(names: list[str], channels: list[str]) -> list[str]:
     return [name for name in names if channel_key(name) in keys]
 
 
-def _model_problems(path: str, model: ModelFacts, own: Helmet, limit: float) -> Iterator[str]:
-    """What keeps a ready-made model from the cleaned data, whose sensors are `own`."""
+def _model_problems(path: str, model: ModelFacts, recorded: Helmet, limit: float) -> Iterator[str]:
+    """Why a ready-made model does not fit the sensors of the cleaned data, if it does not."""
     modelled = Helmet(**model.helmet)
     advice = "Make it anew from the cleaned recording, or remove anatomy.forward."
-    if difference := other_sensors(own, modelled):
+    if difference := other_sensors(recorded, modelled):
         yield f"{path} {difference}. {advice}"
-    if modelled.grade != own.grade:
+    if modelled.grade != recorded.grade:
         yield (
             f"{path} is for CTF gradient compensation of order {modelled.grade}, and the data are "
-            f"analysed at order {own.grade}. Make it anew after apply_gradient_compensation"
-            f"({own.grade}), or remove anatomy.forward."
+            f"analysed at order {recorded.grade}. Make it anew after apply_gradient_compensation"
+            f"({recorded.grade}), or remove anatomy.forward."
         )
-    if modelled.head_position and own.head_position:
-        distance = head_distance(np.array(modelled.head_position), np.array(own.head_position))
+    if modelled.head_position and recorded.head_position:
+        distance = head_distance(np.array(modelled.head_position), np.array(recorded.head_position))
         moved = f"{path} is for a head position {1e3 * distance:.1f} mm from that of the data"
         if distance > limit:
             yield f"{moved}. {advice}"
         elif distance > _SLIGHT_MOVE:
             note(f"{moved}, which blurs the sources")
-    if marked := _among(model.bad_channels, own.channels):
+    if marked := _among(model.bad_channels, recorded.channels):
         note(
             f"{path} marks as bad what the recording does not, and what is therefore used: "
             f"{', '.join(marked)}. If they are faulty, mark them in the recording"

@@ -25,7 +25,7 @@ def head_name(study: Study, subject: str) -> str:
 
 
 def solution_bytes(spacing: str) -> int:
-    """Of a float32 (vertex, vertex) on one layer."""
+    """The size of one layer's solution, a float32 (vertex, vertex)."""
     return 4 * (10 * 4 ** int(spacing[3:]) + 2) ** 2
 
 
@@ -41,7 +41,10 @@ def _files(part: Study, subject: str) -> tuple[Head, Head]:
 
 
 def _shared_heads(study: Study) -> dict[tuple[Head, Head], str]:
-    """Their names. A solution is twice the size of a lead field, so the others are not stored."""
+    """The name of each head that is used more than once.
+
+    Only these heads' solutions are stored, since a solution is twice the size of a lead field.
+    """
     if study.anatomy.forward or study.input.channels == "eeg":
         return {}
     uses = Counter(_files(part, subject) for part in study.parts for subject in study.subjects)
@@ -50,7 +53,7 @@ def _shared_heads(study: Study) -> dict[tuple[Head, Head], str]:
 
 
 def skull_arguments(part: Study, subject: str) -> dict[str, Need]:
-    """`solve_skull`'s output, if it is stored. Whether it is changes no lead field, nor its key."""
+    """The stored solution of the head, if there is one. It is a cache, and is not in the key."""
     shared = part.whole.remembered("shared heads", lambda: _shared_heads(part.whole))
     if (name := shared.get(_files(part, subject))) is None:
         return {}

@@ -55,7 +55,7 @@ def _annotation_files(study: Study) -> Both | None:
 
 
 def grid_arguments(study: Study) -> Arguments:
-    """Those of `volume_grid` or of `template_grid`."""
+    """The arguments of `volume_grid` or of `template_grid`."""
     folder, settings = template_folder(study), study.anatomy
     if settings.volume_spacing:
         return {"head": head_files(folder), "spacing": settings.volume_spacing}

@@ -104,8 +104,8 @@ def with_electrodes(
     )
     fields /= scale**2
     if meg is not None:
-        sources, own, theirs = np.intersect1d(sources, meg.sources, return_indices=True)
-        fields = np.concatenate([meg.leadfield[theirs], fields[own]], axis=2)
+        sources, in_eeg, in_meg = np.intersect1d(sources, meg.sources, return_indices=True)
+        fields = np.concatenate([meg.leadfield[in_meg], fields[in_eeg]], axis=2)
     return Forward(
         sources,
         fields,

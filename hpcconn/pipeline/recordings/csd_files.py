@@ -95,7 +95,10 @@ def inspect_csd(
     opened, info = _open(files, header, from_forward)
     for band in bands:
         used = [np.flatnonzero(file.weights(band)) for file in opened]
-        kept = [np.hstack([f.bins[at] for at in own]) for f, own in zip(opened, used, strict=True)]
+        kept = [
+            np.hstack([f.bins[at] for at in indices])
+            for f, indices in zip(opened, used, strict=True)
+        ]
         for file, frequencies in zip(opened, kept, strict=True):
             if frequencies.shape != kept[0].shape or not np.allclose(frequencies, kept[0]):
                 raise InputError(

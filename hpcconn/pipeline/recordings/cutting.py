@@ -24,7 +24,7 @@ _BLOCK_VALUES = 2**21
 
 
 def wanted_events(study: Study) -> list[str]:
-    """Those that the conditions name; none where one takes every trial."""
+    """The events that the conditions name. Empty if a condition takes every trial."""
     listed = list(study.conditions.values())
     return sorted({name for names in listed for name in names or ()}) if all(listed) else []
 
@@ -35,13 +35,13 @@ def timing_of(run: Run) -> Run:
 
 
 def with_events(study: Study, run: Run) -> Run | None:
-    """Those files, or None for resting data that are cut throughout."""
+    """The run's `timing_of`, or None for resting data that are cut throughout."""
     is_timed = not study.epochs.length or epochs.cuts_blocks(study.epochs, wanted_events(study))
     return timing_of(run) if is_timed else None
 
 
-def has_own_limits(study: Study) -> bool:
-    """Whether the limits of the electrodes follow from each subject's data."""
+def learns_limits(study: Study) -> bool:
+    """Whether the limits of the electrodes are learned from each subject's data."""
     source, settings = study.input, study.preprocessing
     is_judged = source.is_continuous and source.has_eeg and "reject" in settings.steps
     return bool(is_judged and settings.reject.eeg_ratio)
@@ -84,14 +84,14 @@ def cut_epochs(
     """
     run, info = load_run(continuous, segments), read_header_bytes(cleaning["info"])
     trials, samples = trials_of(run, recording, settings, wanted)
-    own_limits, rows = None, []
+    learned, rows = None, []
     if limits:
-        own_limits = Limits(*(limits[field.name] for field in fields(Limits)))
+        learned = Limits(*(limits[field.name] for field in fields(Limits)))
         rows = electrode_rows(run, limits["electrodes"])
         yield "electrode_rows", rows
         yield from ((item, limits[item]) for item in ("electrodes", "precision", "often_faulty"))
     kept = epochs.cut_trials(
-        run, trials, samples, info, cleaning["matrix"], reject, overrides, own_limits, rows
+        run, trials, samples, info, cleaning["matrix"], reject, overrides, learned, rows
     )
     if copies:
         size = max(1, _BLOCK_VALUES // (info["nchan"] * len(samples)))

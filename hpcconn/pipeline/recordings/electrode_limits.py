@@ -14,7 +14,7 @@ from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import (
     electrode_rows,
-    has_own_limits,
+    learns_limits,
     trials_of,
     wanted_events,
     with_events,
@@ -112,7 +112,9 @@ def _sampled_trials(
             for pair in _of_run(run, each["wanted"], names, cutting, settings, budget)
         ]
         events = [event for event, _ in sampled]
-        conditions += [len(trials) + matching(events, own) for own in each["conditions"]]
+        conditions += [
+            len(trials) + matching(events, selectors) for selectors in each["conditions"]
+        ]
         trials += [data for _, data in sampled]
     return trials, conditions
 
@@ -155,7 +157,7 @@ def _recording(part: Study, subject: str) -> Arguments:
 
 
 def _tasks(study: Study) -> Iterator[Task]:
-    for subject in study.subjects if has_own_limits(study.parts[0]) else ():
+    for subject in study.subjects if learns_limits(study.parts[0]) else ():
         overrides = [row for part in study.parts for row in runs_and_overrides(part, subject)[1]]
         arguments = {
             "recordings": [_recording(part, subject) for part in study.parts],

@@ -40,12 +40,12 @@ def average_trials(
     evoked = np.zeros((len(conditions), len(projector), len(times)))
     power = np.zeros((*evoked.shape[:2], len(chosen), len(points)))
     for index, events in enumerate(conditions.values()):
-        own = matching(trials.events, events)
-        for _, batch in trials.batches(sensors["channels"], own):
+        indices = matching(trials.events, events)
+        for _, batch in trials.batches(sensors["channels"], indices):
             batch = projector @ batch if projected else batch
-            evoked[index] += batch.sum(axis=0) / len(own)
+            evoked[index] += batch.sum(axis=0) / len(indices)
             # An offset would ring where a wavelet overhangs the trial's edge.
-            power[index] += wavelets.total(batch - batch.mean(axis=2, keepdims=True)) / len(own)
+            power[index] += wavelets.total(batch - batch.mean(axis=2, keepdims=True)) / len(indices)
     return {
         "evoked": evoked.astype(np.float32),
         "times": times,

@@ -31,7 +31,7 @@ _CLEANED_ELSEWHERE = (
 
 
 def shared_channels(by_recording: list[list[str]]) -> list[str]:
-    """Their keys, in the first recording's order."""
+    """The keys of the channels that all recordings have, in the first recording's order."""
     keys = [list(map(channel_key, names)) for names in by_recording]
     shared = [key for key in keys[0] if all(key in others for others in keys)]
     if len(shared) < 0.5 * max(map(len, keys)):
@@ -43,7 +43,7 @@ def shared_channels(by_recording: list[list[str]]) -> list[str]:
 
 
 def in_matched_order(names: list[str], matched: list[str]) -> list[str]:
-    """A recording's own spelling of the `matched` channel keys."""
+    """The channels with the `matched` keys, as `names` spells them."""
     spelling = {channel_key(name): name for name in names}
     return [spelling[key] for key in matched]
 
@@ -60,8 +60,8 @@ def projector_patterns(info: mne.Info, keys: list[str]) -> np.ndarray:
 
 def with_all_projectors(info: mne.Info, names: list[str], patterns: np.ndarray) -> mne.Info:
     """`info`, less the `patterns` (pattern, name) that any of the subject's recordings lost."""
-    own, info = projector_patterns(info, list(map(channel_key, names))), info.copy()
-    if others := [row for row in patterns if not any(np.allclose(row, each) for each in own)]:
+    present, info = projector_patterns(info, list(map(channel_key, names))), info.copy()
+    if others := [row for row in patterns if not any(np.allclose(row, each) for each in present)]:
         info["projs"].append(make_projector(np.array(others), names, MATCHED))
     return info
 
@@ -84,7 +84,8 @@ def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> Items:
         names = in_matched_order(each["channels"], shared)
         info = with_all_projectors(infos[name], names, patterns)
         emptied = header_rank(infos[name], each["channels"]) - each["rank"]
-        ranks[name] = min(each["rank"], header_rank(info, names) - emptied * (not is_rank_set))
+        possible = header_rank(info, names) - (0 if is_rank_set else emptied)
+        ranks[name] = min(each["rank"], possible)
         if emptied > _bridged_dimensions(each) and not is_rank_set:
             warnings = [_CLEANED_ELSEWHERE]
     for warning in warnings:
@@ -110,9 +111,9 @@ def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> Items:
 
 def _tasks(study: Study) -> Iterator[Task]:
     for subject in study.subjects if study.input.recordings else ():
-        own = {n: out.OWN_SENSORS.need(study.label(subject, n)) for n in study.input.recordings}
+        sensors = {n: out.OWN_SENSORS.need(study.label(subject, n)) for n in study.input.recordings}
         yield out.MATCHING.task(
-            subject, match_recordings, {"sensors": own, "is_rank_set": bool(study.input.rank)}
+            subject, match_recordings, {"sensors": sensors, "is_rank_set": bool(study.input.rank)}
         )
 
 
@@ -123,7 +124,7 @@ def _differences(study: Study, known: Known, subject: str) -> Iterator[str]:
         shared_channels([facts.channels for facts in channels] or [[]])
     except InputError as error:
         yield str(error)
-    trials = [own for label in labels if (own := known.get(TrialFacts, label))]
+    trials = [found for label in labels if (found := known.get(TrialFacts, label))]
     if len({round(facts.sfreq, 1) for facts in trials}) > 1:
         yield (
             "input.recordings differ in sampling rate, and so would their spectra. Resample them "
@@ -141,7 +142,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
 
 
 def _setting_problems(study: Study) -> Iterator[str]:
-    """Each recording is checked as a study of its own. These are about all of them."""
+    """Problems between recordings. Other planners check each recording alone."""
     files: dict[str, str] = {}
     for part in study.parts if study.input.recordings else ():
         if (first := files.setdefault(repr(part.input), part.recording)) != part.recording:

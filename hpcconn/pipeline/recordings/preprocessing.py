@@ -27,7 +27,7 @@ from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.recordings.cutting import (
     cut_epochs,
-    has_own_limits,
+    learns_limits,
     timing_of,
     wanted_events,
     with_events,
@@ -179,8 +179,8 @@ def plan_cleaning(
             )
     elif overrides:
         raise InputError(f"preprocessing.overrides names components, but {subject} has no ICA.")
-    own_bads = [set(read_header_bytes(run["info"])["bads"]) for run in runs]
-    if partly := [name for name in info["bads"] if not all(name in bads for bads in own_bads)]:
+    bads_by_run = [set(read_header_bytes(run["info"])["bads"]) for run in runs]
+    if partly := [name for name in info["bads"] if not all(name in bads for bads in bads_by_run)]:
         note(f"bad in some runs, and so left out of all: {', '.join(partly)}")
     matrix, cleaned = epochs.cleaning(info, mixing, unmixing)
     return {
@@ -265,7 +265,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         return output.task(labels, function, arguments, version=version, disk=disk, memory=memory)
 
     wanted = wanted_events(study)
-    limits = {"limits": out.ELECTRODE_LIMITS.need(subject)} if has_own_limits(study) else {}
+    limits = {"limits": out.ELECTRODE_LIMITS.need(subject)} if learns_limits(study) else {}
     marking: Arguments = {}
     if study.epochs.column != EpochsSettings().column:
         marking["column"] = study.epochs.column

@@ -137,9 +137,9 @@ def inspect_runs(
             check_samples(raw, recording, settings, overrides)
             signatures.append(run_signature(raw, sensor_names(raw.info)))
             mark_overrides(raw.info, overrides, recording.run)
-            own = select(overrides, "trial", recording.run)
+            of_trials = select(overrides, "trial", recording.run)
             duration, sfreq = original_durations.get(recording.run), _final_rate(raw.info, settings)
-            counted.add(recording, raw, sfreq, cutting, wanted, own, duration)
+            counted.add(recording, raw, sfreq, cutting, wanted, of_trials, duration)
         except InputError as error:
             problems += error.problems
     if problems:

@@ -111,7 +111,9 @@ def _check_flat(info: mne.Info, names: list[str], size: np.ndarray, file: Path) 
     """Epochs are not cleaned, and a filter would take a flat channel for one free of noise."""
     electrodes = eeg_names(info, good=True)
     n_coils = len(names) - len(electrodes)
-    if flat := [name for name, own in zip(names[:n_coils], size, strict=False) if not own]:
+    if flat := [
+        name for name, deviation in zip(names[:n_coils], size, strict=False) if not deviation
+    ]:
         note(f"flat in {file}, which misplaces sources: {', '.join(flat)}. Mark them as bad")
     if not electrodes:
         return
@@ -191,7 +193,7 @@ def _channel_problems(study: Study, facts: ChannelFacts) -> Iterator[str]:
 
 
 def _filter_problems(study: Study, known: Known) -> Iterator[str]:
-    """Of the filters that the files have had. `raw_files` tells of the study's."""
+    """Bands that the files' earlier filters removed. `raw_files` checks the study's filter."""
     settings = study.preprocessing
     is_filtered = study.input.is_continuous and "filter" in settings.steps
     lowest, highest = settings.band if is_filtered else (0, np.inf)

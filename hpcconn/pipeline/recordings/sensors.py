@@ -54,7 +54,7 @@ def open_noise(noise: Noise | str) -> NoiseCovariance | None:
 
 
 def channels_in_use(info: mne.Info, kind: str, noise: Noise | str) -> list[str]:
-    """Those of this `kind` that are good in the recording, and in its covariance or empty room."""
+    """The channels of this `kind` that are good in both the recording and the noise."""
     opened = open_noise(noise)
     return noise_in.usable_channels(info, kind, opened.bad_channels if opened else [])
 

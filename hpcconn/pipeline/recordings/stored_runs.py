@@ -37,7 +37,10 @@ class StoredRun:
 def load_run(continuous: Arrays, segments: Arrays) -> RunData:
     stored, spans = StoredRun(continuous), segments["spans"].values()
     return RunData(
-        stored.info, stored.whole(), [span for own in spans for span in own], stored.mixing
+        stored.info,
+        stored.whole(),
+        [span for of_cause in spans for span in of_cause],
+        stored.mixing,
     )
 
 
@@ -83,13 +86,15 @@ class TrialReader:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for matrix, positions in self._by_run(indices):
             mixing, used = used_columns(matrix[picks])
-            own = indices[positions]
-            yield own, mixing, np.array([self._rows(index)[used] for index in own])
+            in_run = indices[positions]
+            yield in_run, mixing, np.array([self._rows(index)[used] for index in in_run])
 
     def _by_run(self, indices: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each stretch of `indices` in one run: its (channel, row) matrix, and their places."""
-        for run, own in groupby(range(len(indices)), lambda at: int(self._places[indices[at], 0])):
-            yield self._layout(run)[0], np.array(list(own))
+        for run, positions in groupby(
+            range(len(indices)), lambda at: int(self._places[indices[at], 0])
+        ):
+            yield self._layout(run)[0], np.array(list(positions))
 
     def _rows(self, index: int) -> np.ndarray:
         run, start = self._places[index].tolist()

@@ -36,7 +36,7 @@ def _patterns(part: Study) -> list[tuple[str, str]]:
 
 
 def _subjects_with_files(part: Study) -> set[str]:
-    """Their keys, whether or not the study lists them."""
+    """The keys of the subjects who have files, whether or not the study lists them."""
     source, folder = part.input, part.file.parent
     if source.bids_root:
         roots = files.bids_roots(part.path(source.bids_root), source.processing is not None)
@@ -100,7 +100,7 @@ def _lacking(part: Study) -> list[str]:
 
 
 def _setting_problems(study: Study) -> Iterator[str]:
-    """A missing file is refused where it is opened. These say what there is instead."""
+    """Names the files that nearly fit. A missing file is refused later, when it is opened."""
     if not study.subjects:
         yield from map(_no_subjects, study.parts)
         return

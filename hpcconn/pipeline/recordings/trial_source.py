@@ -112,8 +112,8 @@ def _without(info: mne.Info, faulty: list[str]) -> mne.Info:
 def _repairs(
     runs: list[Arrays], kept: list[list[JsonObject]]
 ) -> Callable[[int, np.ndarray], np.ndarray]:
-    """What repeats the repairs that were decided when the trials were judged."""
-    trials = [(run, trial) for run, own in zip(runs, kept, strict=True) for trial in own]
+    """A function that repeats the repairs that were decided when the trials were judged."""
+    trials = [(run, trial) for run, in_run in zip(runs, kept, strict=True) for trial in in_run]
 
     def repair(index: int, rows: np.ndarray) -> np.ndarray:
         run, trial = trials[index]

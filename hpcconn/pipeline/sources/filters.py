@@ -123,11 +123,11 @@ class FilterInputs:
     def fitted_to(self) -> np.ndarray:
         if self.model is not None:
             return self.model["matrix"]
-        own = condition_matrix(self.covariance or self.spectra, self.sensors, self.condition)
-        return loaded(own.real, self.reg, len(self.sensors["channels"]))
+        matrix = condition_matrix(self.covariance or self.spectra, self.sensors, self.condition)
+        return loaded(matrix.real, self.reg, len(self.sensors["channels"]))
 
     def orienting_csd(self) -> np.ndarray:
-        """That by which minimum norm chooses its directions."""
+        """The CSD by which the minimum norm chooses its directions."""
         pooled = self.spectra["equalized_csd"].mean(axis=0)
         return reduced(self.sensors, pooled) if self.common else self.csd()
 

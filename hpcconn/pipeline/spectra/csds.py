@@ -52,14 +52,15 @@ def mean_spectra(
             blocks = ((mixing @ each.view(float)).view(complex) for each in blocks)
         for block, coefficients in enumerate(blocks):
             for index, in_sets in enumerate(kinds):
-                own = coefficients[kind.ravel() == index]
-                sums[in_sets] += estimators.outer_sum(own)
-                for member in np.flatnonzero(in_sets & subtract_evoked).tolist():
-                    evoked[member, block] = evoked.get((member, block), 0) + own.sum(axis=0)
+                of_kind = coefficients[kind.ravel() == index]
+                sums[in_sets] += estimators.outer_sum(of_kind)
+                for member in np.flatnonzero(in_sets).tolist() if subtract_evoked else ():
+                    evoked[member, block] = evoked.get((member, block), 0) + of_kind.sum(axis=0)
     for (member, _), total in evoked.items():
         sums[member] -= estimators.outer_sum(total[None]) / len(sets[member])
     # Subtracting the average uses up one trial's worth of variance.
-    counts = [len(bases) * (len(indices) - subtract_evoked) for indices in sets]
+    lost = 1 if subtract_evoked else 0
+    counts = [len(bases) * (len(indices) - lost) for indices in sets]
     return sums / np.reshape(counts, (-1, 1, 1))
 
 

@@ -101,7 +101,7 @@ def drawing_sections(study: Study) -> dict[str, DrawsTrials]:
 
 
 def draw_arguments(study: Study, subject: str, section: str = "spectra") -> Arguments:
-    """Those of `choose_trials`, for the settings of one section."""
+    """The arguments of `choose_trials`, for the settings of one section."""
     settings = drawing_sections(study)[section]
     groups, limited = _tied_conditions(study, settings), has_limits(study, settings)
     arguments: Arguments = {"conditions": study.conditions, "equalize": None}
@@ -129,9 +129,11 @@ def trial_limits(
     """
     limits, problems = {}, []
     for condition in next(iter(counts.values())):
-        own = {subject: by_condition[condition] for subject, by_condition in counts.items()}
-        among_compared = {subject: own[subject] for subject in compared if subject in own}
-        fewest = min(among_compared.values(), default=max(own.values()))
+        by_subject = {subject: by_condition[condition] for subject, by_condition in counts.items()}
+        among_compared = {
+            subject: by_subject[subject] for subject in compared if subject in by_subject
+        }
+        fewest = min(among_compared.values(), default=max(by_subject.values()))
         limit = requested or fewest
         if among_compared and condition not in tested:
             limit = min(limit, fewest)
@@ -143,7 +145,7 @@ def trial_limits(
                 f"and a contrast between subjects needs equal counts. Lower it to {fewest}, or "
                 "leave them out."
             )
-        elif short := [subject for subject, count in own.items() if count < limit]:
+        elif short := [subject for subject, count in by_subject.items() if count < limit]:
             note(
                 f"{condition} has under {limit} trials in {name_subjects(short)}, so fewer are used"
             )
@@ -173,7 +175,11 @@ def _joined(counted: Iterable[Arrays]) -> dict[str, int]:
 
 def limit_trials(counted: dict[str, list[Arrays | None]], **rule: Any) -> Items:
     """A subject whose trials could not be read sets no limit, so that the others can go on."""
-    counts = {subject: _joined(filter(None, own)) for subject, own in counted.items() if all(own)}
+    counts = {
+        subject: _joined(filter(None, recordings))
+        for subject, recordings in counted.items()
+        if all(recordings)
+    }
     if not counts:
         raise InputError("no subject has trials.")
     return {"counts": trial_limits(counts, **rule)}
@@ -217,7 +223,7 @@ def described_trials(study: Study, subject: str) -> Need | None:
 def _recording_tasks(study: Study) -> Iterator[Task]:
     sections = drawing_sections(study)
     for subject in study.subjects if sections else ():
-        # That task fails with the cause where the cleaning has left a condition no trial.
+        # Wait for the sensors' task, which says why if the cleaning left a condition no trial.
         sensors = (out.OWN_SENSORS if study.recording else out.SENSORS).need(subject)
         source = {"recording": trial_source(study, subject), "after": replace(sensors, keyed=False)}
         if any(has_limits(study, settings) for settings in sections.values()):
@@ -257,7 +263,11 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
     for part in study.parts:
         for subject, facts in known.of_part(part).all(TrialFacts).items():
             counts[subject] |= facts.counts(part.conditions)
-    whole = {subject: own for subject, own in counts.items() if len(own) == len(study.conditions)}
+    whole = {
+        subject: by_condition
+        for subject, by_condition in counts.items()
+        if len(by_condition) == len(study.conditions)
+    }
     for settings in drawing_sections(study).values():
         if whole and _has_rule(study, settings):
             try:

@@ -41,7 +41,7 @@ def _views(model: Model) -> list[Model]:
     """
     mean = dict.fromkeys(model.weights, 1 / len(model.weights))
     is_other = model.predictor is not None and mean != model.weights
-    return [model, *[model.model_copy(update={"weights": mean})] * is_other]
+    return [model, model.model_copy(update={"weights": mean})] if is_other else [model]
 
 
 def _differs(model: Model, values: np.ndarray, n_tests: int = 1) -> bool:
@@ -55,11 +55,11 @@ def _differs(model: Model, values: np.ndarray, n_tests: int = 1) -> bool:
 
 def _head_shift(model: Model, sensors: list[list[Arrays]]) -> float:
     """How far (m) the heads lie apart in the way that the contrast tests; 0 if only by chance."""
-    infos = [[read_header_bytes(each["info"]) for each in own] for own in sensors]
-    if not all(info["dev_head_t"] for own in infos for info in own):
+    infos = [[read_header_bytes(each["info"]) for each in subject] for subject in sensors]
+    if not all(info["dev_head_t"] for subject in infos for info in subject):
         return 0
     probes = np.array(
-        [[probes_in_device(info["dev_head_t"]["trans"]) for info in own] for own in infos]
+        [[probes_in_device(info["dev_head_t"]["trans"]) for info in subject] for subject in infos]
     )
     shifts, design = model.combine(probes), model.design()
     effect = design.effect.reshape(len(shifts), -1)
@@ -87,23 +87,27 @@ def find_confounds(
     `sensors` and `quality` are by subject, then weighted condition. `trials` is likewise for each
     analysis, and `whole_trials` says which analyses have no window.
     """
-    figures = [("the data's rank", [[each["rank"] for each in own] for own in sensors])]
+    figures = [("the data's rank", [[each["rank"] for each in subject] for subject in sensors])]
     for subjects, is_whole in zip(trials, whole_trials, strict=True):
         used = [
-            [each["used"][c] for each, c in zip(own, model.weights, strict=True)]
-            for own in subjects
+            [each["used"][c] for each, c in zip(subject, model.weights, strict=True)]
+            for subject in subjects
         ]
         figures.append(("the number of trials", used))
         if spans_recordings:
-            totals = [[sum(each["used"].values()) for each in own] for own in subjects]
+            totals = [[sum(each["used"].values()) for each in subject] for subject in subjects]
             figures.append(("the number of trials in a recording's filters", totals))
         if is_whole:
             # Sampling rates move the last sample, which is no difference.
-            lengths = [[round(each["seconds"], 1) + 0.05 for each in own] for own in subjects]
+            lengths = [
+                [round(each["seconds"], 1) + 0.05 for each in subject] for subject in subjects
+            ]
             figures.append(("the trials' length", lengths))
     tested = [(name, np.log(values), _REMEDIES[name]) for name, values in figures]
     for column, (name, unit) in _QUALITY.items():
-        values = np.array([[each["figures"].get(column) for each in own] for own in quality], float)
+        values = np.array(
+            [[each["figures"].get(column) for each in subject] for subject in quality], float
+        )
         if np.isfinite(values).all():
             remedy = f"Add the {column} of results.quality() as a covariate, or match the groups"
             tested.append((name, np.log1p(values / unit), remedy if model.predictor else _FOLLOWS))
@@ -135,14 +139,14 @@ def _tasks(study: Study) -> Iterator[Task]:
         arguments = {
             "contrast": contrast,
             "model": model,
-            "sensors": [[out.SENSORS.need(label) for label in own] for own in labels],
+            "sensors": [[out.SENSORS.need(label) for label in of_subject] for of_subject in labels],
             "trials": [
-                [[out.TRIALS.need(section, label) for label in own] for own in labels]
+                [[out.TRIALS.need(section, label) for label in of_subject] for of_subject in labels]
                 for section in whole_trials
             ],
             "whole_trials": list(whole_trials.values()),
             "spans_recordings": len(set(recordings)) > 1,
-            "quality": [[out.QUALITY.need(label) for label in own] for own in labels],
+            "quality": [[out.QUALITY.need(label) for label in of_subject] for of_subject in labels],
         }
         yield out.CONFOUNDS.task(contrast, find_confounds, arguments)
 

@@ -29,7 +29,7 @@ FamilyArgument = SharedNulls | Literal["null"] | None
 
 
 class Member(NamedTuple):
-    """A test. Those of one `place`, such as a seed or a band, can be corrected together."""
+    """A test. Tests of one `place`, such as a seed or a band, can be corrected together."""
 
     contrast: str
     metric: str = ""
@@ -37,7 +37,7 @@ class Member(NamedTuple):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Those of its task."""
+        """The labels of the test's task."""
         return tuple(filter(None, (self.contrast, *self.place, self.metric)))
 
 
@@ -59,8 +59,8 @@ def families(study: Study, tests: Mapping[Member, Model]) -> dict[Member, Family
     scopes: dict[Member, dict[Member, object]] = {}
     for member, model in tests.items():
         scope = Member(
-            member.contrast * (not across_contrasts),
-            member.metric * (not across_metrics),
+            "" if across_contrasts else member.contrast,
+            "" if across_metrics else member.metric,
             member.place,
         )
         scopes.setdefault(scope, {})[member] = model.arrangements()
@@ -96,9 +96,9 @@ def corrected_together(study: Study, tests: Mapping[Member, Task]) -> Iterator[T
 
 
 def joint_nulls(
-    own: np.ndarray, correct_bands: bool, family: SharedNulls | None
+    maxima_by_part: np.ndarray, correct_bands: bool, family: SharedNulls | None
 ) -> list[JointNull]:
-    """For each part (a band and window) of the maxima `own` (part, threshold, row)."""
+    """The null of each part (a band and window), from maxima (part, threshold, row)."""
 
     def of_parts(maxima: np.ndarray) -> np.ndarray:
         return np.broadcast_to(maxima.max(axis=0), maxima.shape) if correct_bands else maxima
@@ -110,7 +110,7 @@ def joint_nulls(
             np.vstack([each[part] for each in others]) if others else None,
             family["factor"] if family else 1.0,
         )
-        for part, maxima in enumerate(of_parts(own))
+        for part, maxima in enumerate(of_parts(maxima_by_part))
     ]
 
 

@@ -30,7 +30,7 @@ from hpcconn.store.arrays import Arrays, Items
 
 
 class _Clusters:
-    """Of a map (observation, source), along the edges of the template's grid."""
+    """The cluster test of a map (observation, source), along the edges of the template's grid."""
 
     def __init__(
         self, values: np.ndarray, design: Design, linkage: Linkage, thresholds: list[float]
@@ -54,7 +54,7 @@ class _Clusters:
 
 
 class _LargestT:
-    """Of values (observation, feature, ...)."""
+    """The test of values (observation, feature, ...) against the largest t."""
 
     def __init__(self, values: np.ndarray, design: Design) -> None:
         self._design, self._known = design, np.isfinite(values).all(axis=0)
@@ -106,7 +106,7 @@ def compare_features(
 def subject_means(
     summary: Arrays, subjects: list[str], conditions: list[str], model: Model
 ) -> np.ndarray:
-    """What `model` compares, of the `subject_means` (subject, condition, ...) of all of these."""
+    """The model's subjects and conditions, from `subject_means` (subject, condition, ...)."""
     chosen = np.ix_([*map(subjects.index, model.subjects)], [*map(conditions.index, model.weights)])
     return summary["subject_means"][chosen]
 
@@ -146,7 +146,7 @@ def plan_tests(
 def plan_parcel_tests(
     study: Study, output: Output, tested: Output, metrics: Iterable[str]
 ) -> Iterator[Task]:
-    """For each metric, whose `subject_means` are in `tested`, by metric, band and window."""
+    """A test for each contrast and metric. `tested` has `subject_means` by metric and span."""
     tests = {
         Member(contrast, metric): {
             "summaries": [tested.need(metric, *span) for span in output.parts_of(study)],

@@ -50,7 +50,7 @@ def sum_bundles(
     pair, bundle = bundles["pair"], bundles["bundle"]
     inside = (pair >= block.start) & (pair < block.stop) & (bundle < count)
     pair, bundle = pair[inside], bundle[inside]
-    sign = np.where(bundles["swapped"][inside] & antisymmetric, -1.0, 1.0)
+    sign = np.where(bundles["swapped"][inside], -1.0, 1.0) if antisymmetric else np.ones(len(pair))
     sums = np.zeros((len(values), len(values[0]), count))
     for subject, condition in np.ndindex(sums.shape[:2]) if len(pair) else ():
         stretch = values[subject][condition].read(row, int(pair[0]), int(pair[-1]) + 1)
@@ -88,14 +88,14 @@ def sum_matrix(
         return at_pairs(strips, pairs, len(sources))
 
     for number, (metric, bundles, inputs) in enumerate(tested):
-        own, antisymmetric = partial(values, metric, inputs), METRICS[metric].is_antisymmetric
-        sums = sum_described(bundles, alpha, shared_grid["kept"], own, antisymmetric)
+        of_pairs, antisymmetric = partial(values, metric, inputs), METRICS[metric].is_antisymmetric
+        sums = sum_described(bundles, alpha, shared_grid["kept"], of_pairs, antisymmetric)
         yield from numbered(number, sums=sums)
 
 
 def stack_sums(sums: list[list[tuple[Arrays, int]]]) -> dict[str, np.ndarray]:
     """`sums` is as from `parts_by_matrix`."""
-    return {"sums": np.array([[Part(*each)["sums"] for each in own] for own in sums])}
+    return {"sums": np.array([[Part(*each)["sums"] for each in subject] for subject in sums])}
 
 
 def describe_bundles(

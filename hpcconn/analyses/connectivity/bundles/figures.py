@@ -65,12 +65,11 @@ def glass_brain(
         axes.set_title(title, fontsize=10, y=1)
     keys = []
     for index, number in enumerate(numbers):
-        colour, own, row = (
-            COLOURS[index % len(COLOURS)],
-            pairs[pairs["bundle"] == number],
-            table.loc[number],
-        )
-        drawn = own.iloc[np.argsort(-own["t"].abs().to_numpy())[:_MOST_LINES]][ends].to_numpy()
+        colour, row = COLOURS[index % len(COLOURS)], table.loc[number]
+        members = pairs[pairs["bundle"] == number]
+        drawn = members.iloc[np.argsort(-members["t"].abs().to_numpy())[:_MOST_LINES]][
+            ends
+        ].to_numpy()
         alpha = float(np.clip(2 / len(drawn) ** 0.5, 0.1, 0.9))
         for axes, flat in zip(panels, places, strict=True):
             axes.add_collection(LineCollection(list(flat[drawn]), colors=colour, lw=1, alpha=alpha))
@@ -83,8 +82,9 @@ def glass_brain(
         link = (" → " if directed else " — ").join(
             short(row[end] or "no parcel") for end in ("parcel_a", "parcel_b")
         )
-        is_signed = not (directed or reader(results).is_f_test(test[0]))
-        sign = ("t > 0, " if row["mass"] > 0 else "t < 0, ") * is_signed
+        sign = ""
+        if not (directed or reader(results).is_f_test(test[0])):
+            sign = "t > 0, " if row["mass"] > 0 else "t < 0, "
         label = f"Bundle {number}: {link} ({row['size']:,} pairs, {sign}p = {row['p_value']:.2g})"
         keys.append(Line2D([], [], color=colour, lw=3, label=label))
     figure.legend(handles=keys, loc="outside lower center", frameon=False)
@@ -148,13 +148,9 @@ def _draw_null(
     for number, (mass, p_value) in marked.items():
         axes.axvline(mass, color=COLOURS[number], label=f"Bundle {number}, p = {p_value:.2g}")
     axes.set(xscale="log", ylabel="Permutations")
-    steps = (
-        (1,)
-        if edges[-1] / edges[0] > 300
-        else (1, 2, 5)
-        if edges[-1] / edges[0] > 6
-        else range(1, 10)
-    )
+    steps: Sequence[int] = range(1, 10)
+    if (ratio := edges[-1] / edges[0]) > 6:
+        steps = (1,) if ratio > 300 else (1, 2, 5)
     axes.xaxis.set(major_locator=LogLocator(subs=steps), minor_locator=NullLocator())
     axes.xaxis.set_major_formatter("{x:,.10g}")
     axes.spines[["top", "right"]].set_visible(False)
@@ -220,10 +216,8 @@ def subject_values(
     n_rows = -(-len(numbers) // n_columns)
     figure = new_figure(0.4 + 2.9 * n_rows, *test, width=min(WIDTH, 2 + 3 * n_columns))
     for index, number in enumerate(numbers):
-        axes, colour = (
-            figure.add_subplot(n_rows, n_columns, index + 1),
-            COLOURS[index % len(COLOURS)],
-        )
+        axes = figure.add_subplot(n_rows, n_columns, index + 1)
+        colour = COLOURS[index % len(COLOURS)]
         label = f"Mean {test[1]}"
         if model["predictor"] is None:
             _by_condition(axes, means[..., number], list(weights), colour)

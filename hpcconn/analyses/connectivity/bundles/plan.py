@@ -75,12 +75,12 @@ def search_tasks(
         return tile_tasks(study, size, searches, outputs[1])
     tasks, found = [], []
     for search in searches:
-        own = [
+        by_block = [
             _block_task(outputs[0], (*search.labels, index), block, search)
             for index, block in enumerate(blocks(study, size))
         ]
-        tasks += own
-        found.append({"hits": [Need(task.name) for task in own]})
+        tasks += by_block
+        found.append({"hits": [Need(task.name) for task in by_block]})
     return tasks, found
 
 
@@ -132,10 +132,10 @@ def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if settings is None:
         return
     corrections = dict(zip([t.name for t in every], _corrections(study, every, size), strict=True))
-    for search, own in zip(searches, hits, strict=True):
+    for search, its_hits in zip(searches, hits, strict=True):
         test, design = search.test, search.test.model.design()
         a_row = hit_rate(design, lowest) * size.n_pairs
-        shared = own | {
+        shared = its_hits | {
             "shared_grid": out.GRID.need(),
             "max_spread": settings.max_spread,
             "antisymmetric": test.has_direction,

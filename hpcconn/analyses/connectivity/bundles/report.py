@@ -59,11 +59,12 @@ def _overview(page: Page[BundleResults], tests: list[_Test]) -> None:
         "contrasts": results.contrasts,
     }
     several = [kind for kind, labels in sizes.items() if len(labels) > 1]
-    scope = ["pairs", *["thresholds"] * (len(each_threshold(settings.threshold)) > 1)]
+    scope = ["pairs", "thresholds"] if len(each_threshold(settings.threshold)) > 1 else ["pairs"]
     for kind in filter(settings.corrects, several):
         scope += ["bands", "windows"] if kind == "bands" else [kind]
-    rest = f", and not over the rest of these {len(tests):,} tests"
-    rest *= not all(map(settings.corrects, several))
+    rest = ""
+    if not all(map(settings.corrects, several)):
+        rest = f", and not over the rest of these {len(tests):,} tests"
     page.table(
         table if results.windows else table.drop(columns="window"),
         f"Each p is corrected over {listed(scope)}{rest}.",
@@ -72,9 +73,9 @@ def _overview(page: Page[BundleResults], tests: list[_Test]) -> None:
 
 
 def _peak(bundle: pd.Series, end: str) -> str:
-    """Its coordinates, and their parcel if that is not the one that names the end."""
-    place, own = coordinates(bundle[[f"{a}_{end}" for a in "xyz"]]), bundle[f"peak_parcel_{end}"]
-    return place if own == bundle[f"parcel_{end}"] else f"{place} ({own or 'no parcel'})"
+    """The coordinates of an end's peak, with its parcel if most of the end lies in another."""
+    place, parcel = coordinates(bundle[[f"{a}_{end}" for a in "xyz"]]), bundle[f"peak_parcel_{end}"]
+    return place if parcel == bundle[f"parcel_{end}"] else f"{place} ({parcel or 'no parcel'})"
 
 
 def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
@@ -82,10 +83,8 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
     effect = f"effect size ({bundles.attrs['effect_size']})"
     bundles = bundles.head(test.n_significant + _OTHER_BUNDLES).reset_index()
     stored, metric = reader(page.results), test.matrix.metric
-    is_directed, has_share = (
-        stored.has_direction(metric, test.contrast),
-        metric in stored.with_share,
-    )
+    is_directed = stored.has_direction(metric, test.contrast)
+    has_share = metric in stored.with_share
     first, second = ("from", "to") if is_directed else ("one end", "other end")
     columns = {"bundle": "bundle"}
     for end, name in (("a", first), ("b", second)):
@@ -96,18 +95,17 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
         columns["threshold"] = "threshold"
     columns |= {"mass": "mass", "p_value": "p", "effect_size": effect}
     columns |= {"spread_share": "spread share"} if has_share else {"power_differs": "power differs"}
-    page.table(
-        bundles[list(columns)].rename(columns=columns),
+    caption = (
         f"The {len(bundles):,} clearest of {count(test.n_bundles, 'bundle')}; significant ones "
         f"are marked. Mass is the sum of {stored.statistic(test.contrast)}, and each end is named "
         "by the parcel that holds most of it. The coordinates are those of the strongest pair, in "
         "MNI152 (mm), with their parcel where that is another. A p-value belongs to the bundle as "
         "a whole, and to none of its pairs."
-        + " The spread share is the part of the effect that uncoupled sources would give."
-        * has_share,
-        marked=list(bundles["significant"]),
-        limit=100,
     )
+    if has_share:
+        caption += " The spread share is the part of the effect that uncoupled sources would give."
+    shown = bundles[list(columns)].rename(columns=columns)
+    page.table(shown, caption, marked=list(bundles["significant"]), limit=100)
     if has_share:
         suspect = bundles.query(f"significant and spread_share > {SUSPECT_SHARE}")
         text = (
@@ -121,7 +119,9 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
             "Run the study with statistics.spread_share = true to find out."
         )
     if len(suspect) and METRICS[metric].from_coherence:
-        named = ", ".join(map(str, suspect["bundle"][:20])) + " and others" * (len(suspect) > 20)
+        named = ", ".join(map(str, suspect["bundle"][:20]))
+        if len(suspect) > 20:
+            named += " and others"
         page.warning(text.format(named))
     if test.n_significant:
         warn_of(page, stored.threats(test.contrast, metric))

@@ -62,9 +62,9 @@ def _contrasted(
     weights, combined = list(map(np.float64, model.weights.values())), None
     for subject, conditions in enumerate(values):
         for each, weight in zip(conditions, weights, strict=True):
-            own = model.transformed(read(each))
-            combined = np.zeros((len(values), len(own))) if combined is None else combined
-            combined[subject] += weight * own
+            transformed = model.transformed(read(each))
+            combined = np.zeros((len(values), len(transformed))) if combined is None else combined
+            combined[subject] += weight * transformed
     assert combined is not None
     return combined
 
@@ -91,9 +91,12 @@ def search_pairs(
     hits = find_hits(combined, model.design(), threshold, range(first, batches[-1].stop))
     for batch in batches:
         bounds = hits.bounds[batch.start - first : batch.stop - first + 1]
-        own = slice(bounds[0], bounds[-1])
+        in_batch = slice(bounds[0], bounds[-1])
         yield from numbered(
-            batch.start, bounds=bounds - bounds[0], ends=ends.take(hits.pair[own], 1), t=hits.t[own]
+            batch.start,
+            bounds=bounds - bounds[0],
+            ends=ends.take(hits.pair[in_batch], 1),
+            t=hits.t[in_batch],
         )
     if first == 0:
         observed = hits.pair[: hits.bounds[1]]
@@ -140,13 +143,13 @@ def null_batch(
     # Each block is sorted by permutation: interleave them, so that the whole is.
     targets = starts[:-1] + counts.cumsum(axis=0) - counts
     ends, t = np.empty((starts[-1], 2), np.int32), np.empty(starts[-1])
-    for block, own, target in zip(parts, bounds, targets, strict=True):
-        places = np.repeat(target - own[:-1], np.diff(own)) + np.arange(own[-1])
+    for block, edges, target in zip(parts, bounds, targets, strict=True):
+        places = np.repeat(target - edges[:-1], np.diff(edges)) + np.arange(edges[-1])
         (ends[:, 0][places], ends[:, 1][places]), t[places] = block["ends"], block["t"]
 
     def of_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        own = slice(starts[rows.start], starts[rows.stop])
-        return ends[own], t[own]
+        in_rows = slice(starts[rows.start], starts[rows.stop])
+        return ends[in_rows], t[in_rows]
 
     linkage = Linkage.build(shared_grid["position"], max_spread, antisymmetric)
     maxima = largest_masses(linkage, starts, of_rows, higher)
@@ -204,6 +207,6 @@ def gather_bundles(
         "maxima": maxima if higher else maxima[0],
     }
     if higher or others or factor > 1:
-        null_p = np.array([null.p_values(own, level) for level, own in enumerate(maxima)])
+        null_p = np.array([null.p_values(at_level, level) for level, at_level in enumerate(maxima)])
         items |= {"level": found.level, "null_p": null_p}
     return items

@@ -31,7 +31,7 @@ from hpcconn.store.arrays import Arrays, Items
 
 @dataclass(frozen=True)
 class _WithoutCoupling(FilterInputs):
-    """The same filters' inputs, with the condition's uncoupled models in its data's place."""
+    """The inputs of a condition's filters, with its data replaced by their uncoupled models."""
 
     sampled: np.ndarray = field(kw_only=True)
     covariance_model: np.ndarray | None = None
@@ -42,8 +42,8 @@ class _WithoutCoupling(FilterInputs):
     def fitted_to(self) -> np.ndarray:
         if self.model is not None:
             return self.model["matrix"]
-        own = self.sampled.real if self.covariance_model is None else self.covariance_model
-        return loaded(own, self.reg, len(self.sensors["channels"]))
+        matrix = self.sampled.real if self.covariance_model is None else self.covariance_model
+        return loaded(matrix, self.reg, len(self.sensors["channels"]))
 
     def values(self, metric: str, pairs: np.ndarray) -> np.ndarray:
         """(pair,), for `pairs` (2, pair) of the dipoles' sources."""
@@ -95,7 +95,9 @@ def share_spread(
     share = model.design().share(model.combine(modelled), model.combine(means))
     suspect = np.flatnonzero((bundles["p_value"][:count] <= alpha) & (share > SUSPECT_SHARE))
     if len(suspect):
-        named = ", ".join(map(str, suspect[:10])) + ", ..." * (len(suspect) > 10)
+        named = ", ".join(map(str, suspect[:10]))
+        if len(suspect) > 10:
+            named += ", ..."
         note(
             f"field spread alone would give over {SUSPECT_SHARE:.0%} of the effect in significant "
             f"bundle {named}. Check it with residual_coherence"

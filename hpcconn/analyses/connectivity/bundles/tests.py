@@ -41,7 +41,9 @@ class Test:
 
     def values(self, chunk: int) -> list[list[Need]]:
         """One chunk of each of the `matrices`."""
-        return [[self.stored.chunk(*matrix, chunk) for matrix in own] for own in self.matrices()]
+        return [
+            [self.stored.chunk(*matrix, chunk) for matrix in subject] for subject in self.matrices()
+        ]
 
 
 def tests(study: Study) -> list[Test]:
@@ -71,6 +73,6 @@ def parts_by_matrix(
 ) -> list[list[tuple[Need, int]]]:
     """By subject and weighted condition: a matrix's output, and the test's number in it."""
     return [
-        [(output.need(*m), [each.name for each in using[m]].index(test.name)) for m in own]
-        for own in test.matrices()
+        [(output.need(*m), [each.name for each in using[m]].index(test.name)) for m in subject]
+        for subject in test.matrices()
     ]

@@ -32,17 +32,19 @@ def _tile_values(
     first, second = np.searchsorted(sources, ends)
     strips = []
     for start in range(0, len(rows), STRIP_ROWS):
-        own = slice(*np.searchsorted(first, [start, start + STRIP_ROWS]))
-        if own.stop > own.start:
-            low, high = second[own].min(), second[own].max() + 1
-            places = (first[own] - start) * (high - low) + second[own] - low
-            strips.append((slice(start, first[own][-1] + 1), slice(low, high), places, own))
+        in_strip = slice(*np.searchsorted(first, [start, start + STRIP_ROWS]))
+        if in_strip.stop > in_strip.start:
+            low, high = second[in_strip].min(), second[in_strip].max() + 1
+            places = (first[in_strip] - start) * (high - low) + second[in_strip] - low
+            strips.append(
+                (slice(start, first[in_strip][-1] + 1), slice(low, high), places, in_strip)
+            )
     values = np.empty((len(inputs), len(metrics), len(first)), np.float32)
     for matrix, each in zip(values, inputs, strict=True):
         compute = strip_values(metrics, each["filters"], each["coefficients"], sources)
-        for strip_rows, strip_columns, places, own in strips:
+        for strip_rows, strip_columns, places, in_strip in strips:
             for into, dense in zip(matrix, compute(strip_rows, strip_columns), strict=True):
-                dense.take(places, out=into[own], mode="clip")
+                dense.take(places, out=into[in_strip], mode="clip")
     return values
 
 
@@ -71,8 +73,10 @@ def gather_tile(
                 f"totals{row}_", summarize_pairs(by_condition, pairs, antisymmetric, atlas)
             )
     for number, (row, matrices, arguments) in enumerate(searches):
-        own = [[values[matrix, row] for matrix in conditions] for conditions in matrices]
-        yield from prefixed(f"hits{number}_", search_pairs(own, _part, index, ends, **arguments))
+        by_subject = [[values[matrix, row] for matrix in conditions] for conditions in matrices]
+        yield from prefixed(
+            f"hits{number}_", search_pairs(by_subject, _part, index, ends, **arguments)
+        )
 
 
 def _part(pairs: range, values: np.ndarray) -> np.ndarray:
@@ -88,7 +92,7 @@ def tile_tasks(
     for (family, metrics), *span in product(
         by_family(study.connectivity.metrics).items(), study.connectivity_bands, study.windows
     ):
-        own = {
+        in_tile = {
             number: search
             for number, search in enumerate(searches)
             if search.test.metric in metrics and list(search.test.name[2:]) == span
@@ -108,13 +112,13 @@ def tile_tasks(
                     ],
                     search.arguments,
                 )
-                for search in own.values()
+                for search in in_tile.values()
             ],
         }
         needs, costs = [], {}
         for index, (rows, columns) in enumerate(tiles(study, size)):
             if (n_pairs := len(rows) * len(columns)) not in costs:
-                costs[n_pairs] = np.array([(0, 0), *(s.cost(n_pairs) for s in own.values())])
+                costs[n_pairs] = np.array([(0, 0), *(s.cost(n_pairs) for s in in_tile.values())])
             memory = n_pairs * (100 + 4 * len(places) * len(metrics)) + costs[n_pairs][:, 0].max()
             task = output.task(
                 (family.name, *span, index),
@@ -126,7 +130,7 @@ def tile_tasks(
             )
             tasks.append(task)
             needs.append(Need(task.name))
-        for position, number in enumerate(own):
+        for position, number in enumerate(in_tile):
             found[number] = {"hits": needs, "prefix": f"hits{position}_"}
         for row, metric in enumerate(metrics if output is TILES else ()):
             arguments = {"parts": needs, "n_conditions": len(study.conditions)}
