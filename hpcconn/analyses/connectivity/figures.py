@@ -81,7 +81,7 @@ def connectogram(
     window: str | None = None,
     n_links: int = 60,
 ) -> Figure:
-    """The `n_links` strongest links of `results.parcels`, with a half circle a hemisphere."""
+    """The `n_links` strongest links of `results.parcels`, with each hemisphere on one side."""
     matrix = reader(results).measure(metric, band, window)
     asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
     table, centres = results.parcels(**asked.keywords), parcel_centres(results)

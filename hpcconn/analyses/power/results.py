@@ -34,7 +34,7 @@ class PowerResults(SharedResults):
     def baseline_power(self, *, average: bool = False) -> xr.DataArray:
         """(subject, band, [window,] source): `spectra.baseline` through the same filters.
 
-        With several recordings, a `condition` dimension gives the baseline of its recording.
+        With several recordings, each `condition` has the baseline of its recording.
         """
         if not self._reader.study.baseline:
             raise InputError("These results have no baseline. Set spectra.baseline, and run again.")
