@@ -4,29 +4,28 @@
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
+from hpcconn.outputs.items import JsonObject
 from hpcconn.recordings.trials import ALSO
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import channel_key
 
-Row = dict[str, Any]
 Runs = Mapping[str, Mapping[str, Arrays]]
 
 
-def bad_row(kind: str, run: str | None, **cells: Any) -> Row:
+def bad_row(kind: str, run: str | None, **cells: object) -> JsonObject:
     return {"run": run, "type": kind, "status": "bad", **cells}
 
 
 def decision_rows(
     runs: Runs, cleaning: Arrays | None, ica: Arrays | None, looks: Arrays | None
-) -> list[Row]:
+) -> list[JsonObject]:
     return [*_of_signals(runs), *_of_components(cleaning, ica, looks), *_of_trials(runs)]
 
 
-def _of_signals(runs: Runs) -> Iterator[Row]:
+def _of_signals(runs: Runs) -> Iterator[JsonObject]:
     for run, outputs in runs.items():
         for name, cause in outputs["continuous"]["bad_channels"].items():
             yield bad_row("channel", run, name=name, cause=cause)
@@ -43,21 +42,21 @@ def _of_signals(runs: Runs) -> Iterator[Row]:
 
 def _of_components(
     cleaning: Arrays | None, ica: Arrays | None, looks: Arrays | None
-) -> Iterator[Row]:
+) -> Iterator[JsonObject]:
     if not ica:
         return
     removed = dict(cleaning["removed"]) if cleaning else {}
     scores = {name: ica[name] for name in ("heart", "eye")}
     scores |= {name: looks[name] for name in ("eye_field", "muscle")} if looks else {}
     for number in range(len(scores["eye"])):
-        own = {
+        its_scores = {
             name: None if np.isnan(s[number]) else float(s[number]) for name, s in scores.items()
         }
-        row = bad_row("component", None, name=str(number), **own)
+        row = bad_row("component", None, name=str(number), **its_scores)
         yield row | ({"cause": removed[number]} if number in removed else {"status": "good"})
 
 
-def _of_trials(runs: Runs) -> Iterator[Row]:
+def _of_trials(runs: Runs) -> Iterator[JsonObject]:
     for run, outputs in runs.items():
         for trial in outputs["epochs"]["trials"] if "epochs" in outputs else ():
             fate, event = trial["status"], trial["event"].replace(ALSO, " + ")
@@ -70,8 +69,8 @@ def _of_trials(runs: Runs) -> Iterator[Row]:
 
 
 def cleaning_figures(
-    rows: list[Row], runs: Runs, cleaning: Arrays | None, alignment: Arrays | None
-) -> dict[str, Any]:
+    rows: list[JsonObject], runs: Runs, cleaning: Arrays | None, alignment: Arrays | None
+) -> JsonObject:
     """Columns of `results.quality()`. Those that cannot be told are None."""
     trials = [row for row in rows if row["type"] == "trial"]
     kept = [row for row in trials if row["status"] == "good"]

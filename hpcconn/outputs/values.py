@@ -1,9 +1,8 @@
 """From stored filters to a metric's values, for tasks and for readers alike."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -13,13 +12,21 @@ from hpcconn.methods.metrics.coherence import Filters
 from hpcconn.methods.metrics.metric import Family
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.numerics.pairs import PairGrid, StripValues
-from hpcconn.store.arrays import Arrays
+from hpcconn.outputs.items import NamedItems
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import Chunk
 from hpcconn.store.files import StoredFile
 
 BLOCK_PAIRS = 2**20
 _LAYOUT = ("name", "side", "n_sources", "others")
 _SOURCE_AXES = {"vectors": 1, "weights": 0}
+
+
+class MetricInputs(TypedDict):
+    """What a task receives for `inputs_of`."""
+
+    filters: Arrays
+    coefficients: Arrays | None
 
 
 def pair_chunks(n_pairs: int, length: int | None, n_rows: int = 1) -> list[Chunk]:
@@ -29,15 +36,15 @@ def pair_chunks(n_pairs: int, length: int | None, n_rows: int = 1) -> list[Chunk
 
 
 def inputs_of(family: Family, matrix: tuple[str, ...]) -> dict[str, Need | None]:
-    """What a family's values follow from, for one (subject, condition, band, window)."""
+    """The outputs that a family is computed from, for one (subject, condition, band, window)."""
     if filters := {"csd": out.FILTERS, "model": out.RESIDUAL_FILTERS}.get(family.reads):
         return {"filters": filters.need(*matrix), "coefficients": None}
     coefficients = out.BINS if family.reads == "bins" else out.SAMPLES
     return {"filters": out.WEIGHTS.need(*matrix), "coefficients": coefficients.need(*matrix)}
 
 
-def in_blocks(filters: dict[str, Any], side: int | None) -> dict[str, Any]:
-    """The items, with the sources stored `side` at a time, so that a tile reads only its own."""
+def in_blocks(filters: dict[str, np.ndarray], side: int | None) -> Items:
+    """The items, with the sources in blocks of `side`, so that a tile reads only two blocks."""
     if side is None:
         return filters
     [name] = _SOURCE_AXES.keys() & filters.keys()
@@ -48,7 +55,7 @@ def in_blocks(filters: dict[str, Any], side: int | None) -> dict[str, Any]:
     return {f"{name}{i}": block for i, block in enumerate(blocks)} | others | {"blocks": layout}
 
 
-def of_sources(filters: Mapping[str, Any], sources: np.ndarray | None = None) -> dict[str, Any]:
+def of_sources(filters: NamedItems, sources: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """Stored filters or weights, for these kept sources or for all."""
     if "blocks" not in filters:
         return {
@@ -73,17 +80,23 @@ def _stored_filters(file: StoredFile) -> Filters:
     return Filters(**of_sources(Arrays(file)))
 
 
-def strip_values(names: list[str], filters: Any, coefficients: Any) -> StripValues:
-    """Computes the metrics of one family, from what `inputs_of` that family names."""
-    family = METRICS[names[0]].family
+def strip_values(
+    names: list[str],
+    filters: NamedItems,
+    coefficients: Arrays | None,
+    sources: np.ndarray | None = None,
+) -> StripValues:
+    """Computes the metrics of one family, from what `inputs_of` that family names.
+
+    Rows and columns count among `sources`, which are by default all the kept ones.
+    """
+    family, metrics = METRICS[names[0]].family, [METRICS[name] for name in names]
     assert family.strips
     if family.reads != "csd":
-        filters = of_sources(filters)
-    elif isinstance(filters, Arrays):
-        filters = _stored_filters(filters.file)
-    else:
-        filters = Filters(**of_sources(filters))
-    return family.strips([METRICS[name] for name in names], filters, coefficients)
+        return family.strips(metrics, of_sources(filters, sources), coefficients)
+    if sources is None and isinstance(filters, Arrays):
+        return family.strips(metrics, _stored_filters(filters.file), coefficients)
+    return family.strips(metrics, Filters(**of_sources(filters, sources)), coefficients)
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from hpcconn import analyses
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task, with_needs
 from hpcconn.errors import note
+from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import of_recording
 from hpcconn.pipeline import contrasts
 from hpcconn.pipeline.anatomy import forward, grid, head_checks, skull, template, three_layers
@@ -82,7 +82,7 @@ def setting_problems(study: Study) -> list[str]:
 
 
 def inspections(study: Study) -> Iterator[Task]:
-    """Each has the label of its recording in the place of its subject."""
+    """The `subject` of each inspection is the label of its recording."""
     for planner, part in _planned(study):
         for task in planner.inspections(part):
             yield replace(task, subject=task.subject and study.label(task.subject, part.recording))
@@ -105,7 +105,7 @@ def grid_tasks(study: Study, size: GridSize) -> Iterator[Task]:
 
 
 def study_tasks(study: Study, later: GridTasks = grid_tasks) -> Iterator[Task]:
-    """The tasks up to the shared grid, whose own task brings the `later` ones."""
+    """The tasks up to the shared grid. Once the grid is made, the `later` ones are added."""
 
     def after(shared: Arrays) -> Iterable[Task]:
         return later(study, GridSize(shared["n_kept"], shared["n_pairs"]))
@@ -117,7 +117,7 @@ def study_tasks(study: Study, later: GridTasks = grid_tasks) -> Iterator[Task]:
             )
 
 
-def describe(study: Study) -> dict[str, Any]:
+def describe(study: Study) -> JsonObject:
     """What the journal keeps of the study, so that results open without its file."""
     axes = {name: axis for planner in PLANNERS for name, axis in planner.axes(study).items()}
     return {

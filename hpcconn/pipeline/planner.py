@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
+from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known
+from hpcconn.store.arrays import Arrays
 
 # Estimates of disk and memory are made before any recording is opened.
 TYPICAL_CHANNELS = 204
+# What a task receives for `each_recording`
+ByRecording = Arrays | list[Arrays]
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class GridSize:
     n_pairs: int
 
 
-def _nothing(*_: Any) -> tuple[()]:
+def _nothing(*_: object) -> tuple[()]:
     return ()
 
 
@@ -30,8 +33,8 @@ class Planner:
     setting_problems: mistakes that the settings alone show. `inspections` must not raise on them.
     inspections: looks at input files, which return facts or raise InputError.
     input_problems: mistakes that the settings and the facts show together.
-    tasks: those that can be listed at once.
-    grid_tasks: those that can be listed once the shared grid's size is known.
+    tasks: the tasks that can be listed at once.
+    grid_tasks: the tasks that can be listed once the shared grid's size is known.
     axes: what `open_results` must know to find these tasks' outputs, as JSON.
     cautions: settings that can give wrong findings, of which `check` and the report warn.
     by_recording: all but `axes` and `cautions` are given each of `Study.parts`, as a study.
@@ -42,7 +45,7 @@ class Planner:
     input_problems: Callable[[Study, Known], Iterable[str]] = _nothing
     tasks: Callable[[Study], Iterable[Task]] = _nothing
     grid_tasks: Callable[[Study, GridSize], Iterable[Task]] = _nothing
-    axes: Callable[[Study], dict[str, Any]] = lambda _: {}
+    axes: Callable[[Study], JsonObject] = lambda _: {}
     cautions: Callable[[Study], Iterable[str]] = _nothing
     by_recording: bool = False
 
@@ -51,6 +54,10 @@ def each_recording(study: Study, output: Output, subject: str, *labels: str) -> 
     """A subject's output, or a list of them where the study has several recordings."""
     needs = [output.need(label, *labels) for label in study.labels(subject)]
     return needs if study.input.recordings else needs[0]
+
+
+def as_list(outputs: ByRecording) -> list[Arrays]:
+    return outputs if isinstance(outputs, list) else [outputs]
 
 
 def recording_order(study: Study) -> list[str]:

@@ -1,21 +1,21 @@
 """What can be told of a recording whose `quality` task could not run, since another failed."""
 
-from typing import Any
-
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import label as task_label
 from hpcconn.outputs.decisions import cleaning_figures, decision_rows
+from hpcconn.outputs.items import JsonObject, NamedItems
 from hpcconn.outputs.output import Output
 from hpcconn.recordings.trials import matching
 from hpcconn.results.reader import Reader
+from hpcconn.store.arrays import Arrays
 
 
-def quality_so_far(stored: Reader, subject: str, part: Study) -> dict[str, Any]:
+def quality_so_far(stored: Reader, subject: str, part: Study) -> NamedItems:
     """The `figures` and `decisions` of `out.QUALITY`, with the `failure` among the figures."""
     label, finished = part.label(subject, part.recording), stored.journal.current
 
-    def read(output: Output, *run: Any) -> Any:
+    def read(output: Output, *run: str | int) -> Arrays | None:
         return stored.read(output, label, *run) if output.name(label, *run) in finished else None
 
     runs = {
@@ -29,10 +29,13 @@ def quality_so_far(stored: Reader, subject: str, part: Study) -> dict[str, Any]:
     cleaning, sensors = read(out.CLEANING), read(out.SENSORS)
     rows = decision_rows(runs, cleaning, read(out.ICA), read(out.COMPONENTS))
     trials = [
-        trial for own in runs.values() if "epochs" in own for trial in own["epochs"]["trials"]
+        trial
+        for stages in runs.values()
+        if "epochs" in stages
+        for trial in stages["epochs"]["trials"]
     ]
     kept = [trial["event"] for trial in trials if trial["status"] == "kept"]
-    figures: dict[str, Any] = {
+    figures: JsonObject = {
         f"trials_{name}": len(matching(kept, selectors)) if trials else None
         for name, selectors in part.conditions.items()
     }
@@ -43,9 +46,9 @@ def quality_so_far(stored: Reader, subject: str, part: Study) -> dict[str, Any]:
 
 
 def _failure(stored: Reader, subject: str, label: str) -> str:
-    """The recording's own, or else the subject's, or else one that all subjects depend on."""
+    """The recording's failure, or else the subject's, or else one that affects all subjects."""
     failed = stored.journal.failed
-    own = [name for name in failed if label in name[1:]]
+    of_recording = [name for name in failed if label in name[1:]]
     others = [name for name in failed if {subject, *stored.study.labels(subject)} & set(name[1:])]
-    name = (own or others or list(failed))[0]
+    name = (of_recording or others or list(failed))[0]
     return f"{task_label(name)}: {failed[name][1]}"

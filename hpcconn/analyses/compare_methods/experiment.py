@@ -1,8 +1,7 @@
 """One pair of places on the cortex, through every area, coherence, noise level and method."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hpcconn.analyses.compare_methods.oscillators import Generator
 from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.errors import InputError
 from hpcconn.methods.inverse.weights import minimum_norm_weights
+from hpcconn.outputs.items import JsonObject, NamedItems
 
 COLUMNS = (
     *("pair", "distance", "area", "snr", "coherence", "patch_coherence"),
@@ -21,7 +21,7 @@ MEASURES = ("power", "coherence")
 SCORES = ("auc", "auc_balanced", "auc_blurred")
 
 
-def methods_scored(protocol: Mapping[str, Any]) -> list[tuple[str, float]]:
+def methods_scored(protocol: JsonObject) -> list[tuple[str, float]]:
     """(method, reg), in stored order. "joint" is each minimum norm with the least loaded LCMV."""
     sweeps = {"lcmv": "lcmv_reg", "dics": "dics_reg", "mne": "mne_reg", "joint": "mne_reg"}
     return [(method, reg) for method, key in sweeps.items() for reg in protocol[key]]
@@ -41,14 +41,9 @@ class Sources:
 
 
 class Experiment:
-    """`head` has leadfield (source, rank), whitened; colour, which undoes that; and a mesh.
+    """`head` has the items of the output `HEAD`."""
 
-    Its n_channels, which may exceed the rank, makes a beamformer's `reg` mean what a study's does.
-    """
-
-    def __init__(
-        self, head: Mapping[str, Any], protocol: Protocol, oscillators: Oscillators
-    ) -> None:
+    def __init__(self, head: NamedItems, protocol: Protocol, oscillators: Oscillators) -> None:
         self.protocol, self.oscillators = protocol, oscillators
         self.leadfield, self.colour = head["leadfield"], head["colour"]
         self.n_channels = head["n_channels"]
@@ -113,7 +108,7 @@ class Experiment:
             )
 
     def _truths(self, pair: int, patches: list[np.ndarray]) -> list[Truth]:
-        """For power, and for coherence, which must find the second patch from the first."""
+        """The truth for power, and for coherence, which must find one patch from the other."""
         wide = [self.mesh.around(patch[0])[: 3 * len(patch)] for patch in patches]
         rng, none, n_sources = self.generator(pair, 3).rng, np.empty(0, int), len(self.positions)
         return [
@@ -126,11 +121,8 @@ class Experiment:
 
         The methods are those of `methods_scored`.
         """
-        protocol, welch, noise = (
-            self.protocol,
-            self.generator(pair, 1).coefficients,
-            self.noise(pair),
-        )
+        protocol, noise = self.protocol, self.noise(pair)
+        welch = self.generator(pair, 1).coefficients
         noise_spectra = welch(noise)
         noise_covariance, noise_csd = noise @ noise.T, noise_spectra @ noise_spectra.conj().T
         noise_energy = np.sum((self.colour @ noise_covariance) * self.colour)
@@ -158,7 +150,10 @@ class Experiment:
                 dics = dics_maps(fields, in_band, seed, protocol.dics_reg, count)
                 mne = [at_levels[index] for at_levels in swept]
                 power, coherence = lcmv[int(np.argmin(protocol.lcmv_reg))]
-                joint = [(_joined(own[0], power), _joined(own[1], coherence)) for own in mne]
+                joint = [
+                    (_joined(both_maps[0], power), _joined(both_maps[1], coherence))
+                    for both_maps in mne
+                ]
                 maps = [*lcmv, *dics, *mne, *joint]
                 areas = [
                     [t.areas(m) for t, m in zip(truths[sources.area], both, strict=True)]

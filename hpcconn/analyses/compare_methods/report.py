@@ -1,21 +1,27 @@
 """The tables and the page of `hpcconn compare-methods`."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from io import BytesIO
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from hpcconn.analyses.compare_methods.experiment import COLUMNS, MEASURES, SCORES, methods_scored
+from hpcconn.outputs.items import JsonObject
 from hpcconn.report.rendering import plain_matplotlib, template
+from hpcconn.store.arrays import Arrays
 from hpcconn.store.published import Published
 from hpcconn.userfiles.textfiles import write_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FILES = ("auc.tsv", "joint.tsv", "sweep.tsv", "beamformer_sweep.tsv", "tests.tsv", "report.html")
 _NAMES = {"mne": "minimum norm", "lcmv": "LCMV", "dics": "DICS"}
@@ -29,7 +35,7 @@ def withdraw(root: Path) -> None:
     published.clear()
 
 
-def _scores(parts: Sequence[Mapping[str, Any]], settings: dict[str, Any]) -> pd.DataFrame:
+def _scores(parts: Sequence[Arrays], settings: JsonObject) -> pd.DataFrame:
     """A row for each simulation, method, regularisation and measure."""
     simulations = pd.DataFrame(np.vstack([part["simulations"] for part in parts]), columns=COLUMNS)
     simulations = simulations.astype({"pair": int}).rename_axis("simulation").reset_index()
@@ -54,8 +60,8 @@ def _scores(parts: Sequence[Mapping[str, Any]], settings: dict[str, Any]) -> pd.
 def _paired_tests(scores: pd.DataFrame) -> pd.DataFrame:
     """Over pairs of places, since the simulations at one pair are not independent."""
     rows = []
-    for (sources, measure), own in scores.groupby(["sources", "measure"], observed=True):
-        means = own.pivot_table("auc", "pair", "method")
+    for (sources, measure), group in scores.groupby(["sources", "measure"], observed=True):
+        means = group.pivot_table("auc", "pair", "method")
         for first, second in combinations(("mne", "lcmv", "dics", "joint"), 2):
             difference = means[first] - means[second]
             varies = len(difference) > 1 and difference.std() > 0
@@ -69,30 +75,31 @@ def _recommended(scores: pd.DataFrame) -> dict[str, str]:
     """For all simulations and for each kind, the study-file lines with the largest mean area."""
     lines = {}
     single = scores[scores["method"] != "joint"]
-    for name, own in [("all simulations", single), *single.groupby("sources", observed=True)]:
-        means = own.groupby(["measure", "method", "reg"])["auc"].mean()
+    for name, group in [("all simulations", single), *single.groupby("sources", observed=True)]:
+        means = group.groupby(["measure", "method", "reg"])["auc"].mean()
         text = []
         for measure, section in (("coherence", "connectivity"), ("power", "power")):
             method, reg = means[measure].idxmax()
             text += [f"[{section}]  # mean ROC area {means[measure].max():.3f}"]
             text += [f'inverse = "{method}"', f"reg = {reg:g}", 'orientation = "normal"']
-            text += ['normalization = "unit-noise-gain"'] * (section == "power" and method != "mne")
+            if section == "power" and method != "mne":
+                text.append('normalization = "unit-noise-gain"')
         lines[str(name)] = "\n".join(text)
     return lines
 
 
-def _png(figure: Any) -> str:
+def _png(figure: "Figure") -> str:
     figure.savefig(png := BytesIO(), format="png", dpi=150)
     return base64.b64encode(png.getvalue()).decode()
 
 
-def _draw_sweep(axes: Any, own: pd.DataFrame) -> None:
+def _draw_sweep(axes: "Axes", scores: pd.DataFrame) -> None:
     """The areas of one method and measure against `reg`."""
     from hpcconn.figures.canvas import COLOURS
 
-    curves = own.pivot_table("auc", "reg", "snr").rename(columns="{:g} dB".format)
-    curves["all"] = own.groupby("reg")["auc"].mean()
-    is_minimum_norm = own["method"].iloc[0] == "mne"
+    curves = scores.pivot_table("auc", "reg", "snr").rename(columns="{:g} dB".format)
+    curves["all"] = scores.groupby("reg")["auc"].mean()
+    is_minimum_norm = scores["method"].iloc[0] == "mne"
     # A beamformer's reg may be 0, which a logarithmic axis lacks.
     at = curves.index if is_minimum_norm else [f"{reg:g}" for reg in curves.index]
     for index, (name, curve) in enumerate(curves.items()):
@@ -100,8 +107,8 @@ def _draw_sweep(axes: Any, own: pd.DataFrame) -> None:
         axes.plot(at, curve.to_numpy(), "o-", c=colour, label=name, markevery=[curve.argmax()])
     if is_minimum_norm:
         axes.set_xscale("log")
-        if len(corners := own["l_curve_reg"].dropna()):
-            label = f"L-curve (median of the {len(corners) / len(own):.0%} with a corner)"
+        if len(corners := scores["l_curve_reg"].dropna()):
+            label = f"L-curve (median of the {len(corners) / len(scores):.0%} with a corner)"
             axes.axvline(corners.median(), c="0.4", ls=":", label=label)
 
 
@@ -119,8 +126,8 @@ def _pictures(chosen: pd.DataFrame, swept: pd.DataFrame) -> list[str]:
     for row, measure in zip(grid, MEASURES, strict=True):
         for axes, (factor, label) in zip(row, factors.items(), strict=True):
             for colour, method in zip(COLOURS, ("mne", "lcmv", "dics", "joint"), strict=False):
-                own = coherent[(coherent["measure"] == measure) & (coherent["method"] == method)]
-                means = own.pivot_table("auc", "pair", factor)
+                scores = coherent[(coherent["measure"] == measure) & (coherent["method"] == method)]
+                means = scores.pivot_table("auc", "pair", factor)
                 axes.errorbar(
                     means.columns, means.mean(), means.sem(), fmt="o-", c=colour, label=method
                 )
@@ -143,7 +150,7 @@ def _is_an_end(reg: float, sweep: Sequence[float]) -> bool:
     return len(sweep) > 1 and reg > 0 and reg in (min(sweep), max(sweep))
 
 
-def write(root: Path, parts: Sequence[Mapping[str, Any]], settings: dict[str, Any]) -> str:
+def write(root: Path, parts: Sequence[Arrays], settings: JsonObject) -> str:
     """Write the tables and the page, and return the settings recommended over all simulations."""
     scores = _scores(parts, settings)
     swept = scores[scores["method"] != "joint"]

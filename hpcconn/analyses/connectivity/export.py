@@ -12,6 +12,7 @@ import xarray as xr
 from hpcconn.analyses.connectivity.pair_export import chosen_matrices
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
 from hpcconn.export.items import Item, ParcelMatrix, Request, SourceMap, Table, with_index
+from hpcconn.outputs.items import Arguments
 from hpcconn.results.reader import Measure, narrowed, reader
 
 
@@ -33,9 +34,9 @@ def _all_subjects_parcels(results: ConnectivityResults, matrix: Measure) -> xr.D
 def _subject_parcels(
     results: ConnectivityResults, subject: str, condition: str, matrix: Measure
 ) -> pd.DataFrame:
-    own = _all_subjects_parcels(results, matrix).sel(subject=subject, condition=condition)
-    names = own["parcel_a"].values
-    return pd.DataFrame(own.values.reshape(len(names), -1), names, names)
+    means = _all_subjects_parcels(results, matrix).sel(subject=subject, condition=condition)
+    names = means["parcel_a"].values
+    return pd.DataFrame(means.values.reshape(len(names), -1), names, names)
 
 
 def _parcel_matrix(
@@ -76,7 +77,9 @@ def _null(results: ConnectivityResults, contrast: str, matrix: Measure) -> pd.Da
     columns = {"largest_mass": maxima}
     if maxima.ndim > 1:
         thresholds = results.settings["statistics"]["threshold"]
-        columns = {f"largest_mass_{t:g}": own for t, own in zip(thresholds, maxima, strict=True)}
+        columns = {
+            f"largest_mass_{t:g}": masses for t, masses in zip(thresholds, maxima, strict=True)
+        }
     return pd.DataFrame(columns).rename_axis("permutation").reset_index()
 
 
@@ -94,7 +97,7 @@ def tests(request: Request[ConnectivityResults]) -> Iterator[Item]:
         yield Table(("parcel-test", *name), test.rows)
         yield item(("parcel-t", *name), test.dataset["t"].to_pandas)
         # A count would lose the direction.
-        asked: dict[str, Any] = matrix.keywords | (
+        asked: Arguments = matrix.keywords | (
             {"summary": "sum"} if reader(results).has_direction(matrix.metric, contrast) else {}
         )
         yield SourceMap(

@@ -1,7 +1,6 @@
 """Connectivity by source and by parcel: a contrast's significant pairs, or a condition's mean."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from hpcconn.figures.circle import link_circle, matrix_image, parcel_centres
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import ROW_LEADS, pair_test
 from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.items import Arguments
 from hpcconn.results.reader import narrowed, reader
 
 
@@ -22,7 +22,7 @@ from hpcconn.results.reader import narrowed, reader
 class _Summary:
     """The arguments of `Results.parcels` and `Results.degree`, with their defaults filled in."""
 
-    keywords: dict[str, Any]
+    keywords: Arguments
     title: tuple[str, ...]
     unit: str
     directed: bool
@@ -81,7 +81,7 @@ def connectogram(
     window: str | None = None,
     n_links: int = 60,
 ) -> Figure:
-    """The `n_links` strongest links of `results.parcels`, each hemisphere on its own half."""
+    """The `n_links` strongest links of `results.parcels`, with each hemisphere on one side."""
     matrix = reader(results).measure(metric, band, window)
     asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
     table, centres = results.parcels(**asked.keywords), parcel_centres(results)
@@ -106,7 +106,7 @@ def degree_map(
     matrix = reader(results).measure(metric, band, window)
     asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
     values = results.degree(**asked.keywords).values
-    counted: dict[str, Any] = asked.keywords | {"summary": "count"}
+    counted: Arguments = asked.keywords | {"summary": "count"}
     has_pairs = results.degree(**counted).values > 0
     unit = asked.unit + ("\n(net outflow)" if asked.directed else "")
     maps = {"": np.where(has_pairs, values, np.nan)}
@@ -126,7 +126,7 @@ def parcel_matrix(
     """The t values of `results.parcel_test`, dotted where significant, or a condition's mean."""
     matrix = metric, band, window = reader(results).measure(metric, band, window)
     contrast, condition = reader(results).contrast_or_condition(contrast, condition)
-    where: dict[str, Any] = {"band": band, "metric": metric, "window": window}
+    where: Arguments = {"band": band, "metric": metric, "window": window}
     if contrast:
         return pair_test(parcel_test(results, contrast, matrix), contrast, *matrix)
     means = results.parcels(condition=condition, **where)
@@ -171,9 +171,9 @@ def connectivity_over_time(
     figure = new_figure(1.2 + 1.2 * len(values), f"{mean.name}, {first} {link} {second}")
     rows = figure.subplots(len(values), squeeze=False, sharex=True)[:, 0]
     cmap, norm = colour_scale(values.values)
-    for axes, condition, own in zip(rows, results.conditions, values.values, strict=True):
-        image = axes.imshow(own, cmap=cmap, norm=norm, origin="lower", aspect="auto")
-        axes.set_yticks(range(len(own)), [short(band) for band in values["band"].values])
+    for axes, condition, by_band in zip(rows, results.conditions, values.values, strict=True):
+        image = axes.imshow(by_band, cmap=cmap, norm=norm, origin="lower", aspect="auto")
+        axes.set_yticks(range(len(by_band)), [short(band) for band in values["band"].values])
         axes.set_title(short(condition, 80), loc="left", fontsize=10)
     shown = range(0, len(results.windows), -(-len(results.windows) // 6))
     rows[-1].set_xticks(shown, [short(results.windows[index], 18) for index in shown])

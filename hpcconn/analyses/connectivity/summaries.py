@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from itertools import product
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from hpcconn.engine.task import Task
 from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.anatomy.grid import blocks
-from hpcconn.pipeline.planner import GridSize, Planner
-from hpcconn.store.arrays import Arrays
+from hpcconn.pipeline.planner import GridSize
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import ChunkValues
 
 
@@ -28,7 +27,7 @@ def summarize_block(
     antisymmetric: bool,
     shared_grid: Arrays,
     atlas: Arrays,
-) -> Iterator[tuple[str, Any]]:
+) -> Items:
     ends = PairGrid.from_arrays(shared_grid).pairs(block.start, block.stop)
     read = methodcaller("read", row, block.start, block.stop)
     by_condition = [map(read, subjects) for subjects in values]
@@ -37,8 +36,8 @@ def summarize_block(
 
 def summarize_pairs(
     values: Iterable[Iterable[np.ndarray]], pairs: np.ndarray, antisymmetric: bool, atlas: Arrays
-) -> Iterator[tuple[str, Any]]:
-    """`values` has (pair,) by condition, then subject. Items are numbered by condition."""
+) -> Iterator[tuple[str, np.ndarray]]:
+    """`values` has (pair,) by condition, then subject."""
     parcel, n_parcels = atlas["parcel"], len(atlas["names"])
     cells = parcel_totals.parcel_cells(parcel[pairs[0]], parcel[pairs[1]], n_parcels)
     # A block touches few cells of a large atlas, and there is a table for every subject.
@@ -47,36 +46,33 @@ def summarize_pairs(
     for index, subjects in enumerate(values):
         total, tables = np.zeros(pairs.shape[1]), []
         for single in subjects:
-            own = single.astype(np.float64)
-            total += own
+            precise = single.astype(np.float64)
+            total += precise
             tables.append(
-                parcel_totals.parcel_sums(cells, own, n_parcels, antisymmetric).ravel()[touched]
+                parcel_totals.parcel_sums(cells, precise, n_parcels, antisymmetric).ravel()[touched]
             )
         totals = parcel_totals.totals(pairs, total / len(tables), parcel, n_parcels, antisymmetric)
         yield from numbered(index, subjects=np.array(tables), **totals)
 
 
-def add_summaries(parts: list[Any], n_conditions: int, prefix: str = "") -> dict[str, Any]:
-    """The `parcels.totals` of the group's mean, by condition, and every subject's parcel means.
-
-    `subject_means` is (subject, condition, parcel, parcel), NaN where two parcels have no pair.
-    """
-    result, parts = {}, [Under(part, prefix) for part in parts]
-    by_condition = [[Part(part, index) for part in parts] for index in range(n_conditions)]
+def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> Items:
+    result, totals = {}, [Under(part, prefix) for part in parts]
+    by_condition = [[Part(part, index) for part in totals] for index in range(n_conditions)]
     for level, summary in product(("source", "parcel"), ("count", "sum", "absmax")):
         name, merge = f"{level}_{summary}", np.maximum if summary == "absmax" else np.add
-        result[name] = np.array([merge.reduce([p[name] for p in own]) for own in by_condition])
+        result[name] = np.array(
+            [merge.reduce([p[name] for p in condition_parts]) for condition_parts in by_condition]
+        )
     count = result["parcel_count"][0]
     sums = np.zeros((len(by_condition[0][0]["subjects"]), n_conditions, count.size))
-    for part, condition in product(parts, range(n_conditions)):
+    for part, condition in product(totals, range(n_conditions)):
         sums[:, condition, part["touched"]] += Part(part, condition)["subjects"]
     sums /= np.where(count, count, np.nan).ravel()
     return result | {"subject_means": sums.reshape(*sums.shape[:2], *count.shape)}
 
 
-def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
-    if not study.connectivity.keep_values:
-        return
+def summary_tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    """From stored values. Without them, `tile_tasks` plans the summaries."""
     for (metric, stored), band, window in product(
         stored_metrics(study).items(), study.connectivity_bands, study.windows
     ):
@@ -97,6 +93,3 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             yield TOTALS.task(labels, summarize_block, arguments, memory=80 * len(block))
         arguments = {"parts": parts, "n_conditions": len(study.conditions)}
         yield SUMMARY.task((metric, band, window), add_summaries, arguments)
-
-
-PLANNER = Planner(grid_tasks=_tasks)

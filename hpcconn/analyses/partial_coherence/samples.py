@@ -1,7 +1,6 @@
 """The parcels' Fourier coefficients, for each subject and band of `[partial_coherence]`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods.inverse.parcel_signals import every_parcel_weights
 from hpcconn.methods.inverse.weights import scalar_weights
 from hpcconn.methods.spectra.estimators import window_samples
 from hpcconn.outputs.output import numbered
+from hpcconn.outputs.parcels import Parcels
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.facts import Known, TrialFacts
@@ -42,8 +41,8 @@ def compute_samples(
     depth: float,
     limits: Arrays | None = None,
     consecutive: bool = False,
-) -> Iterator[tuple[str, Any]]:
-    """Complex (sample, parcel), numbered by condition, through one filter for all conditions."""
+) -> Iterator[tuple[str, np.ndarray]]:
+    """All conditions go through one filter."""
     trials, transform = open_trials(recording), sensors["transform"]
     _, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
     wanted = np.unique(np.concatenate(list(drawn.values())))
@@ -61,11 +60,11 @@ def compute_samples(
     matrix = covariance if inverse == "lcmv" else sample_csd(samples).real
     fields, n_channels = leadfield(forward, sensors), len(sensors["channels"])
     weights = scalar_weights(inverse, fields, matrix, reg, n_channels=n_channels, depth=depth)
-    weights = every_parcel_weights(weights, matrix, forward, atlas, inverse != "mne")
+    weights = Parcels(atlas, forward["sources"]).weights(inverse, weights, matrix)
     by_trial = (samples @ weights.T).reshape(len(wanted), -1, len(weights))
     for index, indices in enumerate(drawn.values()):
-        own = by_trial[np.isin(wanted, indices)]
-        yield from numbered(index, samples=own.reshape(-1, len(weights)))
+        in_condition = by_trial[np.isin(wanted, indices)]
+        yield from numbered(index, samples=in_condition.reshape(-1, len(weights)))
 
 
 def _tasks(study: Study) -> Iterator[Task]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -17,42 +16,50 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
-from hpcconn.methods.inverse.parcel_signals import strongest_sources
 from hpcconn.methods.metrics.granger import band_granger
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.methods.spectra.estimators import window_samples
+from hpcconn.outputs.items import Arguments
+from hpcconn.outputs.parcels import Parcels
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.metrics import matrices
-from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
+from hpcconn.pipeline.planner import (
+    ByRecording,
+    GridSize,
+    Planner,
+    as_list,
+    each_recording,
+    recording_order,
+)
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.sources.filters import condition_matrix
 from hpcconn.pipeline.spectra.coefficients import used_trials, without_evoked
 from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _ALL = slice(None)
 _FEWEST_GRANGER_SAMPLES = 16
 
 
 def choose_sources(
-    weights: list[Arrays], spectra: Any, sensors: Any, shared_grid: Arrays, atlas: Arrays
-) -> dict[str, Any]:
-    """`source` (parcel,) indexes the kept sources; -1 for none. `weights` is by condition.
+    weights: list[Arrays],
+    spectra: ByRecording,
+    sensors: ByRecording,
+    shared_grid: Arrays,
+    atlas: Arrays,
+) -> Items:
+    """Each parcel's strongest source, under every inverse method. `weights` is by condition.
 
     All conditions share the choice, so that a contrast compares the same two places.
-    `spectra` and `sensors` are as from `each_recording`.
     """
-    recordings = (
-        zip(spectra, sensors, strict=True) if isinstance(spectra, list) else [(spectra, sensors)]
-    )
-    csds = [condition_matrix(*own, name) for own in recordings for name in own[0]["conditions"]]
-    parcel = atlas["parcel"][shared_grid["kept"]]
-    return {
-        "source": strongest_sources(
-            [of_sources(w)["weights"] for w in weights], csds, parcel, len(atlas["names"])
-        )
-    }
+    csds = [
+        condition_matrix(its_spectra, its_sensors, condition)
+        for its_spectra, its_sensors in zip(as_list(spectra), as_list(sensors), strict=True)
+        for condition in its_spectra["conditions"]
+    ]
+    by_condition = [of_sources(each)["weights"] for each in weights]
+    return {"source": Parcels(atlas, shared_grid["kept"]).strongest(by_condition, csds)}
 
 
 def _for_all_parcels(values: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -65,10 +72,9 @@ def _for_all_parcels(values: np.ndarray, source: np.ndarray) -> np.ndarray:
 
 def couple_parcels(
     parcels: Arrays, filters: Arrays, coefficients: Arrays | None, names: list[str]
-) -> Iterator[tuple[str, Any]]:
-    """An item (parcel, parcel) for each metric of one family."""
+) -> Iterator[tuple[str, np.ndarray]]:
     source = parcels["source"]
-    values = strip_values(names, of_sources(filters, source[source >= 0]), coefficients)
+    values = strip_values(names, filters, coefficients, source[source >= 0])
     for name, table in zip(names, values(_ALL, _ALL), strict=True):
         above = np.triu(table, 1)
         mirrored = -above.T if METRICS[name].is_antisymmetric else above.T
@@ -85,8 +91,7 @@ def granger_between_parcels(
     band: Interval,
     window: Interval | None,
     subtract_evoked: bool,
-) -> dict[str, Any]:
-    """`granger` is (parcel, parcel), from the row to the column."""
+) -> Items:
     trials, used = open_trials(recording), used_trials(spectra, condition)
     if subtract_evoked:
         trials = without_evoked(trials, sensors["channels"], used)
@@ -107,8 +112,7 @@ def granger_between_parcels(
     return {"granger": _for_all_parcels(among_present, source)}
 
 
-def gather_parcels(tables: list[list[Arrays]], metric: str) -> dict[str, Any]:
-    """`subject_means` is (subject, condition, parcel, parcel), as `compare_parcels` takes it."""
+def gather_parcels(tables: list[list[Arrays]], metric: str) -> Items:
     return {"subject_means": np.array([[t[metric] for t in row] for row in tables], np.float64)}
 
 
@@ -120,7 +124,7 @@ def _pair_tasks(study: Study, _: GridSize) -> Iterator[Task]:
         subject = matrix.subject
         parcels = PARCEL_SOURCES.need(subject, matrix.band, matrix.window)
         for family, names in by_family(settings.parcel_metrics).items():
-            arguments: dict[str, Any] = {
+            arguments: Arguments = {
                 "parcels": parcels,
                 "names": names,
                 **inputs_of(family, matrix),
@@ -169,7 +173,7 @@ def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
                 [PARCEL_PAIRS.need(family, subject, c, *span) for c in study.conditions]
                 for subject in study.subjects
             ]
-            arguments: dict[str, Any] = {"tables": tables, "metric": metric}
+            arguments: Arguments = {"tables": tables, "metric": metric}
             yield PARCEL_COUPLING.task((metric, *span), gather_parcels, arguments)
     metrics = study.connectivity.parcel_metrics
     yield from plan_parcel_tests(study, COUPLING_TEST, PARCEL_COUPLING, metrics)

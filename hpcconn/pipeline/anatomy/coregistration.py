@@ -1,6 +1,6 @@
 """Where each head lies under the sensors."""
 
-from typing import Any
+from __future__ import annotations
 
 import mne
 import numpy as np
@@ -11,23 +11,24 @@ from hpcconn.anatomy.heads.digitisation import with_sidecars
 from hpcconn.anatomy.heads.landmarks import Landmarks
 from hpcconn.anatomy.templates.cortex import Head, Surface, read_surface
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.items import NamedItems
 from hpcconn.recordings.datasets.heads import Placement
 from hpcconn.recordings.raw import meg_names
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.signal_space import read_header_bytes, sensor_positions
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _LARGE_ERROR = 0.01  # m
 # Of the template's size. A newborn's head measures about 0.6 of an adult's.
 _USUAL_SCALES, _POSSIBLE_SCALES = (0.8, 1.15), (0.5, 1.3)
 
 
-def place_head(info: Any, placed: Placement) -> dict[str, Any]:
+def place_head(info: mne.Info, placed: Placement) -> NamedItems:
     """`trans` (4, 4) from MRI to head coordinates, its `method`, and its `error` in m.
 
     The error is the head shape's median distance from the scalp; without a head shape, or when
-    only the landmarks are the subject's own, the landmarks' mean distance. The electrodes' median
-    distance from the scalp counts where it is larger.
+    only the landmarks come from the subject, the landmarks' mean distance. The electrodes'
+    median distance from the scalp counts where it is larger.
     Where a `scale` is given too, `trans` applies to MRI coordinates multiplied by it.
     """
     points = coregistration.head_points(info)
@@ -35,8 +36,8 @@ def place_head(info: Any, placed: Placement) -> dict[str, Any]:
     if not (placed.own_scalp and placed.own_fiducials):
         to_subject = head_surfaces.template_to_subject(placed.template, placed.head)
 
-    def fitted(vertices: np.ndarray, own: bool) -> np.ndarray:
-        return vertices if own else mne.transforms.apply_trans(to_subject, vertices)
+    def fitted(vertices: np.ndarray, is_subjects: bool) -> np.ndarray:
+        return vertices if is_subjects else mne.transforms.apply_trans(to_subject, vertices)
 
     scalp = fiducials = None
     if placed.scalp:
@@ -46,7 +47,7 @@ def place_head(info: Any, placed: Placement) -> dict[str, Any]:
         fiducials = fitted(head_surfaces.read_fiducials(placed.fiducials), placed.own_fiducials)
     marked = _marked_landmarks(placed.landmarks)
     if placed.digitisation:
-        # Fiducials marked with `mne coreg` were matched to the recording's own.
+        # Fiducials marked with `mne coreg` were matched to those in the recording's header.
         from_mne = marked is None and placed.own_fiducials and placed.head != placed.template
         points = with_sidecars(points, placed.digitisation, keep_fiducials=from_mne)
     exact_landmarks = marked is not None or placed.own_fiducials
@@ -95,7 +96,7 @@ def place_head(info: Any, placed: Placement) -> dict[str, Any]:
 
 
 def _gap_to_scalp(positions: np.ndarray, scalp: Surface) -> float:
-    """The electrodes' median. They will be moved onto the scalp, which hides a wrong transform."""
+    """The electrodes' median distance. Moving them onto the scalp would hide a wrong transform."""
     if (gap := np.median(np.abs(head_surfaces.height_above(scalp)(positions)))) > 2 * _LARGE_ERROR:
         raise InputError(
             f"its electrodes lie a median of {1e3 * gap:.0f} mm from the scalp. Check "
@@ -127,7 +128,7 @@ def _scale(
     return scale
 
 
-def _misses_helmet(info: Any, head: Head, to_mri: np.ndarray) -> bool:
+def _misses_helmet(info: mne.Info, head: Head, to_mri: np.ndarray) -> bool:
     unlocated = placeholders.unlocated_sensors(info)
     names = [name for name in meg_names(info) if name not in unlocated]
     if info["dev_head_t"] is None or not names:  # which the recording's inspection reports
@@ -153,7 +154,7 @@ def _marked_landmarks(landmarks: Landmarks | None) -> np.ndarray | None:
     )
 
 
-def coregister(sensors: Arrays, placed: Placement) -> dict[str, Any]:
+def coregister(sensors: Arrays, placed: Placement) -> Items:
     found = place_head(read_header_bytes(sensors["info"]), placed)
     if (found["error"] or 0) > _LARGE_ERROR:
         note(f"the coregistration ({found['method']}) is off by {1e3 * found['error']:.0f} mm")

@@ -1,7 +1,7 @@
 """One set of limits for the EEG trials of all of a subject's runs, recordings and conditions."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import (
     electrode_rows,
-    has_own_limits,
+    learns_limits,
     trials_of,
     wanted_events,
     with_events,
@@ -34,26 +35,41 @@ from hpcconn.recordings.cleaning.electrode_limits import (
 )
 from hpcconn.recordings.datasets.overrides import select
 from hpcconn.recordings.datasets.runs import runs_and_overrides
+from hpcconn.recordings.raw import Run
 from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.sensors.montages import FEWEST
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import matching
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import channel_key
 
 _MOST_VALUES = 2**25  # in the trials that are learned from
 
 
+class _Run(TypedDict):
+    continuous: Arrays
+    segments: Arrays
+    recording: Run | None
+
+
+class _Recording(TypedDict):
+    cleaning: Arrays
+    wanted: list[str]
+    conditions: list[list[str] | None]
+    runs: list[_Run]
+
+
 def find_limits(
-    recordings: list[dict[str, Any]],
+    recordings: list[_Recording],
     cutting: EpochsSettings,
     settings: RejectSettings,
     vouched_for: list[str],
-) -> dict[str, Any]:
-    """The fields of `Limits` over the `electrodes`; nothing where the trials are too few.
+) -> Items:
+    """Stores nothing where the trials are too few.
 
     The electrodes and projectors are those that all recordings will share in the end, less the
-    `often_faulty` electrodes. Those that the user has `vouched_for` are never among these.
+    often faulty electrodes. One that the user has `vouched_for` is never left out.
     """
     infos = [read_header_bytes(each["cleaning"]["info"]) for each in recordings]
     keys = shared_channels([eeg_names(info, good=True) for info in infos])
@@ -80,7 +96,7 @@ def find_limits(
 
 
 def _sampled_trials(
-    recordings: list[dict[str, Any]],
+    recordings: list[_Recording],
     names: list[str],
     cutting: EpochsSettings,
     settings: RejectSettings,
@@ -96,13 +112,15 @@ def _sampled_trials(
             for pair in _of_run(run, each["wanted"], names, cutting, settings, budget)
         ]
         events = [event for event, _ in sampled]
-        conditions += [len(trials) + matching(events, own) for own in each["conditions"]]
+        conditions += [
+            len(trials) + matching(events, selectors) for selectors in each["conditions"]
+        ]
         trials += [data for _, data in sampled]
     return trials, conditions
 
 
 def _of_run(
-    stored: dict[str, Any],
+    stored: _Run,
     wanted: list[str],
     names: list[str],
     cutting: EpochsSettings,
@@ -121,7 +139,7 @@ def _of_run(
         yield usable[index].event, run.data[rows, start : start + len(samples)][:, judged]
 
 
-def _recording(part: Study, subject: str) -> dict[str, Any]:
+def _recording(part: Study, subject: str) -> Arguments:
     label = part.label(subject, part.recording)
     return {
         "cleaning": out.CLEANING.need(label),
@@ -139,7 +157,7 @@ def _recording(part: Study, subject: str) -> dict[str, Any]:
 
 
 def _tasks(study: Study) -> Iterator[Task]:
-    for subject in study.subjects if has_own_limits(study.parts[0]) else ():
+    for subject in study.subjects if learns_limits(study.parts[0]) else ():
         overrides = [row for part in study.parts for row in runs_and_overrides(part, subject)[1]]
         arguments = {
             "recordings": [_recording(part, subject) for part in study.parts],

@@ -1,7 +1,6 @@
 """Each condition's evoked response and time-frequency power at the sensors."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.trials import Conditions, matching
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 _TIME_POINTS = 40
 _N_FREQUENCIES = 12
@@ -27,8 +26,7 @@ def average_trials(
     frequencies: tuple[float, ...] | None,
     limits: tuple[float, float],
     n_cycles: float | None,
-) -> dict[str, Any]:
-    """`evoked` is (condition, channel, time), `power` (condition, channel, frequency, point)."""
+) -> Items:
     trials, projector = open_trials(recording), sensors["projector"]
     sfreq, times = trials.info["sfreq"], trials.times
     high = min(limits[1], 0.45 * sfreq)
@@ -42,12 +40,12 @@ def average_trials(
     evoked = np.zeros((len(conditions), len(projector), len(times)))
     power = np.zeros((*evoked.shape[:2], len(chosen), len(points)))
     for index, events in enumerate(conditions.values()):
-        own = matching(trials.events, events)
-        for _, batch in trials.batches(sensors["channels"], own):
+        indices = matching(trials.events, events)
+        for _, batch in trials.batches(sensors["channels"], indices):
             batch = projector @ batch if projected else batch
-            evoked[index] += batch.sum(axis=0) / len(own)
+            evoked[index] += batch.sum(axis=0) / len(indices)
             # An offset would ring where a wavelet overhangs the trial's edge.
-            power[index] += wavelets.total(batch - batch.mean(axis=2, keepdims=True)) / len(own)
+            power[index] += wavelets.total(batch - batch.mean(axis=2, keepdims=True)) / len(indices)
     return {
         "evoked": evoked.astype(np.float32),
         "times": times,

@@ -3,9 +3,11 @@
 Each changes every coherence and power a little, which a contrast would find.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Iterator
+
+import mne
 import numpy as np
 
 from hpcconn import outputs as out
@@ -18,7 +20,7 @@ from hpcconn.recordings.cleaning.bridges import count_bridges
 from hpcconn.recordings.cleaning.head import head_distance
 from hpcconn.recordings.sensors.projectors import MATCHED, make_projector
 from hpcconn.recordings.signal_space import ChannelFacts, header_rank, read_header_bytes
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import channel_key
 
 _CLEANED_ELSEWHERE = (
@@ -29,7 +31,7 @@ _CLEANED_ELSEWHERE = (
 
 
 def shared_channels(by_recording: list[list[str]]) -> list[str]:
-    """Their keys, in the first recording's order."""
+    """The keys of the channels that all recordings have, in the first recording's order."""
     keys = [list(map(channel_key, names)) for names in by_recording]
     shared = [key for key in keys[0] if all(key in others for others in keys)]
     if len(shared) < 0.5 * max(map(len, keys)):
@@ -41,12 +43,12 @@ def shared_channels(by_recording: list[list[str]]) -> list[str]:
 
 
 def in_matched_order(names: list[str], matched: list[str]) -> list[str]:
-    """A recording's own spelling of the `matched` channel keys."""
+    """The channels with the `matched` keys, as `names` spells them."""
     spelling = {channel_key(name): name for name in names}
     return [spelling[key] for key in matched]
 
 
-def projector_patterns(info: Any, keys: list[str]) -> np.ndarray:
+def projector_patterns(info: mne.Info, keys: list[str]) -> np.ndarray:
     """(pattern, channel): what the header's projectors remove, on the channels of these `keys`."""
     rows = []
     for each in info["projs"]:
@@ -56,10 +58,10 @@ def projector_patterns(info: Any, keys: list[str]) -> np.ndarray:
     return np.array([row for row in rows if any(row)], np.float32).reshape(-1, len(keys))
 
 
-def with_all_projectors(info: Any, names: list[str], patterns: np.ndarray) -> Any:
+def with_all_projectors(info: mne.Info, names: list[str], patterns: np.ndarray) -> mne.Info:
     """`info`, less the `patterns` (pattern, name) that any of the subject's recordings lost."""
-    own, info = projector_patterns(info, list(map(channel_key, names))), info.copy()
-    if others := [row for row in patterns if not any(np.allclose(row, each) for each in own)]:
+    present, info = projector_patterns(info, list(map(channel_key, names))), info.copy()
+    if others := [row for row in patterns if not any(np.allclose(row, each) for each in present)]:
         info["projs"].append(make_projector(np.array(others), names, MATCHED))
     return info
 
@@ -72,8 +74,7 @@ def _bridged_dimensions(sensors: Arrays) -> int:
     return count_bridges(sensors["projector"] - spanned, sensors["projector"])
 
 
-def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> dict[str, Any]:
-    """`distance` (m) is by recording: of its head position from the first one's."""
+def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> Items:
     shared = shared_channels([each["channels"] for each in sensors.values()])
     infos = {name: read_header_bytes(each["info"]) for name, each in sensors.items()}
     lost_by_any = [projector_patterns(info, shared) for info in infos.values()]
@@ -83,7 +84,8 @@ def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> dict[str,
         names = in_matched_order(each["channels"], shared)
         info = with_all_projectors(infos[name], names, patterns)
         emptied = header_rank(infos[name], each["channels"]) - each["rank"]
-        ranks[name] = min(each["rank"], header_rank(info, names) - emptied * (not is_rank_set))
+        possible = header_rank(info, names) - (0 if is_rank_set else emptied)
+        ranks[name] = min(each["rank"], possible)
         if emptied > _bridged_dimensions(each) and not is_rank_set:
             warnings = [_CLEANED_ELSEWHERE]
     for warning in warnings:
@@ -109,9 +111,9 @@ def match_recordings(sensors: dict[str, Arrays], is_rank_set: bool) -> dict[str,
 
 def _tasks(study: Study) -> Iterator[Task]:
     for subject in study.subjects if study.input.recordings else ():
-        own = {n: out.OWN_SENSORS.need(study.label(subject, n)) for n in study.input.recordings}
+        sensors = {n: out.OWN_SENSORS.need(study.label(subject, n)) for n in study.input.recordings}
         yield out.MATCHING.task(
-            subject, match_recordings, {"sensors": own, "is_rank_set": bool(study.input.rank)}
+            subject, match_recordings, {"sensors": sensors, "is_rank_set": bool(study.input.rank)}
         )
 
 
@@ -122,7 +124,7 @@ def _differences(study: Study, known: Known, subject: str) -> Iterator[str]:
         shared_channels([facts.channels for facts in channels] or [[]])
     except InputError as error:
         yield str(error)
-    trials = [own for label in labels if (own := known.get(TrialFacts, label))]
+    trials = [found for label in labels if (found := known.get(TrialFacts, label))]
     if len({round(facts.sfreq, 1) for facts in trials}) > 1:
         yield (
             "input.recordings differ in sampling rate, and so would their spectra. Resample them "
@@ -140,7 +142,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
 
 
 def _setting_problems(study: Study) -> Iterator[str]:
-    """Each recording is checked as a study of its own. These are about all of them."""
+    """Problems between recordings. Other planners check each recording alone."""
     files: dict[str, str] = {}
     for part in study.parts if study.input.recordings else ():
         if (first := files.setdefault(repr(part.input), part.recording)) != part.recording:

@@ -1,10 +1,12 @@
 """A cleaned run in the store, and the trials that are cut from it as they are read."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from itertools import groupby
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn.recordings.cleaning.runs import Mixer, RunData, trial_matrix, used_columns
@@ -20,7 +22,7 @@ class StoredRun:
         self.mixing: np.ndarray | None = continuous.get("mixing")
 
     @cached_property
-    def info(self) -> Any:
+    def info(self) -> mne.Info:
         return read_header_bytes(self.continuous["info"])
 
     def whole(self) -> np.ndarray:
@@ -35,7 +37,10 @@ class StoredRun:
 def load_run(continuous: Arrays, segments: Arrays) -> RunData:
     stored, spans = StoredRun(continuous), segments["spans"].values()
     return RunData(
-        stored.info, stored.whole(), [span for own in spans for span in own], stored.mixing
+        stored.info,
+        stored.whole(),
+        [span for of_cause in spans for span in of_cause],
+        stored.mixing,
     )
 
 
@@ -50,7 +55,7 @@ class TrialReader:
         runs: list[Arrays],
         places: list[tuple[int, int]],
         length: int,
-        info: Any,
+        info: mne.Info,
         cleaning: Arrays,
         repair: Callable[[int, np.ndarray], np.ndarray],
     ) -> None:
@@ -81,13 +86,15 @@ class TrialReader:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for matrix, positions in self._by_run(indices):
             mixing, used = used_columns(matrix[picks])
-            own = indices[positions]
-            yield own, mixing, np.array([self._rows(index)[used] for index in own])
+            in_run = indices[positions]
+            yield in_run, mixing, np.array([self._rows(index)[used] for index in in_run])
 
     def _by_run(self, indices: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each stretch of `indices` in one run: its (channel, row) matrix, and their places."""
-        for run, own in groupby(range(len(indices)), lambda at: int(self._places[indices[at], 0])):
-            yield self._layout(run)[0], np.array(list(own))
+        for run, positions in groupby(
+            range(len(indices)), lambda at: int(self._places[indices[at], 0])
+        ):
+            yield self._layout(run)[0], np.array(list(positions))
 
     def _rows(self, index: int) -> np.ndarray:
         run, start = self._places[index].tolist()

@@ -13,16 +13,17 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import note, suggest
 from hpcconn.methods.spectra import estimators
 from hpcconn.methods.spectra.estimators import make_basis
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions, Trials
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
-def estimator(settings: SpectraSettings) -> dict[str, Any]:
+def estimator(settings: SpectraSettings) -> Arguments:
     """The settings that the chosen method uses, and no others."""
     used = {
         "morlet": ("frequency_step", "n_cycles", "decim"),
@@ -51,14 +52,15 @@ def mean_spectra(
             blocks = ((mixing @ each.view(float)).view(complex) for each in blocks)
         for block, coefficients in enumerate(blocks):
             for index, in_sets in enumerate(kinds):
-                own = coefficients[kind.ravel() == index]
-                sums[in_sets] += estimators.outer_sum(own)
-                for member in np.flatnonzero(in_sets & subtract_evoked).tolist():
-                    evoked[member, block] = evoked.get((member, block), 0) + own.sum(axis=0)
+                of_kind = coefficients[kind.ravel() == index]
+                sums[in_sets] += estimators.outer_sum(of_kind)
+                for member in np.flatnonzero(in_sets).tolist() if subtract_evoked else ():
+                    evoked[member, block] = evoked.get((member, block), 0) + of_kind.sum(axis=0)
     for (member, _), total in evoked.items():
         sums[member] -= estimators.outer_sum(total[None]) / len(sets[member])
     # Subtracting the average uses up one trial's worth of variance.
-    counts = [len(bases) * (len(indices) - subtract_evoked) for indices in sets]
+    lost = 1 if subtract_evoked else 0
+    counts = [len(bases) * (len(indices) - lost) for indices in sets]
     return sums / np.reshape(counts, (-1, 1, 1))
 
 
@@ -73,8 +75,7 @@ def compute_spectra(
     limits: Arrays | None = None,
     consecutive: bool = False,
     **estimator: Any,
-) -> dict[str, Any]:
-    """`csd` (condition, channel, channel) has every trial, and `equalized_csd` the drawn ones."""
+) -> Items:
     trials, projector = open_trials(recording), sensors["projector"]
     every, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
     basis = make_basis(trials.times, trials.info["sfreq"], window, band, **estimator)
@@ -91,7 +92,7 @@ def compute_spectra(
 
 
 def spectra_task(
-    study: Study, output: Output, labels: tuple[str, ...], estimate: dict[str, Any]
+    study: Study, output: Output, labels: tuple[str, ...], estimate: Arguments
 ) -> Task:
     """The first label is the subject. `estimate` has the band, the window and the estimator."""
     assert study.spectra

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -14,13 +14,22 @@ from hpcconn.pipeline.contrasts import Model, usable_models
 from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import Planner
 from hpcconn.statistics.joint_null import JointNull
+from hpcconn.store.arrays import Arrays
+
+
+class SharedNulls(TypedDict):
+    """The `nulls` of a test and then of the rest of its `Family`, and the family's `factor`."""
+
+    nulls: list[Arrays]
+    factor: float
+
 
 # See `corrected_together`.
-FamilyArgument = dict[str, Any] | Literal["null"] | None
+FamilyArgument = SharedNulls | Literal["null"] | None
 
 
 class Member(NamedTuple):
-    """A test. Those of one `place`, such as a seed or a band, can be corrected together."""
+    """A test. Tests of one `place`, such as a seed or a band, can be corrected together."""
 
     contrast: str
     metric: str = ""
@@ -28,7 +37,7 @@ class Member(NamedTuple):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Those of its task."""
+        """The labels of the test's task."""
         return tuple(filter(None, (self.contrast, *self.place, self.metric)))
 
 
@@ -47,11 +56,11 @@ def families(study: Study, tests: Mapping[Member, Model]) -> dict[Member, Family
     if not study.statistics:
         return {}
     across_contrasts, across_metrics = map(study.statistics.corrects, ("contrasts", "metrics"))
-    scopes: dict[Member, dict[Member, Any]] = {}
+    scopes: dict[Member, dict[Member, object]] = {}
     for member, model in tests.items():
         scope = Member(
-            member.contrast * (not across_contrasts),
-            member.metric * (not across_metrics),
+            "" if across_contrasts else member.contrast,
+            "" if across_metrics else member.metric,
             member.place,
         )
         scopes.setdefault(scope, {})[member] = model.arrangements()
@@ -86,8 +95,10 @@ def corrected_together(study: Study, tests: Mapping[Member, Task]) -> Iterator[T
         yield task
 
 
-def joint_nulls(own: np.ndarray, correct_bands: bool, family: Any) -> list[JointNull]:
-    """For each part (a band and window) of the maxima `own` (part, threshold, row)."""
+def joint_nulls(
+    maxima_by_part: np.ndarray, correct_bands: bool, family: SharedNulls | None
+) -> list[JointNull]:
+    """The null of each part (a band and window), from maxima (part, threshold, row)."""
 
     def of_parts(maxima: np.ndarray) -> np.ndarray:
         return np.broadcast_to(maxima.max(axis=0), maxima.shape) if correct_bands else maxima
@@ -99,7 +110,7 @@ def joint_nulls(own: np.ndarray, correct_bands: bool, family: Any) -> list[Joint
             np.vstack([each[part] for each in others]) if others else None,
             family["factor"] if family else 1.0,
         )
-        for part, maxima in enumerate(of_parts(own))
+        for part, maxima in enumerate(of_parts(maxima_by_part))
     ]
 
 

@@ -13,6 +13,7 @@ from hpcconn import outputs as out
 from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, numbered
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.statistics.families import (
@@ -25,13 +26,11 @@ from hpcconn.statistics.bundles import Search
 from hpcconn.statistics.designs import Design, largest_t
 from hpcconn.statistics.joint_null import JointNull
 from hpcconn.statistics.linkage import Linkage
-from hpcconn.store.arrays import Arrays
-
-Items = Iterator[tuple[str, np.ndarray]]
+from hpcconn.store.arrays import Arrays, Items
 
 
 class _Clusters:
-    """Of a map (observation, source), along the edges of the template's grid."""
+    """The cluster test of a map (observation, source), along the edges of the template's grid."""
 
     def __init__(
         self, values: np.ndarray, design: Design, linkage: Linkage, thresholds: list[float]
@@ -55,7 +54,7 @@ class _Clusters:
 
 
 class _LargestT:
-    """Of values (observation, feature, ...)."""
+    """The test of values (observation, feature, ...) against the largest t."""
 
     def __init__(self, values: np.ndarray, design: Design) -> None:
         self._design, self._known = design, np.isfinite(values).all(axis=0)
@@ -79,7 +78,7 @@ def compare_features(
     template: Arrays | None = None,
     power_threshold: float | tuple[float, ...] = (),
     family: FamilyArgument = None,
-) -> Items:
+) -> Iterator[tuple[str, np.ndarray]]:
     """`parts` has (subject, weighted condition, feature, ...) for each band and window.
 
     The other arguments are those that `plan_tests` adds to a task's.
@@ -107,7 +106,7 @@ def compare_features(
 def subject_means(
     summary: Arrays, subjects: list[str], conditions: list[str], model: Model
 ) -> np.ndarray:
-    """What `model` compares, of the `subject_means` (subject, condition, ...) of all of these."""
+    """The model's subjects and conditions, from `subject_means` (subject, condition, ...)."""
     chosen = np.ix_([*map(subjects.index, model.subjects)], [*map(conditions.index, model.weights)])
     return summary["subject_means"][chosen]
 
@@ -124,7 +123,7 @@ def plan_tests(
     study: Study,
     output: Output,
     function: Callable[..., Items],
-    tests: Mapping[Member, dict[str, Any]],
+    tests: Mapping[Member, Arguments],
 ) -> Iterator[Task]:
     """The tasks of a `feature_test`. `tests` has each one's arguments, with its `model`.
 
@@ -132,7 +131,7 @@ def plan_tests(
     """
     if study.statistics is None:
         return
-    shared: dict[str, Any] = {"correct_bands": study.statistics.corrects("bands")}
+    shared: Arguments = {"correct_bands": study.statistics.corrects("bands")}
     if output.features == "sources":
         threshold = study.statistics.power_threshold
         shared = {"template": out.TEMPLATE.need(), "power_threshold": threshold} | shared
@@ -147,7 +146,7 @@ def plan_tests(
 def plan_parcel_tests(
     study: Study, output: Output, tested: Output, metrics: Iterable[str]
 ) -> Iterator[Task]:
-    """For each metric, whose `subject_means` are in `tested`, by metric, band and window."""
+    """A test for each contrast and metric. `tested` has `subject_means` by metric and span."""
     tests = {
         Member(contrast, metric): {
             "summaries": [tested.need(metric, *span) for span in output.parts_of(study)],

@@ -1,9 +1,13 @@
 """The tasks of the bundle tests, in sizes that follow from the hits that chance gives."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.effects import (
+    effect_tasks,
+    sums_of_blocks,
+    sums_of_matrices,
+)
 from hpcconn.analyses.connectivity.bundles.search import (
     HITS_A_ROW,
     HitSearch,
@@ -14,10 +18,12 @@ from hpcconn.analyses.connectivity.bundles.search import (
 from hpcconn.analyses.connectivity.bundles.tests import Test, tests
 from hpcconn.analyses.connectivity.bundles.tiles import tile_tasks
 from hpcconn.analyses.connectivity.outputs import BUNDLES, HITS, NULL, TILES
+from hpcconn.analyses.connectivity.summaries import summary_tasks
 from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import note
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.outputs.values import BLOCK_PAIRS
 from hpcconn.pipeline.anatomy.grid import blocks, estimated_size
@@ -27,6 +33,7 @@ from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.statistics.families import Member, families
 from hpcconn.statistics.designs import Design
 from hpcconn.statistics.hits import hit_rate, split_rows
+from hpcconn.store.journal import Name
 
 _HITS_A_BLOCK = 8e6
 _HITS_A_BATCH = 4e6
@@ -44,7 +51,7 @@ def _schedule(design: Design, threshold: float, n_pairs: int) -> list[list[range
     return [split_rows(group, a_batch) for group in groups]
 
 
-def _block_task(output: Output, labels: Any, block: tuple[int, range], search: HitSearch) -> Task:
+def _block_task(output: Output, labels: Name, block: tuple[int, range], search: HitSearch) -> Task:
     test = search.test
     arguments = {
         "values": test.values(block[0]),
@@ -59,7 +66,7 @@ def _block_task(output: Output, labels: Any, block: tuple[int, range], search: H
 
 def search_tasks(
     study: Study, size: GridSize, searches: list[HitSearch], outputs: tuple[Output, Output]
-) -> tuple[list[Task], list[dict[str, Any]]]:
+) -> tuple[list[Task], list[Arguments]]:
     """The tasks that find hits, and for each search, the arguments that name its `hits`.
 
     outputs: that of a block of stored values, and that of a tile where none are kept.
@@ -68,12 +75,12 @@ def search_tasks(
         return tile_tasks(study, size, searches, outputs[1])
     tasks, found = [], []
     for search in searches:
-        own = [
+        by_block = [
             _block_task(outputs[0], (*search.labels, index), block, search)
             for index, block in enumerate(blocks(study, size))
         ]
-        tasks += own
-        found.append({"hits": [Need(task.name) for task in own]})
+        tasks += by_block
+        found.append({"hits": [Need(task.name) for task in by_block]})
     return tasks, found
 
 
@@ -82,7 +89,7 @@ def _null_needs(test: Test, threshold: float, size: GridSize) -> list[Need]:
     return [NULL.need(*test.name, batch.start) for group in groups for batch in group]
 
 
-def _corrections(study: Study, every: list[Test], size: GridSize) -> Iterator[dict[str, Any]]:
+def _corrections(study: Study, every: list[Test], size: GridSize) -> Iterator[Arguments]:
     """For each test, the arguments of `gather_bundles` that say what it is corrected across."""
     assert study.statistics
     lowest = each_threshold(study.statistics.threshold)[0]
@@ -99,6 +106,19 @@ def _corrections(study: Study, every: list[Test], size: GridSize) -> Iterator[di
 
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    """All that reads the values of all pairs: from blocks of stored ones, or else from tiles."""
+    if study.connectivity.keep_values:
+        yield from summary_tasks(study, size)
+        yield from _test_tasks(study, size)
+        yield from sums_of_blocks(study, size)
+        yield from effect_tasks(study, len(blocks(study, size)))
+    else:
+        yield from _test_tasks(study, size)
+        yield from sums_of_matrices(study)
+        yield from effect_tasks(study, 1)
+
+
+def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     every, settings = tests(study), study.statistics
     lowest, *higher = each_threshold(settings.threshold) if settings else [0.0]
     searches = [
@@ -112,10 +132,10 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if settings is None:
         return
     corrections = dict(zip([t.name for t in every], _corrections(study, every, size), strict=True))
-    for search, own in zip(searches, hits, strict=True):
+    for search, its_hits in zip(searches, hits, strict=True):
         test, design = search.test, search.test.model.design()
         a_row = hit_rate(design, lowest) * size.n_pairs
-        shared = own | {
+        shared = its_hits | {
             "shared_grid": out.GRID.need(),
             "max_spread": settings.max_spread,
             "antisymmetric": test.has_direction,

@@ -8,22 +8,25 @@ bundles: the observed hits and the whole null -> bundles with p-values.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcconn.analyses.connectivity.bundles.tests import Test
 from hpcconn.errors import InputError
 from hpcconn.numerics.pairs import PairGrid
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.statistics.bundles import choose_bundles, largest_masses
 from hpcconn.statistics.hits import find_hits, hit_rate, split_rows
 from hpcconn.statistics.joint_null import JointNull
 from hpcconn.statistics.linkage import Linkage, orient_ends
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import PIECE, ChunkValues
+from hpcconn.store.journal import Name
 
+_Values = TypeVar("_Values", ChunkValues, np.ndarray)
 _VALUES_IN_MEMORY = 2**23
 _BYTES_A_HIT = 12
 HITS_A_ROW = 20e6  # the most that fit in about 1.5 GB; a null that expects a quarter is refused
@@ -34,12 +37,12 @@ class HitSearch:
     """The hits of one test under some `batches` of permutations. `labels` name their output."""
 
     test: Test
-    labels: tuple[Any, ...]
+    labels: Name
     threshold: float
     batches: list[range]
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"model": self.test.model, "threshold": self.threshold, "batches": self.batches}
 
     def cost(self, n_pairs: int) -> tuple[float, float]:
@@ -50,28 +53,31 @@ class HitSearch:
         return 40 * n_hits + 30 * values, _BYTES_A_HIT * n_hits
 
 
-def _contrasted(values: list[list[Any]], read: Callable[[Any], np.ndarray], model: Model) -> Any:
+def _contrasted(
+    values: list[list[_Values]], read: Callable[[_Values], np.ndarray], model: Model
+) -> np.ndarray:
     """`Model.combine` of what is `read` from each of `values`, one subject at a time."""
     if model.keeps_conditions:
         return np.array([read(each) for conditions in values for each in conditions], np.float64)
     weights, combined = list(map(np.float64, model.weights.values())), None
     for subject, conditions in enumerate(values):
         for each, weight in zip(conditions, weights, strict=True):
-            own = model.transformed(read(each))
-            combined = np.zeros((len(values), len(own))) if combined is None else combined
-            combined[subject] += weight * own
+            transformed = model.transformed(read(each))
+            combined = np.zeros((len(values), len(transformed))) if combined is None else combined
+            combined[subject] += weight * transformed
+    assert combined is not None
     return combined
 
 
 def search_pairs(
-    values: list[list[Any]],
-    read: Callable[[range, Any], np.ndarray],
+    values: list[list[_Values]],
+    read: Callable[[range, _Values], np.ndarray],
     index: np.ndarray,
     ends: np.ndarray,
     model: Model,
     threshold: float,
     batches: list[range],
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     """The hits of each batch, named by its first permutation; and alone, the observed ones.
 
     values: by subject, then weighted condition. read: gives some of the pairs of one of them.
@@ -85,9 +91,12 @@ def search_pairs(
     hits = find_hits(combined, model.design(), threshold, range(first, batches[-1].stop))
     for batch in batches:
         bounds = hits.bounds[batch.start - first : batch.stop - first + 1]
-        own = slice(bounds[0], bounds[-1])
+        in_batch = slice(bounds[0], bounds[-1])
         yield from numbered(
-            batch.start, bounds=bounds - bounds[0], ends=ends.take(hits.pair[own], 1), t=hits.t[own]
+            batch.start,
+            bounds=bounds - bounds[0],
+            ends=ends.take(hits.pair[in_batch], 1),
+            t=hits.t[in_batch],
         )
     if first == 0:
         observed = hits.pair[: hits.bounds[1]]
@@ -98,7 +107,7 @@ def search_pairs(
 
 def search_block(
     values: list[list[ChunkValues]], row: int, pairs: range, shared_grid: Arrays, **test: Any
-) -> Iterator[tuple[str, Any]]:
+) -> Items:
     """`search_pairs` in stored values."""
 
     def read(part: range, chunk: ChunkValues) -> np.ndarray:
@@ -124,8 +133,8 @@ def null_batch(
     antisymmetric: bool,
     higher: Sequence[float] = (),
     prefix: str = "",
-) -> dict[str, Any]:
-    """`maxima` is (row,) or, with `higher` levels of the statistic, (threshold, row)."""
+) -> dict[str, np.ndarray]:
+    """`higher` has the statistic's level at each further threshold."""
     parts = [Part(Under(block, prefix), batch.start) for block in hits]
     bounds = np.array([block["bounds"] for block in parts])
     counts = np.diff(bounds)
@@ -134,13 +143,13 @@ def null_batch(
     # Each block is sorted by permutation: interleave them, so that the whole is.
     targets = starts[:-1] + counts.cumsum(axis=0) - counts
     ends, t = np.empty((starts[-1], 2), np.int32), np.empty(starts[-1])
-    for block, own, target in zip(parts, bounds, targets, strict=True):
-        places = np.repeat(target - own[:-1], np.diff(own)) + np.arange(own[-1])
+    for block, edges, target in zip(parts, bounds, targets, strict=True):
+        places = np.repeat(target - edges[:-1], np.diff(edges)) + np.arange(edges[-1])
         (ends[:, 0][places], ends[:, 1][places]), t[places] = block["ends"], block["t"]
 
     def of_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        own = slice(starts[rows.start], starts[rows.stop])
-        return ends[own], t[own]
+        in_rows = slice(starts[rows.start], starts[rows.stop])
+        return ends[in_rows], t[in_rows]
 
     linkage = Linkage.build(shared_grid["position"], max_spread, antisymmetric)
     maxima = largest_masses(linkage, starts, of_rows, higher)
@@ -174,12 +183,10 @@ def gather_bundles(
     others: Sequence[list[list[Arrays]]] = (),
     factor: float = 1.0,
     prefix: str = "",
-) -> dict[str, Any]:
-    """`others` has the `nulls` of the test's `Family`, whose `factor` this is.
+) -> Items:
+    """`others` has the `nulls` of the rest of the test's `Family`, and `factor` is the family's.
 
-    `swapped` marks the pairs whose second source lies at their bundle's first end. Where the
-    p-values do not follow from `maxima` alone, `null_p` (threshold, row) has that of each maximum,
-    and `level` (bundle,) numbers each bundle's threshold.
+    `level` and `null_p` are stored where the p-values do not follow from `maxima` alone.
     """
     maxima = _shared_maxima(nulls)
     null = JointNull(maxima, np.vstack([*map(_shared_maxima, others)]) if others else None, factor)
@@ -200,6 +207,6 @@ def gather_bundles(
         "maxima": maxima if higher else maxima[0],
     }
     if higher or others or factor > 1:
-        null_p = np.array([null.p_values(own, level) for level, own in enumerate(maxima)])
+        null_p = np.array([null.p_values(at_level, level) for level, at_level in enumerate(maxima)])
         items |= {"level": found.level, "null_p": null_p}
     return items

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -26,14 +26,14 @@ from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.pipeline.sources.filters import FilterInputs, filter_arguments
 from hpcconn.pipeline.sources.uncoupled import metrics_with_share
-from hpcconn.store.arrays import Arrays
+from hpcconn.store.arrays import Arrays, Items
 
 
 @dataclass(frozen=True)
 class _WithoutCoupling(FilterInputs):
-    """The same filters' inputs, with the condition's uncoupled models in its data's place."""
+    """The inputs of a condition's filters, with its data replaced by their uncoupled models."""
 
-    sampled: Any = None
+    sampled: np.ndarray = field(kw_only=True)
     covariance_model: np.ndarray | None = None
 
     def csd(self) -> np.ndarray:
@@ -42,8 +42,8 @@ class _WithoutCoupling(FilterInputs):
     def fitted_to(self) -> np.ndarray:
         if self.model is not None:
             return self.model["matrix"]
-        own = self.sampled.real if self.covariance_model is None else self.covariance_model
-        return loaded(own, self.reg, len(self.sensors["channels"]))
+        matrix = self.sampled.real if self.covariance_model is None else self.covariance_model
+        return loaded(matrix, self.reg, len(self.sensors["channels"]))
 
     def values(self, metric: str, pairs: np.ndarray) -> np.ndarray:
         """(pair,), for `pairs` (2, pair) of the dipoles' sources."""
@@ -66,7 +66,7 @@ def sum_spread(
     uncoupled: Arrays,
     seed: int,
     **inputs: Any,
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, np.ndarray]]:
     """For each of the (metric, bundles) `tested`: the model's `sums` (described bundle,)."""
     [(kind, vectors)] = dipoles.items()
     real = FilterInputs(dipoles, **inputs)
@@ -87,15 +87,17 @@ def share_spread(
     effects: Arrays,
     model: Model,
     alpha: float,
-) -> dict[str, Any]:
-    """`share` is (described bundle,). `sums` is by subject, then weighted condition."""
+) -> Items:
+    """`sums` is by subject, then weighted condition."""
     means, model = effects["means"], model.untransformed()
     count = means.shape[2]
     modelled = stack_sums(sums)["sums"] / np.bincount(bundles["bundle"])[:count]
     share = model.design().share(model.combine(modelled), model.combine(means))
     suspect = np.flatnonzero((bundles["p_value"][:count] <= alpha) & (share > SUSPECT_SHARE))
     if len(suspect):
-        named = ", ".join(map(str, suspect[:10])) + ", ..." * (len(suspect) > 10)
+        named = ", ".join(map(str, suspect[:10]))
+        if len(suspect) > 10:
+            named += ", ..."
         note(
             f"field spread alone would give over {SUSPECT_SHARE:.0%} of the effect in significant "
             f"bundle {named}. Check it with residual_coherence"
