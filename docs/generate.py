@@ -1,11 +1,11 @@
 """python -m docs.generate: rewrites the parts of the docs that follow from the code."""
 
 import json
-import sys
 import tempfile
 import typing
 from collections import defaultdict
 from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from pydantic.fields import FieldInfo
 
 from docs.gallery import gallery_page
 from docs.references import commands_page, python_page
-from hpcconn.analyses import ANALYSES
+from hpcconn import analyses
 from hpcconn.config.loading import load_study, section_model
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task, references
@@ -127,25 +127,28 @@ def _planned_tasks() -> Iterator[Task]:
             yield from (*study_tasks(study), *grid_tasks(study, GridSize(100, 1000)))
 
 
-def _folder_of(output: Output, task: Task) -> str:
-    """That of the analysis that declares the output, or else that of the task's function."""
-    for analysis in ANALYSES:
-        declared = sys.modules.get(f"{analysis.package}.outputs")
-        if declared and output in vars(declared).values():
-            return analysis.name
-    return task.function.__module__.split(".")[2]
+def declared_outputs() -> dict[Output, str]:
+    """Each output's analysis, or "" if it is shared. The order does not depend on imports."""
+    modules = {"": import_module("hpcconn.outputs")}
+    for folder in sorted(Path(analyses.__file__).parent.glob("*/outputs.py")):
+        name = folder.parent.name
+        modules[name] = import_module(f"hpcconn.analyses.{name}.outputs")
+    members = ((each, name) for name, module in modules.items() for each in vars(module).values())
+    return {each: name for each, name in members if isinstance(each, Output)}
 
 
 def flow_chart() -> str:
     """The stages by the folder that plans them, without arrows that a longer path implies."""
     needs: dict[str, set[str]] = defaultdict(set)
     topics: dict[str, dict[str, None]] = defaultdict(dict)
+    analysis_of = declared_outputs()
     for task in _planned_tasks():
         needs[task.stage] |= {
             str(n.name[0]) for n in references(task.arguments) if isinstance(n, Need)
         }
         if not any(task.stage in stages for stages in topics.values()):
-            topics[_folder_of(OUTPUTS[task.stage], task)][task.stage] = None
+            folder = analysis_of[OUTPUTS[task.stage]] or task.function.__module__.split(".")[2]
+            topics[folder][task.stage] = None
 
     def upstream(stage: str) -> set[str]:
         return needs[stage].union(*map(upstream, needs[stage]))
@@ -186,10 +189,10 @@ def _item_row(item: Array | Value) -> str:
 def stage_tables() -> str:
     """A table for each stage. One that stores the same as an earlier stage points to it."""
     lines, first_with = [], {}
-    for output in OUTPUTS.values():
+    for output in declared_outputs():
         axes = ", ".join(output.axes.split())
         tasks = f"A task for each {axes}." if axes else "One task for the study."
-        lines += [f"#### `{output.stage}`", ""]
+        lines += [f"## `{output.stage}`", ""]
         if (first := first_with.setdefault(output.items, output)) is not output:
             lines += [f"{tasks} The items are those of `{first.stage}`.", ""]
             continue
@@ -208,7 +211,7 @@ def pages() -> dict[Path, str]:
         "gallery.md": gallery_page,
     }
     texts = {folder / name: write() for name, write in whole.items()}
-    for name, text in {"contributing.md": flow_chart(), "results.md": stage_tables()}.items():
+    for name, text in {"contributing.md": flow_chart(), "stages.md": stage_tables()}.items():
         before, _, rest = (folder / name).read_text().partition(_START)
         texts[folder / name] = f"{before}{_START}{text}{_END}{rest.partition(_END)[2]}"
     return texts
