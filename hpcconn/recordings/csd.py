@@ -11,11 +11,13 @@ from hpcconn.anatomy.forward.leadfields import open_forward
 from hpcconn.anatomy.heads.placeholders import mark_unlocated
 from hpcconn.config.base import Band
 from hpcconn.errors import InputError
+from hpcconn.recordings.formats.table import FIF, format_of
 from hpcconn.recordings.raw import open_raw
 from hpcconn.recordings.sensors.projectors import add_projectors
 from hpcconn.recordings.trials import read_epochs
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import channel_key, missing_file_problem
+from hpcconn.userfiles.textfiles import channel_key
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,13 @@ class CsdFile:
 
 
 def read_csd(path: Path) -> CsdFile:
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    try:
-        with reading(path):
-            csd = mne.time_frequency.read_csd(str(path))
+    complaint = (
+        "is not a whole CSD file ({error}). Copy it again, or save it anew with "
+        "MNE's CrossSpectralDensity.save, under a name that ends in .h5."
+    )
+    with opening(path, complaint), reading(path):
+        csd = mne.time_frequency.read_csd(str(path))
         matrices = np.array([csd.get_data(index=index) for index in range(len(csd))], complex)
-    except Exception as error:
-        raise InputError(
-            f"{path} is not a whole CSD file ({error}). Copy it again, or save it anew with "
-            "MNE's CrossSpectralDensity.save, under a name that ends in .h5."
-        ) from None
     if not np.isfinite(matrices).all():
         raise InputError(f"{path} has NaN or infinite values. Compute it anew.")
     bins = [np.atleast_1d(np.asarray(each, float)) for each in csd.frequencies]
@@ -66,17 +64,10 @@ def read_csd(path: Path) -> CsdFile:
 
 def read_header(path: Path) -> Any:
     """The measurement info of a recording, or of any FIF file that has one."""
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    if path.suffix.lower() == ".mat":
-        return read_epochs(path).info
-    if not path.name.endswith((".fif", ".fif.gz")):
-        return open_raw(path).info
-    try:
-        with reading(path):
-            return mne.io.read_info(path)
-    except Exception as error:
-        raise InputError(f"{path} has no whole header ({error}). Copy it again.") from None
+    if (kind := format_of(path)) is not FIF:
+        return open_raw(path).info if kind.read_raw else read_epochs(path).info
+    with opening(path, "has no whole header ({error}). Copy it again."), reading(path):
+        return mne.io.read_info(path)
 
 
 def forward_header(path: Path) -> Any:

@@ -12,8 +12,9 @@ from hpcconn.errors import InputError, note
 from hpcconn.recordings.sensors.projectors import add_projectors, projector
 from hpcconn.recordings.signal_space import good_channels
 from hpcconn.recordings.trials import Trials
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import channel_key, missing_file_problem
+from hpcconn.userfiles.textfiles import channel_key
 
 MOST_MAXWELL_RANK = 99  # of an expansion of order 9; 8 is usual
 _FLOOR = 1e-3  # of the median eigenvalue
@@ -98,15 +99,8 @@ def check_covariance(noise: NoiseCovariance, channels: list[str], rank: int, max
 
 
 def read_covariance(path: Path) -> NoiseCovariance:
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    try:
-        with reading(path):
-            covariance = mne.read_cov(path)
-    except Exception as error:
-        raise InputError(
-            f"{path} is not a whole covariance file ({error}). Save it anew."
-        ) from None
+    with opening(path, "is not a whole covariance file ({error}). Save it anew."), reading(path):
+        covariance = mne.read_cov(path)
     data = np.diag(covariance.data) if covariance["diag"] else covariance.data
     names, bads = covariance.ch_names, list(covariance["bads"])
     good = ~np.isin(names, bads)

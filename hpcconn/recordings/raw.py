@@ -1,4 +1,4 @@
-"""Continuous recordings of each vendor: opening them, and saying why one cannot be opened."""
+"""Opening a continuous recording, with what its sidecars and the settings say of it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from pydantic import BaseModel
 
 from hpcconn.anatomy.heads.placeholders import mark_unlocated
 from hpcconn.errors import InputError, Note, note, suggest
-from hpcconn.recordings.formats import brainvision, bti, ctf, cuts, edf, eeglab, egi, fil, kit
+from hpcconn.recordings.formats import bti, ctf, cuts, edf
+from hpcconn.recordings.formats.table import EDF, format_of
 from hpcconn.recordings.sensors.channels_table import apply_channels_table
 from hpcconn.recordings.sensors.electrodes import (
     Electrodes,
@@ -23,8 +24,7 @@ from hpcconn.recordings.sensors.electrodes import (
     use_electrodes,
     wanted_channels,
 )
-from hpcconn.recordings.trials import split_parts
-from hpcconn.userfiles.damage import fif_content, file_problem, is_disk_trouble
+from hpcconn.userfiles.damage import file_problem, opening
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import channel_key
 
@@ -32,15 +32,6 @@ EMPTY_ROOM = "empty room"  # in place of a run's label
 _LEAST_JUMP = 0.1  # s; a clock in single precision is too coarse for less
 # Kept beside the sensors, for artifacts and as external signals
 OTHER_TYPES = dict.fromkeys(("eog", "ecg", "emg", "misc", "bio", "stim"), True)
-_READERS = {
-    (".ds",): ctf.read,
-    kit.SUFFIXES: kit.read,
-    (fil.ENDING,): fil.read,
-    edf.SUFFIXES: edf.read,
-    (".vhdr",): brainvision.read,
-    (".set",): eeglab.read,
-    (".mff",): egi.read,
-}
 
 
 class Run(BaseModel, frozen=True):
@@ -69,80 +60,28 @@ class Run(BaseModel, frozen=True):
 
 def open_raw(path: Path) -> mne.io.BaseRaw:
     """Open a continuous recording of any format, without loading its samples if MNE can."""
-    if problem := file_problem(path):
-        raise InputError(problem)
-    try:
-        raw = _read_by_vendor(path)
+    complaint = (
+        "cannot be read as a continuous recording ({error}). "
+        "If it is truncated or a part is missing, copy or download it again."
+    )
+    with opening(path, complaint, "raw"):
+        if not (read := format_of(path).read_raw):
+            raise InputError(
+                f"{path} is not a continuous recording that hpcconn reads. If it holds FieldTrip's "
+                "trials, name it in input.epochs."
+            )
+        raw = read(path)
         with reading(path):
             raw.get_data(start=raw.n_times - 1)
-    except InputError:
-        raise
-    except Exception as error:  # the vendors' readers fail in many ways on a damaged file
-        if is_disk_trouble(error):
-            raise
-        if (content := fif_content(path)) == "epochs":
-            raise InputError(
-                f"{path} holds epochs, not a continuous recording. Name it in input.epochs."
-            ) from error
-        if content not in (None, "raw"):
-            raise InputError(
-                f"{path} is MNE's {content} file, not a continuous recording. Check the path."
-            ) from error
-        raise InputError(
-            f"{path} cannot be read as a continuous recording ({error}). "
-            "If it is truncated or a part is missing, copy or download it again."
-        ) from error
     for part in raw.filenames[1:]:
         if problem := file_problem(Path(part)):
             raise InputError(problem)
     return raw
 
 
-def _read_by_vendor(path: Path) -> mne.io.BaseRaw:
-    name = path.name.lower()
-    if name.endswith((".fif", ".fif.gz")):
-        with reading(path):
-            return mne.io.read_raw_fif(path, allow_maxshield="yes")
-    for endings, read in _READERS.items():
-        if name.endswith(endings):
-            return read(path)
-    if name.endswith(".mat"):
-        raise InputError(
-            f"{path} is not a continuous recording that hpcconn reads. If it holds FieldTrip's "
-            "trials, name it in input.epochs."
-        )
-    if name.endswith((".eeg", ".vmrk", ".fdt")):
-        header = path.with_suffix(".set" if name.endswith(".fdt") else ".vhdr")
-        if header.exists():
-            raise InputError(f"{path} is only a part of a recording. Name {header.name}.")
-    if data := bti.data_file(path):
-        return bti.read(data)
-    raise InputError(
-        f"{path} is not a recording that hpcconn reads: Neuromag (.fif), CTF (a .ds folder), "
-        "KIT (.con, .sqd), 4D (a file such as c,rfDC beside its config), the FIL's OPMs "
-        "(_meg.bin), EDF, BDF, BrainVision (.vhdr), EEGLAB (.set) or EGI (a .mff folder). "
-        "Convert it to FIF."
-    )
-
-
 def later_files(path: Path) -> tuple[Path, ...]:
     """The further files that opening `path` reads, as far as their names tell."""
-    name = path.name.lower()
-    if path.is_dir():
-        return ()
-    if name.endswith((".fif", ".fif.gz")):
-        return tuple(split_parts(path)[1:])
-    if name.endswith(edf.SUFFIXES):
-        return ()
-    if name.endswith(".vhdr"):
-        return brainvision.parts(path)
-    if name.endswith(".set"):
-        return eeglab.parts(path)
-    if name.endswith(fil.ENDING):
-        return fil.sidecars(path)
-    if name.endswith(kit.SUFFIXES):
-        return kit.companions(path)
-    return path.with_name("config"), path.with_name("hs_file")
+    return () if path.is_dir() else format_of(path).companions(path)
 
 
 def run_at(path: Path, run: str) -> Run:
@@ -206,7 +145,7 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
         set_types(raw.info, types)
         raw.pick(picked := wanted_channels(raw.info, electrodes, recording.path))
         use_electrodes(raw.info, electrodes, recording.path)
-        if recording.path.suffix.lower() in edf.SUFFIXES:
+        if format_of(recording.path) is EDF:
             in_use = mne.pick_types(raw.info, eeg=True, exclude=())
             edf.use_filters_of(raw, recording.path, picked[in_use])
         return raw

@@ -11,17 +11,15 @@ import numpy as np
 
 from hpcconn.anatomy.heads.placeholders import mark_unlocated
 from hpcconn.errors import InputError
-from hpcconn.recordings.formats import eeglab, fieldtrip
 from hpcconn.recordings.formats.epoched import EpochsFile
+from hpcconn.recordings.formats.table import BTI, FIF, format_of
 from hpcconn.recordings.sensors.electrodes import Electrodes, use_electrodes, wanted_channels
-from hpcconn.userfiles.damage import fif_content, file_problem, is_disk_trouble
-from hpcconn.userfiles.reader_warnings import reading
+from hpcconn.userfiles.damage import opening
 
 _BATCH_VALUES = 2**22
 # Joins the names of events at one onset into that of their trial. Nobody types it.
 ALSO = "\x1f"
 _ADVICE = "Copy it again, or save it anew with MNE's Epochs.save."
-_CONTINUOUS_SUFFIXES = (".edf", ".bdf", ".vhdr", ".mff", ".ds", ".con", ".sqd", ".bin")
 
 # The event names of each condition; None for every trial
 Conditions = dict[str, tuple[str, ...] | None]
@@ -106,57 +104,20 @@ def matching(events: Sequence[str], selectors: Sequence[str] | None) -> np.ndarr
 
 
 def split_parts(path: Path) -> list[Path]:
-    """An epochs or FIF file and the files in which it goes on."""
-    if path.suffix.lower() == ".set":
-        return [path, *eeglab.parts(path)]
-    if path.suffix.lower() == ".mat":
-        return [path, fieldtrip.header_file(path)]
-    parts = [path]
-    while True:
-        name = re.sub(
-            r"(?<=split-)0*1(?!\d)", lambda m: f"{len(parts) + 1:0{len(m[0])}}", path.name
-        )
-        if name == path.name:
-            name = name.replace(".fif", f"-{len(parts)}.fif")
-        if name == path.name or not path.with_name(name).exists():
-            return parts
-        parts.append(path.with_name(name))
-
-
-def _read_fif_epochs(path: Path) -> EpochsFile:
-    with reading(path):
-        epochs = mne.read_epochs(path, proj=False, preload=False)
-    name_of = {code: name for name, code in epochs.event_id.items()}
-    names = [[name_of[code]] for code in epochs.events[:, 2]]
-    return EpochsFile(epochs, names, epochs.events[:, 0], np.arange(len(names)))
+    """An epochs file, and the further files that opening it reads."""
+    return [path, *format_of(path, otherwise=FIF).companions(path)]
 
 
 def _open_epochs(path: Path) -> EpochsFile:
-    if problem := file_problem(path):
-        raise InputError(problem)
-    suffix = path.suffix.lower()
     formats = "MNE's epochs (.fif), EEGLAB's (.set) and FieldTrip's (.mat)"
-    if suffix in _CONTINUOUS_SUFFIXES:
-        raise InputError(f"{path} belongs in input.raw. input.epochs takes {formats}.")
-    read = {".set": eeglab.read_epochs, ".mat": fieldtrip.read_epochs}.get(suffix, _read_fif_epochs)
-    try:
+    complaint = {
+        FIF: f"is not a whole epochs file ({{error}}). {_ADVICE}",
+        BTI: f"is in no format that input.epochs takes: {formats}. Convert it.",
+    }.get(format_of(path), "cannot be read as epochs ({error}). If it is truncated, copy it again.")
+    with opening(path, complaint, "epochs"):
+        if not (read := format_of(path, otherwise=FIF).read_epochs):
+            raise InputError(f"{path} belongs in input.raw. input.epochs takes {formats}.")
         return read(path)
-    except InputError:
-        raise
-    except Exception as error:  # the readers fail in many ways on a damaged file
-        if is_disk_trouble(error):
-            raise
-        if (content := fif_content(path)) == "raw":
-            problem = "is a continuous recording, not epochs. Name it in input.raw."
-        elif content not in (None, "epochs"):
-            problem = f"is MNE's {content} file, not epochs. Check the path."
-        elif suffix in (".fif", ".gz"):
-            problem = f"is not a whole epochs file ({error}). {_ADVICE}"
-        elif suffix in (".set", ".mat"):
-            problem = f"cannot be read as epochs ({error}). If it is truncated, copy it again."
-        else:
-            problem = f"is in no format that input.epochs takes: {formats}. Convert it."
-        raise InputError(f"{path} {problem}") from None
 
 
 def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
@@ -179,9 +140,7 @@ def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
 
     mark_unlocated(epochs.info)
     events = [ALSO.join(file.names[index]) for index in used]
-    # A FIF file may name events that none of its epochs has.
-    is_fif = path.suffix.lower() not in (".set", ".mat")
-    every_name = list(epochs.event_id) if is_fif else [name for own in file.names for name in own]
+    every_name = [*file.listed_names, *(name for names in file.names for name in names)]
     sfreq = epochs.info["sfreq"]
     return Trials(
         info,

@@ -1,11 +1,15 @@
-"""Files that are missing, empty, not yet downloaded or cut short, and what a FIF file holds."""
+"""Files that are missing, empty, not yet downloaded or cut short, or that hold something else."""
 
 import errno
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal
 
 import mne
 
+from hpcconn.errors import InputError
 from hpcconn.userfiles.textfiles import missing_file_problem
 
 _POINTER_STARTS = (b"version https://git-lfs", b"/annex/objects/", b"../", b".git/annex")
@@ -14,6 +18,38 @@ _FIF_CONTENTS = {
     **dict.fromkeys((102, 112, 119), "raw"),
     **{373: "epochs", 104: "evoked", 374: "ICA", 352: "forward", 355: "covariance"},
 }
+
+
+@contextmanager
+def opening(
+    path: Path, complaint: str, recording: Literal["raw", "epochs"] | None = None
+) -> Iterator[None]:
+    """Refuse a missing file, and turn any failure of its reader into an InputError.
+
+    complaint: what follows the path in that message. `{error}` stands for the reader's words.
+    recording: what the file must hold, if it is a recording. It is then examined more closely.
+    """
+    if problem := file_problem(path) if recording else missing_file_problem(path):
+        raise InputError(problem)
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # readers fail in many ways on a damaged file
+        if getattr(error, "errno", None) not in (None, errno.ENOENT, errno.EINVAL, errno.EISDIR):
+            raise  # the disk is at fault, and that may pass
+        if recording and (content := _fif_content(path)) and content != recording:
+            complaint = _wrong_content(content, recording)
+        raise InputError(f"{path} {complaint.format(error=error)}") from error
+
+
+def _wrong_content(content: str, wanted: str) -> str:
+    if content == "raw":
+        return "is a continuous recording, not epochs. Name it in input.raw."
+    if content == "epochs":
+        return "holds epochs, not a continuous recording. Name it in input.epochs."
+    words = "a continuous recording" if wanted == "raw" else "epochs"
+    return f"is MNE's {content} file, not {words}. Check the path."
 
 
 def file_problem(path: Path) -> str | None:
@@ -44,17 +80,12 @@ def truncated(path: Path) -> str:
     return f"{path} is truncated after {path.stat().st_size} bytes. Copy or download it again."
 
 
-def is_disk_trouble(error: Exception) -> bool:
-    """Whether a reader failed for a cause that may pass, and not for the file's content."""
-    return getattr(error, "errno", None) not in (None, errno.ENOENT, errno.EINVAL, errno.EISDIR)
-
-
 def is_truncated_fif(path: Path) -> bool:
     """MNE reads a truncated FIF file as a shorter recording, so follow its tags to the end."""
     return _fif_blocks(path)[1]
 
 
-def fif_content(path: Path) -> str | None:
+def _fif_content(path: Path) -> str | None:
     """What a FIF file holds, such as "raw" or "epochs". `mne.what` mistakes damaged files."""
     blocks = _fif_blocks(path)[0] if path.is_file() else set()
     return next((content for block, content in _FIF_CONTENTS.items() if block in blocks), None)

@@ -70,8 +70,7 @@ def require_within(where: object, count: int, limit: int, what: str) -> None:
 def read_text(path: str | Path, most_bytes: int = MOST_BYTES) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with "\\n" as the line end."""
     path = Path(path)
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
+    require_files(path)
     try:
         with open(path, "rb") as file:
             content = file.read(most_bytes + 1)

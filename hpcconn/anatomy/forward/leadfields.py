@@ -23,8 +23,9 @@ from hpcconn.anatomy.templates.cortex import (
 from hpcconn.errors import InputError
 from hpcconn.methods.inverse.orientations import sphere_centre
 from hpcconn.numerics.blocks import times_matrix
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import channel_key, missing_file_problem
+from hpcconn.userfiles.textfiles import channel_key
 
 _LAYERS = ("inner_skull", "outer_skull", "outer_skin")
 
@@ -49,13 +50,8 @@ class Forward:
 
 def read_trans(path: Path) -> Any:
     """The transform from MRI to head coordinates, whichever way the file has it."""
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    try:
-        with reading(path):
-            trans = mne.read_trans(path)
-    except Exception as error:
-        raise InputError(f"{path} holds no transform ({error}). Save it anew with MNE.") from None
+    with opening(path, "holds no transform ({error}). Save it anew with MNE."), reading(path):
+        trans = mne.read_trans(path)
     frames = mne.io.constants.FIFF
     if trans["from"] == frames.FIFFV_COORD_HEAD:
         trans = mne.transforms.invert_transform(trans)
@@ -183,13 +179,8 @@ def lacking_channels(path: Path | str, absent: list[str]) -> str:
 
 def open_forward(path: Path, channels: list[str]) -> Any:
     """MNE's forward model along the head's axes, refused unless it can serve `channels`."""
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    try:
-        with reading(path):
-            model = mne.read_forward_solution(path)
-    except Exception as error:
-        raise InputError(f"{path} is not a whole forward model ({error}). Save it anew.") from None
+    with opening(path, "is not a whole forward model ({error}). Save it anew."), reading(path):
+        model = mne.read_forward_solution(path)
     if mne.forward.is_fixed_orient(model) or model["src"].kind != "surface":
         raise InputError(f"{path} must be a free-orientation model of two cortical surfaces.")
     if model["coord_frame"] != mne.io.constants.FIFF.FIFFV_COORD_HEAD:

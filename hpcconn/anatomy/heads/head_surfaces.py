@@ -18,6 +18,7 @@ from hpcconn.anatomy.templates.cortex import (
     vertex_normals,
 )
 from hpcconn.errors import InputError
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
 
 _SCALP_FILES = ("bem/*-head.fif", "bem/outer_skin.surf", "bem/*-head-dense.fif", "surf/lh.seghead")
@@ -49,11 +50,8 @@ def read_scalp(path: Path) -> Surface:
 
 def read_fiducials(path: Path) -> np.ndarray:
     """(LPA, nasion, RPA) by 3, from an MNE fiducials file."""
-    try:
-        with reading(path):
-            points, frame = mne.io.read_fiducials(path)
-    except Exception as error:
-        raise InputError(f"{path} is not a whole fiducials file ({error}). Save it anew.") from None
+    with opening(path, "is not a whole fiducials file ({error}). Save it anew."), reading(path):
+        points, frame = mne.io.read_fiducials(path)
     in_mri = frame == mne.io.constants.FIFF.FIFFV_COORD_MRI
     if not in_mri or sorted(point["ident"] for point in points) != [1, 2, 3]:
         raise InputError(f"{path} must hold the three landmarks in MRI coordinates. Save it anew.")

@@ -7,6 +7,7 @@ import numpy as np
 from hpcconn.anatomy.templates.cortex import HEMISPHERES, Both, package_file
 from hpcconn.anatomy.templates.parcel_names import is_cortex
 from hpcconn.errors import InputError, note
+from hpcconn.userfiles.damage import opening
 
 # The medial wall is under a tenth of a hemisphere.
 _MOST_UNLISTED = 0.2
@@ -56,12 +57,8 @@ def read_annotation(paths: Both) -> list[tuple[np.ndarray, list[str]]]:
     """For each hemisphere, the label of every vertex, -1 for none, and the labels' names."""
     both = []
     for path in paths:
-        try:
+        with opening(path, "is not a whole annotation ({error}). Copy it again."):
             both.append(_read_labels(path))
-        except Exception as error:
-            raise InputError(
-                f"{path} is not a whole annotation ({error}). Copy it again."
-            ) from None
         if (both[-1][0] < 0).all():
             raise InputError(f"{path} gives no vertex a label of its table. Get the atlas anew.")
     return both

@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import BaseModel
 
 from hpcconn.errors import InputError
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import missing_file_problem
 
 HEMISPHERES = ("lh", "rh")
 _INNER_SKULL = 1  # its number in a FIF file
@@ -88,9 +88,7 @@ def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
     """
     import nibabel
 
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    try:
+    with opening(path, "is not a whole surface file ({error}). Copy it again."):
         if path.suffix == ".fif":
             with reading(path):
                 surface = mne.read_bem_surfaces(path, s_id=layer, on_defects="ignore")
@@ -99,8 +97,6 @@ def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
             vertices, triangles = nibabel.load(path).agg_data()
         else:
             vertices, triangles = nibabel.freesurfer.read_geometry(path)
-    except (ValueError, IndexError, EOFError, RuntimeError, AttributeError) as error:
-        raise InputError(f"{path} is not a whole surface file ({error}). Copy it again.") from None
     return np.array(vertices, np.float64) / 1000, np.array(triangles, np.int32)
 
 

@@ -10,6 +10,7 @@ from hpcconn.anatomy.templates.atlas import geometric_parcels
 from hpcconn.anatomy.templates.cortex import HEMISPHERES
 from hpcconn.anatomy.templates.parcel_names import is_cortex
 from hpcconn.errors import InputError
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.textfiles import missing_file_problem, read_rows, read_table, read_text
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
@@ -27,11 +28,9 @@ def read_label_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
     if problem := missing_file_problem(path):
         raise InputError(f"parcels.atlas: {problem}")
-    try:
+    with opening(path, "is not a whole image ({error}). Copy it again."):
         image = nibabel.load(path)
         labels = np.asarray(image.dataobj)
-    except Exception as error:
-        raise InputError(f"{path} is not a whole image ({error}). Copy it again.") from None
     labels = np.nan_to_num(labels[..., 0] if labels.shape[3:] == (1,) else labels)
     if labels.ndim != 3 or np.abs(labels - np.rint(labels)).max() > 1e-3:
         raise InputError(

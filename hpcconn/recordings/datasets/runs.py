@@ -10,6 +10,7 @@ from hpcconn.errors import InputError
 from hpcconn.recordings.datasets.bids import Dataset
 from hpcconn.recordings.datasets.overrides import Override, read_overrides, select
 from hpcconn.recordings.formats import bti, cuts
+from hpcconn.recordings.formats.table import FIF, format_of
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, run_at, without_later_parts
 from hpcconn.recordings.sensors.electrodes import electrodes_of
 from hpcconn.userfiles.textfiles import channel_key
@@ -159,7 +160,7 @@ def _with_cuts(study: Study, recording: Run) -> Run:
     }
     events = tuple(name for name in cuts.AMBIGUOUS_NAMES if name in tags)
     # A FIF file keeps its annotations, and an original's table is not timed by its derivative.
-    is_fif = recording.path.name.lower().endswith((".fif", ".fif.gz"))
+    is_fif = format_of(recording.path) is FIF
     times: tuple[float, ...] = ()
     if recording.events and recording.electrodes and not is_fif and not recording.original:
         with suppress(InputError):  # which reading the events reports

@@ -25,12 +25,16 @@ def data_file(path: Path) -> Path | None:
     return found[0] if found else None
 
 
+def companions(path: Path) -> tuple[Path, ...]:
+    return path.with_name("config"), path.with_name("hs_file")
+
+
 def read(data: Path, rename_channels: bool = True) -> mne.io.BaseRaw:
-    head_shape = data.with_name("hs_file")
+    config, head_shape = companions(data)
     with reading(data):
         return mne.io.read_raw_bti(
             data,
-            config_fname=data.with_name("config"),
+            config_fname=config,
             head_shape_fname=head_shape if head_shape.exists() else None,
             rename_channels=rename_channels,
         )

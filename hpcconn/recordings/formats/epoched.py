@@ -14,12 +14,14 @@ class EpochsFile:
     names: for each epoch, those of the events at its time zero.
     samples: (epoch,), the sample of its time zero in the recording that it was cut from.
     used: the indices of the epochs that are not marked as rejected.
+    listed_names: the events that the file lists, whether or not an epoch has them.
     """
 
     epochs: mne.BaseEpochs
     names: list[list[str]]
     samples: np.ndarray
     used: np.ndarray
+    listed_names: tuple[str, ...] = ()
 
 
 def samples_or_apart(stated: np.ndarray | None, count: int, length: int) -> np.ndarray:

@@ -14,8 +14,6 @@ from hpcconn.errors import InputError
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import require_files
 
-SUFFIXES = (".con", ".sqd")
-
 
 def companions(path: Path) -> tuple[Path, ...]:
     """The marker files, then the coil file and the head shape; nothing unless all are there."""
