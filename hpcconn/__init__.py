@@ -15,7 +15,7 @@ _HOMES = {
     "Results": "results.opening",
     "canonical_coherence": "methods.metrics.coherence",
     "cluster_test": "statistics.cluster_test",
-    "find_bundles": "statistics.bundle_sizes",
+    "find_bundles": "statistics.cluster_test",
     "read_conpy": "analyses.connectivity.conpy_files",
     "group_networks": "analyses.networks.group_ica",
     "partial_coherence": "analyses.partial_coherence.estimates",

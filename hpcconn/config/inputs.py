@@ -103,8 +103,8 @@ class InputSettings(Section):
         return "eeg" if self.channels == "eeg" else "meg"
 
     def of_recording(self, name: str) -> "InputSettings":
-        own = self.recordings[name].model_dump(exclude_defaults=True)
-        return self.model_copy(update=own | {"recordings": {}})
+        given = self.recordings[name].model_dump(exclude_defaults=True)
+        return self.model_copy(update=given | {"recordings": {}})
 
     @field_validator("channels", mode="before")
     @classmethod

@@ -71,15 +71,12 @@ def _found_subjects(study: Study) -> list[str]:
     source = study.input
     if source.bids_root:
         roots = files.bids_roots(study.path(source.bids_root), source.processing is not None)
-        found = files.bids_subjects(roots, source.bids_datatype, source.task, source.session)
-    else:
-        patterns = [*source.raw, *filter(None, (source.epochs, source.csd))]
-        # Beside a wildcard, nothing says where a name ends.
-        patterns = [p for p in patterns if not re.search(r"[*?}]\{subject\}|\{subject\}[*?{]", p)]
-        matches = [match for p in patterns for match in files.matches(study.file.parent, p)]
-        names = files.subjects_among(matches)
-        found = sorted(names, key=files.in_natural_order)
-    return found
+        return files.bids_subjects(roots, source.bids_datatype, source.task, source.session)
+    patterns = [*source.raw, *filter(None, (source.epochs, source.csd))]
+    # Beside a wildcard, nothing says where a name ends.
+    patterns = [p for p in patterns if not re.search(r"[*?}]\{subject\}|\{subject\}[*?{]", p)]
+    matches = [match for p in patterns for match in files.matches(study.file.parent, p)]
+    return sorted(files.subjects_among(matches), key=files.in_natural_order)
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -58,19 +58,15 @@ class Session:
 
     def raise_failures(self, graph: Graph) -> None:
         failed = [node for node in graph.nodes.values() if node.state == "failed"]
-        if failed:
-            blocked = sum(node.state == "blocked" for node in graph.nodes.values())
-            lines = [f"  - {label(node.task.name)}: {node.cause}" for node in failed[:20]]
-            raise RunFailed(
-                "\n".join(
-                    [
-                        f"{len(failed)} failed, and {blocked} that need them did not start:",
-                        *lines,
-                        f"Details are in {self.progress.log_path}. Finished work is kept: mend "
-                        "the cause, and run the same command.",
-                    ]
-                )
-            )
+        if not failed:
+            return
+        blocked = sum(node.state == "blocked" for node in graph.nodes.values())
+        lines = "".join(f"  - {label(node.task.name)}: {node.cause}\n" for node in failed[:20])
+        raise RunFailed(
+            f"{len(failed)} failed, and {blocked} that need them did not start:\n{lines}"
+            f"Details are in {self.progress.log_path}. Finished work is kept: mend "
+            "the cause, and run the same command."
+        )
 
 
 def _provenance(workers: int) -> dict[str, Any]:

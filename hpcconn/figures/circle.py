@@ -1,6 +1,6 @@
 """A parcel by parcel matrix as links in a circle, and as an image."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -157,23 +157,11 @@ def matrix_image(
         axes.scatter(columns, rows, s=12, c="white", edgecolors=COLOURS[2], lw=0.8)
     # Plain texts: a tick costs many times as much to lay out.
     every = -(-len(matrix) // 72)
+    label = partial(axes.text, fontsize=min(9, 440 * every / len(matrix)))
+    left, below = axes.get_yaxis_transform(), axes.get_xaxis_transform()
     for index, name in list(enumerate(matrix.index))[::every]:
-        style: dict[str, Any] = {
-            "s": short(str(name)),
-            "fontsize": min(9, 440 * every / len(matrix)),
-        }
-        axes.text(
-            -0.01, index, ha="right", va="center", transform=axes.get_yaxis_transform(), **style
-        )
-        axes.text(
-            index,
-            -0.01,
-            ha="center",
-            va="top",
-            rotation=90,
-            transform=axes.get_xaxis_transform(),
-            **style,
-        )
+        label(-0.01, index, short(str(name)), ha="right", va="center", transform=left)
+        label(index, -0.01, short(str(name)), ha="center", va="top", rotation=90, transform=below)
     axes.set(xticks=[], yticks=[])
     figure.colorbar(image, ax=axes, label=unit, shrink=0.5, pad=0.02)
     return figure

@@ -22,11 +22,9 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 @public
 def subject_quality(results: SharedResults, subject: str | None = None) -> Figure:
     """Sensor spectra, dropped trials, coregistration and the removed ICA components."""
-    subject = reader(results).recording(subject)
-    stored, sensors = (
-        reader(results).read(out.QUALITY, subject),
-        reader(results).read(out.SENSORS, subject),
-    )
+    store = reader(results)
+    subject = store.recording(subject)
+    stored, sensors = store.read(out.QUALITY, subject), store.read(out.SENSORS, subject)
     rows = [{"cause": "", **row} for row in stored["decisions"] if row["type"] == "trial"]
     trials = pd.DataFrame(rows)
     removed = stored.get("components", [])[:_MOST_PATTERNS]
@@ -40,8 +38,7 @@ def subject_quality(results: SharedResults, subject: str | None = None) -> Figur
         _spectra(next(panels), stored["frequencies"], stored["spectra"], types)
     if len(trials):
         _trials(next(panels), trials)
-    has_head = not reader(results).study.anatomy.forward
-    head = reader(results).read(out.COREGISTRATION, subject) if has_head else {}
+    head = None if store.study.anatomy.forward else store.read(out.COREGISTRATION, subject)
     _head(next(panels), sensors["position"], head)
     if removed:
         panels = iter(parts[1].subplots(1, max(_PLACES, len(removed))))
@@ -106,15 +103,9 @@ def _head(axes: Axes, sensors: np.ndarray, head: Any) -> None:
 def _pattern(axes: Axes, positions: np.ndarray, pattern: np.ndarray, types: np.ndarray) -> None:
     points, values = flat_maps(positions, pattern[:, None], types)
     limit = np.abs(values).max()
+    x, y = points.T
     axes.tripcolor(
-        points[:, 0],
-        points[:, 1],
-        values[:, 0],
-        shading="gouraud",
-        cmap=SIGNED,
-        vmin=-limit,
-        vmax=limit,
-        rasterized=True,
+        x, y, values[:, 0], shading="gouraud", cmap=SIGNED, vmin=-limit, vmax=limit, rasterized=True
     )
     axes.set_aspect("equal")
     axes.set_axis_off()

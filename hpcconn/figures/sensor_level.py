@@ -92,10 +92,8 @@ def csd_matrices(
     Sensors of two types have no common unit, and are shown as coherency.
     """
     subject = reader(results).choose("subject", subject)
-    condition, window = (
-        reader(results).choose("condition", condition),
-        reader(results).choose("window", window),
-    )
+    condition = reader(results).choose("condition", condition)
+    window = reader(results).choose("window", window)
     names = [reader(results).choose("band", band) for band in bands or results.bands or [""]]
     n_columns = min(3, len(names))
     n_rows = -(-len(names) // n_columns)

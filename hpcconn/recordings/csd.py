@@ -12,7 +12,7 @@ from hpcconn.anatomy.heads.placeholders import mark_unlocated
 from hpcconn.config.base import Band
 from hpcconn.errors import InputError
 from hpcconn.recordings.formats.table import FIF, format_of
-from hpcconn.recordings.raw import open_raw
+from hpcconn.recordings.raw import meg_names, open_raw
 from hpcconn.recordings.sensors.projectors import add_projectors
 from hpcconn.recordings.trials import read_epochs
 from hpcconn.userfiles.damage import opening
@@ -84,7 +84,7 @@ def with_csd_channels(info: Any, files: list[CsdFile]) -> Any:
     """`info` with the files' projectors, and the channels that any of them lacks marked bad."""
     info = info.copy()
     shared = set.intersection(*(set(map(channel_key, file.channels)) for file in files))
-    sensors = [info["ch_names"][pick] for pick in mne.pick_types(info, meg=True, ref_meg=False)]
+    sensors = meg_names(info, good=True)
     if shared.isdisjoint(map(channel_key, sensors)):
         raise InputError(f"{files[0].path} shares no channel with its header. Check input.info.")
     info["bads"] += [name for name in sensors if channel_key(name) not in shared]

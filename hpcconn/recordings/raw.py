@@ -127,12 +127,13 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
         aliases = bti.native_names(recording.path)
         types = apply_channels_table(raw, recording.channels, bool(recording.electrodes), aliases)
     mark_unlocated(raw.info)
-    for kind, names in (("eog", eog), ("ecg", [ecg] if ecg else [])):
+    named = {"eog": eog, "ecg": [ecg] if ecg else []}
+    for kind, names in named.items():
         if names:
             marked = mne.pick_types(raw.info, **{kind: True}, exclude=())
             types |= {raw.ch_names[index]: "misc" for index in marked}
             types = {name: "misc" if old == kind else old for name, old in types.items()}
-    for kind, names in (("eog", eog), ("ecg", [ecg] if ecg else [])):
+    for kind, names in named.items():
         for name in names:
             where = f"preprocessing.{kind}, {recording.path}"
             found = find_channel(bti.as_read(name, recording.path), raw.ch_names, where)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcconn.anatomy.heads.placeholders import unlocated_sensors
 from hpcconn.recordings.signal_space import (
+    MAGNETOMETER_SCALE,
     has_neuromag_magnetometers,
     is_maxwell_filtered,
     read_header_bytes,
@@ -16,7 +17,6 @@ from hpcconn.recordings.signal_space import (
 )
 
 _GEOMETRY = ("kind", "unit", "coil_type", "loc")
-_MAGNETOMETER_SCALE = 100.0  # 1/m, as MaxFilter and MNE weigh them against the gradiometers
 
 
 def can_rebuild_maxwell_filter(info: Any) -> bool:
@@ -57,7 +57,7 @@ def maxwell_operator(info: Any) -> np.ndarray:
         bad_condition="ignore",
         verbose="error",
     )
-    scale = np.where(np.equal(bare.get_channel_types(), "mag"), _MAGNETOMETER_SCALE, 1.0)
+    scale = np.where(np.equal(bare.get_channel_types(), "mag"), MAGNETOMETER_SCALE, 1.0)
     basis = basis / np.linalg.norm(scale[:, None] * basis, axis=0)
     inside = basis[:, _kept_inside(sss)]
     moments = np.linalg.pinv(scale[:, None] * np.hstack([inside, basis[:, n_inside:]])) * scale

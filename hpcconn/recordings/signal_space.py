@@ -1,7 +1,6 @@
 """The channels in use, and the space in which their signals lie."""
 
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,24 +17,10 @@ from hpcconn.recordings.sensors.montages import FEWEST
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.trials import Trials
 
+MAGNETOMETER_SCALE = 100.0  # 1/m, as MaxFilter and MNE weigh them against the gradiometers
 _RANK_SAMPLES = 20_000
 _USUAL_LOADING = 0.05
 _TO_TESLA = {"grad": 0.04, "mag": 1.0, "eeg": 3e-8}  # brings each to about the same size
-
-
-def fif_bytes(write: Callable[[Path], None], suffix: str = ".fif") -> np.ndarray:
-    """What `write` puts in a file, as uint8."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"stored{suffix}"
-        write(path)
-        return np.fromfile(path, np.uint8)
-
-
-def from_fif_bytes(read: Callable[[Path], Any], content: np.ndarray, suffix: str = ".fif") -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"stored{suffix}"
-        content.tofile(path)
-        return read(path)
 
 
 def header_bytes(info: Any, **other_types: bool) -> np.ndarray:
@@ -44,11 +29,15 @@ def header_bytes(info: Any, **other_types: bool) -> np.ndarray:
     picks = mne.pick_types(info, meg=True, ref_meg=True, eeg=eeg, exclude=(), **other_types)
     info = mne.pick_info(info, picks, verbose="error")
     info.set_meas_date(None).anonymize(verbose="error")
-    return fif_bytes(lambda path: mne.io.write_info(path, info))
+    with tempfile.TemporaryDirectory() as folder:
+        mne.io.write_info(path := Path(folder, "stored.fif"), info)
+        return np.fromfile(path, np.uint8)
 
 
 def read_header_bytes(content: np.ndarray) -> Any:
-    return from_fif_bytes(lambda path: mne.io.read_info(path, verbose="error"), content)
+    with tempfile.TemporaryDirectory() as folder:
+        content.tofile(path := Path(folder, "stored.fif"))
+        return mne.io.read_info(path, verbose="error")
 
 
 def good_channels(info: Any, kind: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""`cluster_test`: the permutation test on bundles, for a user's arrays."""
+"""Bundles, and the permutation test on them, for a user's arrays."""
 
 import warnings
 from collections.abc import Sequence
@@ -76,9 +76,7 @@ def cluster_test(
     variance : "unequal" gives each group its own. It needs values that are symmetric about their
         mean, so pass the cube root of coherence
     """
-    values, positions = np.asarray(differences), np.asarray(positions, np.float64)
-    if positions.ndim != 2 or positions.shape[1] != 3 or not np.isfinite(positions).all():
-        raise InputError(f"positions must be finite (source, 3), got {positions.shape}")
+    values, positions = np.asarray(differences), _checked_positions(positions)
     pairs = checked_pairs(pairs, len(positions))
     if values.ndim not in (2, 3) or values.shape[-1] != pairs.shape[1]:
         raise InputError(f"differences must be (subject, {pairs.shape[1]}), got {values.shape}")
@@ -118,6 +116,37 @@ def cluster_test(
         if caution := pooling_caution(sample, members):
             warnings.warn(caution, stacklevel=2)
     return result
+
+
+def find_bundles(
+    pairs: np.ndarray, positions: np.ndarray, max_spread: float = 0.01, min_size: int = 1
+) -> list[np.ndarray]:
+    """Group pairs as `cluster_test` does: for each bundle, the largest first, its pairs' indices.
+
+    Parameters
+    ----------
+    pairs : integer (2, pair), indices of `positions`; the order of a pair's ends does not matter
+    positions : (source, 3), m
+    max_spread : m; pairs are neighbours when their six end coordinates lie within this distance
+    min_size : bundles of fewer pairs are left out
+    """
+    positions = _checked_positions(positions)
+    if not max_spread >= 0:
+        raise InputError(f"max_spread must not be negative, got {max_spread}")
+    ends = checked_pairs(pairs, len(positions)).astype(np.int32)
+    try:
+        label, sizes = Linkage.build(positions, max_spread).bundles(ends, np.ones(ends.shape[1]))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    bundles = np.split(np.argsort(label, kind="stable"), np.cumsum(sizes).astype(int))[:-1]
+    return [bundle for bundle in bundles if len(bundle) >= min_size]
+
+
+def _checked_positions(positions: np.ndarray) -> np.ndarray:
+    positions = np.asarray(positions, np.float64)
+    if positions.ndim != 2 or positions.shape[1] != 3 or not np.isfinite(positions).all():
+        raise InputError(f"positions must be finite (source, 3), got {positions.shape}")
+    return positions
 
 
 def _members(n_subjects: int, predictor: Any, groups: Any) -> np.ndarray | None:

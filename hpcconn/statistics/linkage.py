@@ -183,10 +183,8 @@ def _link(
             candidates[count] = near
             count += (other >= source) & (bounds[other + 1] - bounds[other] > (other == source))
         for index in range(count):
-            other, slack = (
-                neighbours[candidates[index]],
-                limit - squared_distances[candidates[index]],
-            )
+            other = neighbours[candidates[index]]
+            slack = limit - squared_distances[candidates[index]]
             for entry in range(bounds[other], bounds[other + 1]):
                 end, sign = far_end[entry], tag[entry] & 1
                 if high - low <= _FEW:

@@ -4,7 +4,7 @@ import pytest
 
 from hpcconn.anatomy.forward import leadfields, three_layers
 from hpcconn.anatomy.templates import cortex
-from hpcconn.recordings.signal_space import from_fif_bytes, header_bytes
+from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.simulation.study import head_position, write_head
 
 
@@ -22,7 +22,7 @@ def assert_equals_mne(info, kind, folder):
     )
 
     channels = [info["ch_names"][i] for i in mne.pick_types(info, meg=kind, ref_meg=False)][::-1]
-    stored = from_fif_bytes(mne.io.read_info, header_bytes(info))
+    stored = read_header_bytes(header_bytes(info))
     model = leadfields.compute_forward(
         stored, channels, trans, leadfields.head_model(skull, "ico2"), positions, normals
     )

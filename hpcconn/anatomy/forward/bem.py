@@ -118,10 +118,8 @@ def bem_leadfield(
     a, b, c = vertices[triangles.T]
     areas = np.zeros_like(vertices)
     np.add.at(areas, triangles.ravel(), np.repeat(np.cross(b - a, c - a) / 6, 3, axis=0))
-    points, directions = (
-        np.ascontiguousarray(coils.points.T),
-        np.ascontiguousarray(coils.directions.T),
-    )
+    points = np.ascontiguousarray(coils.points.T)
+    directions = np.ascontiguousarray(coils.directions.T)
     # A patch of potential V has the field of a current dipole of -V times its area vector.
     from_patches = -areas[:, None, :] @ _free_field(vertices, points, directions, coils.starts)
     factors = solution[0].T, solution[1].copy()  # SciPy writes to the pivots
@@ -147,14 +145,8 @@ def _free_field(
 ) -> np.ndarray:
     fields = np.zeros((len(sources), 3, len(starts) - 1))
     fx, fy, fz = np.empty(starts[-1]), np.empty(starts[-1]), np.empty(starts[-1])
-    px, py, pz, nx, ny, nz = (
-        points[0],
-        points[1],
-        points[2],
-        directions[0],
-        directions[1],
-        directions[2],
-    )
+    px, py, pz = points[0], points[1], points[2]
+    nx, ny, nz = directions[0], directions[1], directions[2]
     for source in range(len(sources)):
         sx, sy, sz = sources[source]
         for k in range(len(px)):

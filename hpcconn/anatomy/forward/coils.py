@@ -90,6 +90,5 @@ def compensation(info: Any, channels: list[str]) -> tuple[list[str], np.ndarray 
     info = mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=True, exclude=()))
     identity = mne.io.RawArray(np.eye(info["nchan"]), info, verbose="error")
     undo = identity.apply_gradient_compensation(0, verbose="error").get_data()
-    return info["ch_names"], np.linalg.inv(undo)[
-        [info["ch_names"].index(name) for name in channels]
-    ]
+    rows = [info["ch_names"].index(name) for name in channels]
+    return info["ch_names"], np.linalg.inv(undo)[rows]

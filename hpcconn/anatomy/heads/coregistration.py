@@ -30,26 +30,21 @@ class HeadPoints:
 
 
 def head_points(info: mne.Info) -> HeadPoints:
-    points = [
-        each
-        for each in info["dig"] or []
-        if each["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_HEAD
-    ]
-    cardinal = {
-        p["ident"]: p["r"]
-        for p in points
-        if p["kind"] == mne.io.constants.FIFF.FIFFV_POINT_CARDINAL
-    }
+    fiff = mne.io.constants.FIFF
+    points = [each for each in info["dig"] or [] if each["coord_frame"] == fiff.FIFFV_COORD_HEAD]
+    cardinal = {p["ident"]: p["r"] for p in points if p["kind"] == fiff.FIFFV_POINT_CARDINAL}
     fiducials = None
     if {1, 2, 3} <= cardinal.keys():
-        lpa, nasion, rpa = found = np.array([cardinal[ident] for ident in (1, 2, 3)], float)
-        # They define the head's axes, so points elsewhere are mislabelled.
-        if lpa[0] < -0.03 and nasion[1] > 0.03 and rpa[0] > 0.03:
-            fiducials = found
-    shape = np.reshape(
-        [p["r"] for p in points if p["kind"] == mne.io.constants.FIFF.FIFFV_POINT_EXTRA], (-1, 3)
-    )
+        found = np.array([cardinal[ident] for ident in (1, 2, 3)], float)
+        fiducials = found if are_at_ears_and_nose(found) else None
+    shape = np.reshape([p["r"] for p in points if p["kind"] == fiff.FIFFV_POINT_EXTRA], (-1, 3))
     return HeadPoints(fiducials, without_face(shape))
+
+
+def are_at_ears_and_nose(landmarks: np.ndarray) -> bool:
+    """(LPA, nasion, RPA) define the head's axes, so points elsewhere are mislabelled."""
+    lpa, nasion, rpa = landmarks
+    return bool(lpa[0] < -0.03 and nasion[1] > 0.03 and rpa[0] > 0.03)
 
 
 def without_face(shape: np.ndarray) -> np.ndarray:
@@ -142,9 +137,8 @@ def _fit(
 
     def transform(change: np.ndarray) -> tuple[np.ndarray, float]:
         step = mne.transforms.translation(*change[3:6])
-        step[:3, :3] = scipy.spatial.transform.Rotation.from_rotvec(
-            change[:3] / 0.1
-        ).as_matrix()  # as arcs, in m
+        angles = change[:3] / 0.1  # the changes are arcs, in m
+        step[:3, :3] = scipy.spatial.transform.Rotation.from_rotvec(angles).as_matrix()
         return start @ step, float(first_scale * np.exp(change[6] / 0.1)) if first_scale else 1.0
 
     def misfit(change: np.ndarray) -> np.ndarray:
@@ -166,9 +160,8 @@ def shape_error(points: HeadPoints, trans: np.ndarray, scalp: Surface) -> float 
     """The median distance of the head shape from the scalp, or None without a head shape."""
     if len(points.shape) < FEWEST_SHAPE_POINTS:
         return None
-    return float(
-        np.median(np.abs(height_above(scalp)(mne.transforms.apply_trans(trans, points.shape))))
-    )
+    heights = height_above(scalp)(mne.transforms.apply_trans(trans, points.shape))
+    return float(np.median(np.abs(heights)))
 
 
 def fiducial_error(
@@ -177,8 +170,5 @@ def fiducial_error(
     """The mean distance between the digitised landmarks and the MRI's."""
     if points.fiducials is None:
         return None
-    return float(
-        np.linalg.norm(
-            mne.transforms.apply_trans(trans, points.fiducials) - mri_fiducials, axis=1
-        ).mean()
-    )
+    offsets = mne.transforms.apply_trans(trans, points.fiducials) - mri_fiducials
+    return float(np.linalg.norm(offsets, axis=1).mean())

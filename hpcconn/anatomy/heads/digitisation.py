@@ -17,6 +17,7 @@ from pydantic import BaseModel
 from hpcconn.anatomy.heads.coregistration import (
     FEWEST_SHAPE_POINTS,
     HeadPoints,
+    are_at_ears_and_nose,
     match_fiducials,
     without_face,
 )
@@ -134,8 +135,8 @@ def _landmarks(
         to_head = _from_ctf_axes(fiducials) if found[1, 0] > found[1, 1] else np.eye(4)
     else:
         to_head = _frame_of(found)
-    lpa, nasion, rpa = found = mne.transforms.apply_trans(to_head, found)
-    if not (lpa[0] < -0.03 and nasion[1] > 0.03 and rpa[0] > 0.03):
+    found = mne.transforms.apply_trans(to_head, found)
+    if not are_at_ears_and_nose(found):
         raise InputError(
             f"{files.sidecars[-1]}: AnatomicalLandmarkCoordinates are not at the left ear, the "
             "nose and the right ear. Mend or remove them, or name a transform in anatomy.trans."

@@ -17,9 +17,13 @@ HEAD_POSITION_ADVICE = (
 )
 
 
+def meg_rows(info: Any) -> np.ndarray:
+    """The indices of the MEG sensors, good or bad, without the reference sensors."""
+    return mne.pick_types(info, meg=True, ref_meg=False, exclude=())
+
+
 def _sensors(info: Any) -> list[Any]:
-    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
-    return [info["chs"][pick] for pick in picks]
+    return [info["chs"][row] for row in meg_rows(info)]
 
 
 def _is_located(sensor: Any) -> bool:

@@ -87,10 +87,10 @@ def grid_parcels(
     return parcel, names
 
 
-def geometric_parcels(positions: np.ndarray, splits: int = 5) -> np.ndarray:
-    """Labels (source,) of 2**splits equal parts, each halved across its longest extent in turn."""
+def geometric_parcels(positions: np.ndarray) -> np.ndarray:
+    """Labels (source,) of 32 equal parts, each halved across its longest extent in turn."""
     parts = [np.arange(len(positions))]
-    for _ in range(min(splits, int(np.log2(len(positions))))):
+    for _ in range(min(5, int(np.log2(len(positions))))):
         along = [positions[part, np.ptp(positions[part], axis=0).argmax()] for part in parts]
         ordered = [part[np.argsort(x, kind="stable")] for part, x in zip(parts, along, strict=True)]
         parts = [half for part in ordered for half in np.array_split(part, 2)]

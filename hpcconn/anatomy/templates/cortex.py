@@ -183,9 +183,7 @@ def source_geometry(
     """Positions and normals (source, 3) of these vertices, in MRI coordinates."""
     positions, normals = np.empty((2, len(vertex), 3))
     for side, path in enumerate(white):
-        surface, own = read_surface(path), hemi == side
-        positions[own], normals[own] = (
-            surface[0][vertex[own]],
-            vertex_normals(*surface)[vertex[own]],
-        )
+        surface, on_side = read_surface(path), hemi == side
+        positions[on_side] = surface[0][vertex[on_side]]
+        normals[on_side] = vertex_normals(*surface)[vertex[on_side]]
     return positions, normals

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcconn.anatomy.templates.atlas import built_in_aparc, read_annotation
 from hpcconn.anatomy.templates.cortex import head_files, read_surface
+from hpcconn.anatomy.templates.volume import affinely_mapped
 
 # FreeSurfer's affine map from fsaverage's space, MNI305, to MNI152, in mm
 _TO_MNI152 = np.array(
@@ -62,10 +63,8 @@ def fsaverage_positions(template: Any, name: str) -> np.ndarray:
             own = template["hemi"] == side
             positions[own] = _matching_points(side, template["sphere"][own])
         return positions
-    landmarks = np.vstack(template["landmark_position"])
-    matching = np.vstack([_matching_points(*on) for on in enumerate(template["landmark_sphere"])])
-    affine = np.linalg.lstsq(np.column_stack([landmarks, np.ones(len(landmarks))]), matching)[0]
-    return positions @ affine[:3] + affine[3]
+    targets = [_matching_points(*each) for each in enumerate(template["landmark_sphere"])]
+    return affinely_mapped(template, targets)
 
 
 def to_mni152(positions: np.ndarray) -> np.ndarray:

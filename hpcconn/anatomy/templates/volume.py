@@ -66,6 +66,14 @@ def volume_grid(head: Head, spacing: float) -> dict[str, Any]:
     }
 
 
+def affinely_mapped(template: Any, targets: list[np.ndarray]) -> np.ndarray:
+    """The sources (source, 3), under the map that best takes the landmarks to their `targets`."""
+    landmarks = np.vstack(template["landmark_position"])
+    design = np.column_stack([landmarks, np.ones(len(landmarks))])
+    affine = np.linalg.lstsq(design, np.vstack(targets))[0]
+    return template["position"] @ affine[:3] + affine[3]
+
+
 def volume_geometry(template: Any, head: Head, morph: bool) -> tuple[np.ndarray, np.ndarray]:
     """A subject's source positions (source, 3) in its MRI coordinates, and zeros for normals.
 
@@ -76,14 +84,11 @@ def volume_geometry(template: Any, head: Head, morph: bool) -> tuple[np.ndarray,
 
     positions = np.array(template["position"])
     if morph:
-        own = [
+        targets = [
             cortex.read_surface(white)[0][KDTree(cortex.read_surface(sphere)[0]).query(at)[1]]
             for white, sphere, at in zip(
                 head.white, head.registered_sphere, template["landmark_sphere"], strict=True
             )
         ]
-        landmarks = np.vstack(template["landmark_position"])
-        design = np.column_stack([landmarks, np.ones(len(landmarks))])
-        affine = np.linalg.lstsq(design, np.vstack(own), rcond=None)[0]
-        positions = positions @ affine[:3] + affine[3]
+        positions = affinely_mapped(template, targets)
     return positions, np.zeros_like(positions)

@@ -186,10 +186,8 @@ def _right_factors(vectors: np.ndarray, rotation: np.ndarray, right: np.ndarray)
                 for k in range(n):
                     into[1, k, lane], into[2, k, lane] = y[k], x[k]
             for k in range(n):
-                x_lanes, y_lanes = (
-                    load(into, (2 * n + k) * WIDTH, WIDTH),
-                    load(into, (n + k) * WIDTH, WIDTH),
-                )
+                x_lanes = load(into, (2 * n + k) * WIDTH, WIDTH)
+                y_lanes = load(into, (n + k) * WIDTH, WIDTH)
                 store(into, k * WIDTH, x_lanes + rotation[k] * y_lanes, 0, WIDTH)
 
 
@@ -212,10 +210,8 @@ def _multiply(
                     at_right = (3 * (2 * panel + dipole) + term) * n * WIDTH
                     multiply_block(left, at_left, right, at_right, n, terms, term * size)
                 for line in range(min(BLOCK_ROWS, 2 * n_rows - block * BLOCK_ROWS)):
-                    row, shared = (
-                        block * _BLOCK_SOURCES + line // 2,
-                        load(terms, line * WIDTH, WIDTH),
-                    )
+                    row = block * _BLOCK_SOURCES + line // 2
+                    shared = load(terms, line * WIDTH, WIDTH)
                     for part in range(2):
                         total = shared + load(terms, (1 + part) * size + line * WIDTH, WIDTH)
                         at = (((2 * part + line % 2) * n_rows + row) * 2 + dipole) * n_columns

@@ -62,9 +62,8 @@ def band_granger(
     inside[np.abs(frequencies - np.mean(band)).argmin()] = True
     first, second = pairs = np.array(np.triu_indices(n_signals, 1))
     values = np.full((n_signals, n_signals), np.nan)
-    values[first, second], values[second, first] = granger(spectrum, pairs, shared)[
-        ..., inside
-    ].mean(axis=-1)
+    by_frequency = granger(spectrum, pairs, shared)
+    values[first, second], values[second, first] = by_frequency[..., inside].mean(axis=-1)
     return values
 
 

@@ -17,7 +17,7 @@ from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.sensors.projectors import projector
 
-_LOWEST_RATE = 120.0  # Hz
+LOWEST_RATE = 120.0  # Hz
 _WINDOW = 2.0  # s
 _SHOWN_WINDOWS = 5
 _SLOW_SHARE = 0.6  # of an eye component's power up to 15 Hz, which lies below 5 Hz
@@ -45,7 +45,7 @@ def describe(
 ) -> Description:
     """`runs` load one run each. `mixing` is (good sensor, component); `unmixing` undoes it."""
     names = sensor_names(info, good=True)
-    factor = max(1, int(info["sfreq"] // _LOWEST_RATE))
+    factor = max(1, int(info["sfreq"] // LOWEST_RATE))
     sfreq, weights = info["sfreq"] / factor, unmixing @ projector(info, names)
     windows = np.array([w for load in runs for w in _windows(load(), names, weights, factor)])
     windows /= np.sqrt(windows.var(axis=2).mean(axis=0))[:, None]

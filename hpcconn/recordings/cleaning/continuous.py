@@ -9,6 +9,7 @@ from functools import cached_property
 import mne
 import numpy as np
 
+from hpcconn.anatomy.heads.placeholders import meg_rows
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import InputError
 from hpcconn.recordings.cleaning import head, moments
@@ -132,10 +133,8 @@ def _good_sensors(run: CleanRun) -> np.ndarray:
     """(sensor, time) data, without a second copy in double precision."""
     info, mixing, rows = run.rows()
     names = sensor_names(info, good=True)
-    mixer, data = (
-        Mixer(channel_matrix(info, mixing, names)),
-        np.empty((len(names), rows.n_times), "f"),
-    )
+    mixer = Mixer(channel_matrix(info, mixing, names))
+    data = np.empty((len(names), rows.n_times), np.float32)
     for block, piece in sample_blocks(rows):
         data[:, block] = mixer(piece)
     return data
@@ -255,6 +254,6 @@ def _regress_references(raw: mne.io.BaseRaw) -> None:
     sizes = np.linalg.norm(noise, axis=1, keepdims=True)
     noise /= np.where(sizes > 0, sizes, 1)
     inverse = np.linalg.pinv(noise @ noise.T, rcond=1e-10, hermitian=True)
-    for index in mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=()):
+    for index in meg_rows(raw.info):
         channel = raw[index][0][0]
         raw[index] = channel - (inverse @ (noise @ channel)) @ noise

@@ -13,7 +13,7 @@ from hpcconn.config.preprocessing import IcaSettings
 from hpcconn.errors import InputError
 from hpcconn.recordings.cleaning import fastica
 from hpcconn.recordings.cleaning.artifacts import find_bad_segments
-from hpcconn.recordings.cleaning.components import Description, is_slow
+from hpcconn.recordings.cleaning.components import LOWEST_RATE, Description, is_slow
 from hpcconn.recordings.cleaning.eyes import near_eyes
 from hpcconn.recordings.cleaning.filtering import decimated
 from hpcconn.recordings.cleaning.runs import RunData, channel_matrix, used_columns
@@ -23,7 +23,6 @@ from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.sensors.projectors import projector as projector_of
 
 SHORTEST = 20.0  # s of good data; with less, chance decides what looks like an artifact
-_LOWEST_RATE = 120.0  # Hz
 _MOST_SAMPLES = 60_000
 _BURST_RATIO = 3.0
 _RINGING = 1.0  # s
@@ -141,7 +140,7 @@ def _reduce(run: RunData, names: list[str], projector: np.ndarray, forehead: lis
     own = channel_matrix(run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks])
     row_of = {pick: row for pick, row in zip(picks, own.argmax(axis=1), strict=True)}
     row_of = {pick: row for pick, row in row_of.items() if np.ptp(run.data[row]) > 0}
-    factor = max(1, int(run.info["sfreq"] // _LOWEST_RATE))
+    factor = max(1, int(run.info["sfreq"] // LOWEST_RATE))
     sfreq = run.info["sfreq"] / factor
     data = decimated((run.data[row] for row in [*used, *row_of.values()]), factor)
     low = 1.0 if run.info["highpass"] < 1 else None

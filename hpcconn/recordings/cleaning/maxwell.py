@@ -5,7 +5,7 @@ from __future__ import annotations
 import mne
 import numpy as np
 
-from hpcconn.anatomy.heads.placeholders import unlocated_sensors
+from hpcconn.anatomy.heads.placeholders import meg_rows, unlocated_sensors
 from hpcconn.config.preprocessing import MaxwellSettings
 from hpcconn.errors import InputError
 from hpcconn.recordings.cleaning import moments
@@ -89,7 +89,7 @@ def maxwell_moments(
     raw.drop_channels(unlocated_sensors(raw.info))
     unit = mne.io.RawArray(np.eye(raw.info["nchan"]), raw.info, verbose="error")
     filtered = maxwell_filter(unit, recording, settings, destination, origin, None)
-    meg = mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=())
+    meg = meg_rows(raw.info)
     return moments.through_operator(raw, filtered.get_data(meg)[:, meg], filtered.info)
 
 

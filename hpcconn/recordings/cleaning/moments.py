@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
+from hpcconn.anatomy.heads.placeholders import meg_rows
 from hpcconn.recordings.raw import meg_names
 from hpcconn.recordings.samples import sample_blocks
+from hpcconn.recordings.signal_space import MAGNETOMETER_SCALE
 
 MOST_MOMENTS = 80  # of an expansion of order 8
-_MAGNETOMETER_SCALE = 100.0  # 1/m, as in Maxwell filtering
 # Of the largest direction's power. Rounding to single precision leaves a hundredth of it at most.
 _ROUNDING = 1e-13
 
@@ -52,7 +53,7 @@ def from_sensors(raw: mne.io.BaseRaw, rank: int) -> Moments | None:
     as with 16-bit files, or stretches that the filter skipped."""
     if raw.orig_format in ("short", "int") and not raw.preload:
         return None
-    scales, meg = _scales(raw.info), _meg_rows(raw.info)
+    scales, meg = _scales(raw.info), meg_rows(raw.info)
     products = np.zeros((len(meg), len(meg)))
     for _, data in sample_blocks(raw):
         sensors = data.T[:, meg]
@@ -67,14 +68,10 @@ def from_sensors(raw: mne.io.BaseRaw, rank: int) -> Moments | None:
     return _project(raw, basis.T * scales.T, basis / scales, raw.info)
 
 
-def _meg_rows(info: mne.Info) -> np.ndarray:
-    return mne.pick_types(info, meg=True, ref_meg=False, exclude=())
-
-
 def _scales(info: mne.Info) -> np.ndarray:
     """(MEG sensor, 1) factors that give both kinds of sensor one size, and so one precision."""
-    types = np.array(info.get_channel_types(_meg_rows(info)))
-    return np.where(types == "mag", _MAGNETOMETER_SCALE, 1.0)[:, None]
+    types = np.array(info.get_channel_types(meg_rows(info)))
+    return np.where(types == "mag", MAGNETOMETER_SCALE, 1.0)[:, None]
 
 
 def _canonical(basis: np.ndarray) -> np.ndarray:
@@ -87,7 +84,7 @@ def _canonical(basis: np.ndarray) -> np.ndarray:
 def _project(
     raw: mne.io.BaseRaw, unmixing: np.ndarray, mixing: np.ndarray, info: mne.Info
 ) -> Moments:
-    meg = _meg_rows(info)
+    meg = meg_rows(info)
     others = np.setdiff1d(np.arange(info["nchan"]), meg)
     matrix = np.zeros((len(unmixing), info["nchan"]))
     matrix[:, meg] = unmixing

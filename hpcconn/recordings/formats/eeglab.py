@@ -209,10 +209,8 @@ def _marked_epochs(dataset: Dataset, count: int) -> np.ndarray:
 def _original_samples(dataset: Dataset, locked: list[np.ndarray]) -> np.ndarray | None:
     """(epoch,), from EEG.urevent. By EEG.event, each epoch would follow on from the last."""
     numbers = _column(dataset, "epoch", "event")
-    originals, latencies = (
-        _column(dataset, "event", "urevent"),
-        _column(dataset, "urevent", "latency"),
-    )
+    originals = _column(dataset, "event", "urevent")
+    latencies = _column(dataset, "urevent", "latency")
     try:
         events = [int(matlab.as_list(own)[at[0]]) for own, at in zip(numbers, locked, strict=True)]
         found = [_number(latencies[int(_number(originals[event - 1])) - 1]) for event in events]

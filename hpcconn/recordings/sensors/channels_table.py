@@ -7,6 +7,7 @@ from pathlib import Path
 
 import mne
 
+from hpcconn.anatomy.heads.placeholders import meg_rows
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.userfiles.textfiles import channel_key, read_table
 
@@ -21,7 +22,7 @@ def apply_channels_table(
     aliases: the names in `raw` by the `channel_key` of further spellings.
     """
     names = {**aliases, **{channel_key(name): name for name in raw.ch_names}}
-    meg = {raw.ch_names[i] for i in mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=())}
+    meg = {raw.ch_names[i] for i in meg_rows(raw.info)}
     rows = read_table(table, ["name"], may_lack=["type", "status"])
     if not any(channel_key(row["name"]) in names for row in rows):
         raise InputError(f"{table} names none of the channels of {raw.filenames[0]}.")

@@ -133,13 +133,11 @@ class Citations:
     """`cite("Gross et al., 2001")` gives that in brackets, and lists the work at the end."""
 
     def __init__(self) -> None:
+        self._known = {m.work: m.reference for m in METRICS.values() if m.reference} | REFERENCES
         self._cited: set[str] = set()
 
     def __call__(self, *works: str) -> str:
-        known = {
-            each.work: each.reference for each in METRICS.values() if each.reference
-        } | REFERENCES
-        self._cited.update(known[work] for work in works)
+        self._cited.update(self._known[work] for work in works)
         return f"({'; '.join(works)})"
 
     def references(self) -> list[str]:
