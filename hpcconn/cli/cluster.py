@@ -1,7 +1,6 @@
 """The command that hands a study to Slurm."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -24,7 +23,7 @@ from hpcconn.errors import InputError
 @click.option("--max-requeues", type=click.IntRange(0), help="Requeues at the time limit.")
 @click.option("--dry-run", is_flag=True, help="Print the job, and neither read inputs nor submit.")
 @click.option("--no-check", is_flag=True, help="Leave the reading of inputs to the job.")
-def submit(study: Path, dry_run: bool, no_check: bool, **options: Any) -> None:
+def submit(study: Path, dry_run: bool, no_check: bool, **options: object) -> None:
     """Check the study, then write and submit its Slurm job. Options override [slurm]."""
     from hpcconn.cluster import container, job
     from hpcconn.commands.check import check_study

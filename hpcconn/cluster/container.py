@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import references
@@ -32,7 +31,7 @@ def _by_tree(folders: Iterable[Path]) -> dict[str, list[Path]]:
     return {os.path.commonpath(members): members for members in trees.values()}
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _texts(value: object) -> Iterator[str]:
     if isinstance(value, str) and value.isprintable():
         yield value
     elif isinstance(value, dict | list | tuple):

@@ -10,7 +10,6 @@ import sys
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from hpcconn.cluster import container
 from hpcconn.commands.check import worker_memory
@@ -27,13 +26,13 @@ _BODY_STARTS = "# The job itself\n"
 _OF_THIS_JOB = ("SLURM_MEM_PER_", "SLURM_CPU_BIND", "SLURM_PTY_", "PMI_", "PMIX_RANK")
 
 
-def job_settings(study: Study, options: dict[str, Any]) -> SlurmSettings:
+def job_settings(study: Study, options: dict[str, object]) -> SlurmSettings:
     """`[slurm]`, overridden by the command line's `options`, with the image's whole path."""
     given = {key: value for key, value in options.items() if value not in (None, ())}
     image = given.get("image") or (study.slurm.image and study.path(study.slurm.image))
     image = image or container.own_image()
     if image:
-        given["image"] = os.path.abspath(image)
+        given["image"] = os.path.abspath(str(image))
     return SlurmSettings(**study.slurm.model_dump(exclude_unset=True) | given)
 
 

@@ -1,9 +1,10 @@
 """`hpcconn compare-methods`: a head, then a task for every few pairs of places, then the report."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -50,13 +51,15 @@ class Comparison:
     noise_cov: Path | None = None
 
 
-def template_helmet() -> Any:
+def template_helmet() -> mne.Info:
     info = mne.channels.read_meg_canonical_info("neuromag")
     info["dev_head_t"] = head_position(np.random.default_rng(0))
     return mne.pick_info(info, mne.pick_types(info, meg="grad"), verbose="error")
 
 
-def model_template(template: Arrays, head: cortex.Head, helmet: Any = None) -> dict[str, Any]:
+def model_template(
+    template: Arrays, head: cortex.Head, helmet: mne.Info | None = None
+) -> dict[str, np.ndarray]:
     info, trans = helmet or template_helmet(), leadfields.read_trans(cortex.built_in_file("trans"))
     skull = leadfields.head_model(cortex.read_surface(head.inner_skull), "ico4")
     sources = cortex.source_geometry(template["hemi"], template["vertex"], head.white)
@@ -78,7 +81,7 @@ def _name_bad_channels(path: Path, channels: list[str], say: Callable[[str], Non
 
 def orient_head(
     template: Arrays, forward: Arrays, sensors: Arrays | None, noise_cov: Path | None
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray | int]:
     """Lead fields along the cortical normal, where the noise is white, and the mesh they lie on."""
     fields = forward["leadfield"] if sensors is None else leadfield(forward, sensors)
     normal = np.einsum("so,soc->sc", forward["normal"], fields)
@@ -106,7 +109,7 @@ def orient_head(
 
 def simulate_pairs(
     head: Arrays, protocol: Protocol, oscillators: Oscillators, pairs: range, partly: range
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     experiment = Experiment(head, protocol, oscillators)
     rows, areas = zip(*(one for p in pairs for one in experiment.run(p, p in partly)), strict=True)
     return {"simulations": np.array(rows), "areas": np.array(areas)}
@@ -134,7 +137,10 @@ def _one_subject(comparison: Comparison) -> Study | None:
 
 
 def _head_tasks(comparison: Comparison, study: Study | None) -> Iterator[Task]:
-    arguments: dict[str, Any] = {"template": out.TEMPLATE.need(), "noise_cov": comparison.noise_cov}
+    arguments: dict[str, object] = {
+        "template": out.TEMPLATE.need(),
+        "noise_cov": comparison.noise_cov,
+    }
     if study is None:
         grid = {"surfaces": cortex.template_surfaces(None), "spacing": comparison.spacing}
         yield out.TEMPLATE.task((), cortex.template_grid, grid)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from hpcconn.statistics.linkage import Linkage
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
+from hpcconn.userfiles.textfiles import JsonObject
 
 
 def count_bundles(
@@ -34,7 +34,7 @@ def count_bundles(
     antisymmetric: bool,
     levels: list[float] | None = None,
     prefix: str = "",
-) -> dict[str, Any]:
+) -> JsonObject:
     """`levels` are the `thresholds` in the units of an F test's statistic."""
     _, ends, t = observed_hits(hits, prefix)
     rows = []
@@ -57,7 +57,7 @@ def count_bundles(
 
 def preview(
     path: str | Path, thresholds: Sequence[float], spreads: Sequence[float], workers: int | None
-) -> list[dict[str, Any]] | None:
+) -> list[JsonObject] | None:
     """Run the study up to its statistics, and count. None on MPI ranks other than 0."""
 
     def with_previews(study: Study, size: GridSize) -> Iterator[Task]:

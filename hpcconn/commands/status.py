@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from hpcconn import outputs as out
 from hpcconn.commands.check import planned_graph
@@ -21,11 +20,12 @@ from hpcconn.store.claim import holder
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
 from hpcconn.store.upkeep import existing_journal
+from hpcconn.userfiles.textfiles import JsonObject
 
 _STATES = ("done", "pending", "failed", "blocked")
 
 
-def study_status(path: str | Path) -> dict[str, Any]:
+def study_status(path: str | Path) -> JsonObject:
     """Counts of done, pending, failed and blocked tasks: in all, by stage and by subject.
 
     Those of a study file are for its present settings and inputs; those of a results folder are
@@ -59,7 +59,7 @@ def _lost_inputs(study: Study, journal: Journal) -> list[str]:
     ]
 
 
-def _planned(study: Study, journal: Journal) -> tuple[tally.Counts, list[dict[str, Any]], bool]:
+def _planned(study: Study, journal: Journal) -> tuple[tally.Counts, list[tally.Failure], bool]:
     failed = dict(journal.failed)
     graph = planned_graph(study, journal, Fingerprints(journal.inputs))
     while node := graph.pop_ready():
@@ -75,13 +75,13 @@ def _planned(study: Study, journal: Journal) -> tuple[tally.Counts, list[dict[st
 def _status(
     journal: Journal,
     counts: tally.Counts,
-    failures: list[dict[str, Any]],
+    failures: list[tally.Failure],
     exact: bool,
     *,
     basis: str,
     subjects: Iterable[str] | None = None,
     problems: Iterable[str] = (),
-) -> dict[str, Any]:
+) -> JsonObject:
     if subjects is None:
         subjects = journal.study.get("settings", {}).get("study", {}).get("subjects", ())
     total = dict.fromkeys(_STATES, 0)
@@ -117,7 +117,7 @@ def _status(
     }
 
 
-def remarks(status: dict[str, Any]) -> Iterator[str]:
+def remarks(status: JsonObject) -> Iterator[str]:
     """What the tables of a status do not show, a line each."""
     for failure in status["failures"]:
         yield f"Failed: {failure['task']}: {failure['cause']}"

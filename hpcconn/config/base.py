@@ -1,7 +1,7 @@
 """What the sections of the study file share."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Protocol, runtime_checkable
+from typing import Annotated, Protocol, runtime_checkable
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -64,7 +64,7 @@ def _band(band: tuple[float, float]) -> tuple[float, float]:
     return band
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     return [value] if isinstance(value, str | int) else value
 
 

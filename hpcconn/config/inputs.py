@@ -1,6 +1,6 @@
 """The `[input]` and `[anatomy]` sections."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
@@ -108,7 +108,7 @@ class InputSettings(Section):
 
     @field_validator("channels", mode="before")
     @classmethod
-    def _both(cls, value: Any) -> Any:
+    def _both(cls, value: object) -> object:
         if isinstance(value, str):
             value = value.lower().replace(" ", "")
         if value in ("eeg+meg", ["meg", "eeg"], ["eeg", "meg"]):

@@ -5,14 +5,14 @@ import tomllib
 import typing
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from hpcconn.config import files, limits
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, suggest
-from hpcconn.userfiles.textfiles import read_text
+from hpcconn.userfiles.textfiles import JsonObject, read_text
 
 _Location = tuple[str | int, ...]
 _MOST_PROBLEMS = 50
@@ -79,7 +79,7 @@ def _found_subjects(study: Study) -> list[str]:
     return sorted(files.subjects_among(matches), key=files.in_natural_order)
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> JsonObject:
     text = read_text(path, limits.MOST_BYTES)
     limits.check_shape(path, text)
     try:
@@ -104,7 +104,7 @@ def _cut(text: str) -> str:
     return text if len(text) <= 200 else f"{text[:200]}..."
 
 
-def _models_in(annotation: Any) -> list[type[BaseModel]]:
+def _models_in(annotation: object) -> list[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return [annotation]
     return [model for argument in typing.get_args(annotation) for model in _models_in(argument)]
@@ -123,7 +123,7 @@ def _keys_beside(location: _Location) -> list[str]:
     return list(model.model_fields)
 
 
-def _describe(error: Any) -> str:
+def _describe(error: ErrorDetails) -> str:
     location, kind = error["loc"], error["type"]
     key = ".".join(str(part) for part in location if isinstance(part, str)) or "the file"
     if kind == "extra_forbidden":
@@ -148,7 +148,7 @@ def _describe(error: Any) -> str:
     return f"{key} is {_cut(repr(error['input']))}, but {message[0].lower()}{message[1:]}."
 
 
-def _mend(table: dict[str, Any], location: _Location, kind: str, removed: set[_Location]) -> bool:
+def _mend(table: JsonObject, location: _Location, kind: str, removed: set[_Location]) -> bool:
     """Respell or remove the key at `location`, or the nearest one above it that exists."""
     holder, depth = table, 0
     while depth + 1 < len(location):

@@ -1,6 +1,6 @@
 """The `[preprocessing]` and `[epochs]` sections of the study file."""
 
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import (
     Field,
@@ -198,12 +198,12 @@ class PreprocessingSettings(Section):
 
     @field_validator("notch", mode="before")
     @classmethod
-    def _single_frequency(cls, value: Any) -> Any:
+    def _single_frequency(cls, value: object) -> object:
         return [value] if isinstance(value, int | float) else value
 
     @model_validator(mode="before")
     @classmethod
-    def _add_implied_steps(cls, values: Any) -> Any:
+    def _add_implied_steps(cls, values: object) -> object:
         if not isinstance(values, dict) or "steps" in values:
             return values
         implied = [
@@ -260,7 +260,7 @@ class EpochsSettings(Section):
 
     @field_validator("trigger_codes", mode="before")
     @classmethod
-    def _single_codes(cls, value: Any) -> Any:
+    def _single_codes(cls, value: object) -> object:
         if not isinstance(value, dict):
             return value
         return {name: [codes] if isinstance(codes, int) else codes for name, codes in value.items()}

@@ -175,7 +175,7 @@ class StatisticsSettings(Section):
 
     @field_validator("permutations", mode="before")
     @classmethod
-    def _count_or_all(cls, value: Any) -> Any:
+    def _count_or_all(cls, value: object) -> object:
         if value != "all" and not (isinstance(value, int | float) and value == value // 1 > 0):
             raise ValueError(f'{value!r} is neither a whole number above zero nor "all"')
         return value

@@ -1,6 +1,6 @@
 """The whole study file, and what follows from it without opening another file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -30,6 +30,7 @@ from hpcconn.config.statistics import (
 
 _Settings = TypeVar("_Settings", bound=AnalysisSettings)
 
+_Value = TypeVar("_Value")
 EVERY_TRIAL = "all"
 SINGLE_WINDOW = ""
 _WITH_PATTERNS = ("input", "preprocessing", "anatomy")
@@ -48,17 +49,17 @@ _BRIDGES = {"bad_channels": {"bridges": True}}
 AS_STORED = {"is_complete": True}
 
 
-def _with_defaults(values: Any, defaults: Any) -> Any:
+def _with_defaults(values: object, defaults: object) -> object:
     if not (isinstance(values, dict) and isinstance(defaults, dict)):
         return values
     return defaults | {key: _with_defaults(own, defaults.get(key)) for key, own in values.items()}
 
 
-def _given(value: Any, default: Any) -> Any:
+def _given(value: _Value | None, default: _Value) -> _Value:
     return default if value is None else value
 
 
-def _filled(value: Any, recording: str) -> Any:
+def _filled(value: object, recording: str) -> object:
     """Settings with `{recording}` filled in, at any depth."""
     if isinstance(value, Section):
         return value.model_copy(update={key: _filled(item, recording) for key, item in value})
@@ -88,7 +89,7 @@ class StudySettings(Section):
 
     @field_validator("conditions", mode="before")
     @classmethod
-    def _from_list(cls, value: Any) -> Any:
+    def _from_list(cls, value: object) -> object:
         return {str(name): name for name in value} if isinstance(value, list) else value
 
 
@@ -123,7 +124,7 @@ class Study(_WithAnalyses):
     _file: Path = PrivateAttr(Path("study.toml"))
     _whole: "Study | None" = PrivateAttr(None)
     _recording: str = PrivateAttr("")
-    _found: dict[Any, Any] = PrivateAttr(default_factory=dict)
+    _found: dict[Hashable, Any] = PrivateAttr(default_factory=dict)
 
     @property
     def file(self) -> Path:
@@ -148,7 +149,7 @@ class Study(_WithAnalyses):
         """`pattern` from the study file's folder, with `{subject}` and the like filled in."""
         return files.filled(self._file.parent, pattern, fields)
 
-    def remembered(self, key: Any, find: Callable[[], Any]) -> Any:
+    def remembered(self, key: Hashable, find: Callable[[], _Value]) -> _Value:
         """`find()`, called once for each `key`: what was found on disk holds for a whole run."""
         if key not in self._found:
             self._found[key] = find()
@@ -172,7 +173,7 @@ class Study(_WithAnalyses):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_for_eeg(cls, values: Any, validation: ValidationInfo) -> Any:
+    def _defaults_for_eeg(cls, values: Any, validation: ValidationInfo) -> object:
         if validation.context == AS_STORED:
             return values
         try:

@@ -5,12 +5,9 @@ import os
 import stat
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from hpcconn.store.files import digest_file, digest_text, stamp
+from hpcconn.store.files import Fingerprint, digest_file, digest_text, stamp
 from hpcconn.store.patience import if_present, patiently
-
-Fingerprint = tuple[list[Any], str]
 
 
 def _mode(path: Path) -> int:
@@ -33,7 +30,7 @@ def _files(path: Path) -> list[Path]:
     return patiently(_members, path) if stat.S_ISDIR(mode) else [path] if mode else []
 
 
-def input_stamp(path: Path) -> list[Any]:
+def input_stamp(path: Path) -> list[list[int]]:
     """The stamp of a file, or those of a folder's files; empty if there is none."""
     try:
         return [list(stamp(file)) for file in _files(path)]
@@ -56,7 +53,7 @@ class Fingerprints:
     """The inputs as one run found them. `earlier` are the journal's, and `keep` its `learn`."""
 
     def __init__(
-        self, earlier: dict[str, Fingerprint], keep: Callable[[str, Any], None] = lambda *_: None
+        self, earlier: dict[str, Fingerprint], keep: Callable[[str, object], None] = lambda *_: None
     ) -> None:
         self._earlier, self.keep = earlier, keep
         self.found: dict[str, Fingerprint] = {}

@@ -12,7 +12,7 @@ from typing import Any
 from hpcconn.engine.fingerprints import Fingerprints, fingerprint
 from hpcconn.engine.obsolete import Obsolescence
 from hpcconn.engine.task import Need, Task, difference, output_path, references, summarize
-from hpcconn.store.files import Damaged, Stamp, StoredFile
+from hpcconn.store.files import Damaged, Fingerprint, Stamp, StoredFile
 from hpcconn.store.journal import Journal, Name, Record
 
 
@@ -143,7 +143,7 @@ class Graph:
         if not self._hold:  # a trial of other settings gives up nothing
             self._obsolescence.mark()
 
-    def receive(self, reading: Reading, value: Any) -> None:
+    def receive(self, reading: Reading, value: object) -> None:
         reading.receive(value)
         self._advance()
 
@@ -159,7 +159,7 @@ class Graph:
             node.unsettled += 1
         return node.unsettled > 0
 
-    def _hashed(self, path: Path, found: Any) -> None:
+    def _hashed(self, path: Path, found: Fingerprint) -> None:
         self.fingerprints.add(path, found)
         for node in self._awaiting_hash.pop(path):
             node.unsettled -= 1

@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Callable, Iterable
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from hpcconn.engine.fingerprints import Fingerprints, fingerprint
 from hpcconn.engine.pool import Call, Pool
@@ -12,13 +11,14 @@ from hpcconn.engine.task import Task, label, output_path, references, summarize
 from hpcconn.errors import InputError, RunFailed
 from hpcconn.store.files import digest_text
 from hpcconn.store.patience import is_passing
+from hpcconn.userfiles.textfiles import JsonObject
 from hpcconn.version import __version__
 
 # What an inspection learned, as JSON. "notes" are shown to the user.
-Facts = dict[str, Any]
+Facts = JsonObject
 
 
-def _look(function: Callable[..., Facts], arguments: dict[str, Any]) -> tuple[Facts, list[str]]:
+def _look(function: Callable[..., Facts], arguments: dict[str, object]) -> tuple[Facts, list[str]]:
     try:
         return function(**arguments), []
     except InputError as error:

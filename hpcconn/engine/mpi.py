@@ -10,12 +10,15 @@ from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hpcconn.engine import activity, launcher, signals
 from hpcconn.engine.pool import Pool
 from hpcconn.engine.signals import Flags
 from hpcconn.errors import HpcconnError, InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _LINGER_SECONDS = 3.0
 _REMEDY = (
@@ -116,7 +119,7 @@ class World:
         self._communicator.Abort(code)
 
 
-def _world_communicator() -> Any:
+def _world_communicator() -> "MPI.Intracomm":
     with suppress(metadata.PackageNotFoundError):
         if "SLURM_STEP_NUM_TASKS" in os.environ and metadata.version("mpich"):
             # The wheel's default transport, UCX, has addresses that can overrun the 1,024 bytes

@@ -7,15 +7,15 @@ known once its inputs are, and until then any stored output of its stage may tur
 import json
 from collections import Counter, defaultdict
 from pathlib import Path
-from typing import Any
 
 from hpcconn.engine.fingerprints import input_stamp
 from hpcconn.engine.task import Task
 from hpcconn.store.journal import Journal
+from hpcconn.userfiles.textfiles import JsonObject
 from hpcconn.version import __version__
 
 
-def is_same_analysis(journal: Journal, study: dict[str, Any]) -> bool:
+def is_same_analysis(journal: Journal, study: JsonObject) -> bool:
     """Whether what the last run could not use is of no use to a run of `study` either."""
     inputs = [*journal.inputs.items(), *journal.hashed.items()]
     return (

@@ -21,7 +21,7 @@ from hpcconn.threads import ONE_THREAD
 _GRACE_SECONDS = 15.0
 
 # A token of the caller's, a function and its arguments
-Call = tuple[Any, Callable[..., Any], tuple[Any, ...]]
+Call = tuple[object, Callable[..., object], tuple[object, ...]]
 
 
 class Pool:
@@ -38,7 +38,7 @@ class Pool:
         self.abandoned = False
         self.n_done = 0
         self._executor, self._flags, self._should_stop = executor, flags, should_stop
-        self._finished: queue.SimpleQueue[tuple[int, Any, Future[Outcome]]] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[tuple[int, object, Future[Outcome]]] = queue.SimpleQueue()
         self._numbers = itertools.count()
         # By the call's number: its name, and when it was handed out
         self._in_flight: dict[int, tuple[str, float]] = {}
@@ -112,7 +112,11 @@ class Pool:
             self.abandoned = True
 
     def _submit(
-        self, name: str, token: Any, function: Callable[..., Any], arguments: tuple[Any, ...]
+        self,
+        name: str,
+        token: object,
+        function: Callable[..., object],
+        arguments: tuple[object, ...],
     ) -> None:
         number = next(self._numbers)
         self._in_flight[number] = name, time.monotonic()
@@ -135,7 +139,7 @@ class Pool:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         future.add_done_callback(lambda done: self._finished.put((number, token, done)))
 
-    def _collect(self) -> tuple[Any, Outcome] | None:
+    def _collect(self) -> tuple[object, Outcome] | None:
         try:
             number, token, future = self._finished.get(timeout=0.1)
         except queue.Empty:
@@ -169,7 +173,11 @@ class Pool:
 
 
 def _announced(
-    scratch: str, name: str, number: int, function: Callable[..., Any], arguments: tuple[Any, ...]
+    scratch: str,
+    name: str,
+    number: int,
+    function: Callable[..., object],
+    arguments: tuple[object, ...],
 ) -> Outcome:
     activity.announce(scratch, name, number)
     try:

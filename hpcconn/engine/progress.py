@@ -6,7 +6,10 @@ import time
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 RUN_BEGINS = "The inputs have passed, and the run begins."
 _LINE_SECONDS = 15.0
@@ -19,7 +22,7 @@ class Progress:
         self.log_path: Path | None = None
         self._waiting: list[str] = []
         self._writing = threading.Lock()
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._last_line = time.monotonic()
         self.said: set[str] = set()
         self._times_said: Counter[object] = Counter()

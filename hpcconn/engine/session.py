@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
 
 from hpcconn.engine import activity, signals, supervision
 from hpcconn.engine.allocation import default_workers
@@ -26,6 +25,7 @@ from hpcconn.store.claim import Claim
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
 from hpcconn.store.patience import DISK_FULL, patiently, remove
+from hpcconn.userfiles.textfiles import JsonObject
 from hpcconn.version import __version__
 
 _LIBRARIES = ("mne", "mne-bids", "numpy", "scipy", "numba", "nibabel", "scikit-learn", "mpi4py")
@@ -38,7 +38,7 @@ class Session:
     pool: Pool
     progress: Progress
 
-    def begin(self, study: dict[str, Any]) -> Scheduler:
+    def begin(self, study: JsonObject) -> Scheduler:
         """Once the inputs have passed: from here on, the journal is this run's."""
         journal = self.journal
         if journal.study and journal.study.get("kind") != study.get("kind"):
@@ -69,7 +69,7 @@ class Session:
         )
 
 
-def _provenance(workers: int) -> dict[str, Any]:
+def _provenance(workers: int) -> JsonObject:
     versions = {"hpcconn": __version__, "python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -135,7 +135,7 @@ def open_session(
 
 @contextmanager
 def _running(
-    folder: ResultsFolder, world: World, workers: int, should_stop: Any
+    folder: ResultsFolder, world: World, workers: int, should_stop: Callable[[], str]
 ) -> Iterator[Session]:
     journal, progress = Journal.read(folder), Progress()
     fingerprints = Fingerprints(journal.known_inputs(), journal.learn)

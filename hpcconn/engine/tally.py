@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from hpcconn.engine.graph import Graph
 from hpcconn.engine.task import label
@@ -15,6 +15,12 @@ from hpcconn.store.journal import Journal
 Counts = Counter[tuple[str, str | None, str]]
 
 
+class Failure(TypedDict):
+    task: str
+    subject: str | None
+    cause: str
+
+
 def count(graph: Graph) -> Counts:
     return Counter(
         (n.task.stage, n.task.subject, "pending" if n.state in ("waiting", "ready") else n.state)
@@ -22,7 +28,7 @@ def count(graph: Graph) -> Counts:
     )
 
 
-def failures(graph: Graph) -> list[dict[str, Any]]:
+def failures(graph: Graph) -> list[Failure]:
     return [
         {"task": label(name), "subject": node.task.subject, "cause": node.cause}
         for name, node in graph.nodes.items()
@@ -51,10 +57,10 @@ def write(graph: Graph) -> None:
             draft.unlink(missing_ok=True)
 
 
-def read(journal: Journal) -> tuple[Counts, list[dict[str, Any]], bool]:
+def read(journal: Journal) -> tuple[Counts, list[Failure], bool]:
     """The counts as they stand now, the failures, and whether every task is counted."""
     counts, is_whole = Counts(), journal.outcome == "done"
-    failed = [
+    failed: list[Failure] = [
         {"task": label(name), "subject": None, "cause": cause}
         for name, (_, cause) in journal.failed.items()
     ]

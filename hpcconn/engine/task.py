@@ -73,7 +73,7 @@ def label(name: Name) -> str:
     return " ".join(str(part) for part in name if part != "")
 
 
-def references(value: Any) -> Iterator[Need | Path]:
+def references(value: object) -> Iterator[Need | Path]:
     """Every need and input path inside an argument."""
     if isinstance(value, Need | Path):
         yield value
@@ -86,7 +86,7 @@ def references(value: Any) -> Iterator[Need | Path]:
         yield from references(dict(value))
 
 
-def with_needs(value: Any, resolve: Callable[[Need], Any]) -> Any:
+def with_needs(value: Any, resolve: Callable[[Need], object]) -> Any:
     if isinstance(value, Need):
         return resolve(value)
     if type(value) in (list, tuple):
@@ -96,7 +96,7 @@ def with_needs(value: Any, resolve: Callable[[Need], Any]) -> Any:
     return value
 
 
-def _keyed_fields(model: BaseModel) -> dict[str, Any]:
+def _keyed_fields(model: BaseModel) -> dict[str, object]:
     """A field counts only where it differs from its default, so that adding one changes no key.
 
     Release 1.0 keyed on every field. A model of that time lists them in `always_keyed`.
@@ -106,14 +106,14 @@ def _keyed_fields(model: BaseModel) -> dict[str, Any]:
     return fields | {name: value for name, value in model if value != defaults[name].default}
 
 
-def summarize(arguments: dict[str, Any], digest: Callable[[Need | Path], str]) -> dict[str, str]:
+def summarize(arguments: dict[str, object], digest: Callable[[Need | Path], str]) -> dict[str, str]:
     """A short text for each argument, and for each field of a settings model among them.
 
     Two summaries are equal when the arguments are. Long values and references become hashes,
     which start with "#".
     """
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> object:
         if isinstance(value, Need | Path):
             return f"#{digest(value)}"
         if isinstance(value, BaseModel):
@@ -122,9 +122,9 @@ def summarize(arguments: dict[str, Any], digest: Callable[[Need | Path], str]) -
             return [value.start, value.stop, value.step]
         raise TypeError(f"a task cannot be keyed on a {type(value).__name__}")
 
-    def short(value: Any) -> str:
+    def short(value: object) -> str:
         if isinstance(value, Need | Path):
-            return encode(value)
+            return str(encode(value))
         text = json.dumps(value, default=encode)
         return text if len(text) <= 33 else f"#{digest_text(text)}"
 

@@ -20,7 +20,7 @@ from hpcconn.engine.signals import OUT_OF_MEMORY_HINT, Dropped, stop
 from hpcconn.errors import HpcconnError, InputError, Note
 from hpcconn.store.arrays import write_arrays
 from hpcconn.store.chunks import Chunk, write_chunk
-from hpcconn.store.files import Damaged, Stamp, digest_file, durable, stamp
+from hpcconn.store.files import Damaged, Fingerprint, Stamp, digest_file, durable, stamp
 from hpcconn.store.patience import DISK_FULL, PAUSES, is_passing, os_error
 
 _RETRY_SECONDS = PAUSES
@@ -41,7 +41,7 @@ class Outcome:
     peak_bytes: int = 0
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
+def attempt(function: Callable[..., object], *arguments: object) -> Outcome:
     """Call `function` on one BLAS thread, with retries, timing and its warnings collected."""
     _limit_threads()
     _reset_peak()
@@ -65,7 +65,7 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
     return outcome
 
 
-def _retrying(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome:
+def _retrying(function: Callable[..., object], arguments: tuple[object, ...]) -> Outcome:
     pauses = list(_RETRY_SECONDS)
     while True:
         try:
@@ -93,9 +93,9 @@ def _cause(error: Exception) -> str:
 
 def produce(
     function: Callable[..., Any],
-    arguments: dict[str, Any],
+    arguments: dict[str, object],
     chunk: Chunk | None,
-    inputs: dict[str, tuple[list[Any], str]],
+    inputs: dict[str, Fingerprint],
     path: Path,
 ) -> tuple[str, Stamp]:
     """Run a task and store its output. `inputs` are the fingerprints that its key stands for."""

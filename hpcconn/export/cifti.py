@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import nibabel
 import numpy as np
@@ -33,7 +32,9 @@ _SURFACES = {
 }
 
 
-def _brain_models(results: SharedResults, sources: np.ndarray | slice = slice(None)) -> Any:
+def _brain_models(
+    results: SharedResults, sources: np.ndarray | slice = slice(None)
+) -> cifti2.BrainModelAxis:
     """A source's vertex number is its place among those of its hemisphere."""
     hemi = (results.sources["hemi"].values == "rh").astype(int)
     sizes = np.bincount(hemi, minlength=2)
@@ -43,7 +44,9 @@ def _brain_models(results: SharedResults, sources: np.ndarray | slice = slice(No
     return cifti2.BrainModelAxis(names[hemi[sources]], vertex=vertex[sources], nvertices=counts)
 
 
-def _save(path: Path, values: np.ndarray, axes: tuple[Any, Any], intent: str) -> None:
+def _save(
+    path: Path, values: np.ndarray, axes: tuple[cifti2.Axis, cifti2.Axis], intent: str
+) -> None:
     image = cifti2.Cifti2Image(values.astype(np.float32), axes)
     image.nifti_header.set_intent(intent, name=intent)
     image.to_filename(path)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import h5io
 import h5py
@@ -58,7 +57,9 @@ def _write_all(results: SharedResults, item: AllPairs, path: Path) -> None:
     n_pairs = item.grid.n_pairs
     with h5py.File(path, "r+") as file:
 
-        def enlarge(key: str, shape: tuple[int, ...], dtype: str, **options: Any) -> Any:
+        def enlarge(
+            key: str, shape: tuple[int, ...], dtype: str, **options: object
+        ) -> h5py.Dataset:
             name = f"{_TITLE}/key_{key}"
             attributes = dict(file[name].attrs)
             del file[name]

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ _BYTES_A_PAIR = 128
 def _save(
     path: Path,
     values: np.ndarray,
-    indices: Any,
+    indices: str | tuple[np.ndarray, ...],
     names: list[str],
     metric: str,
     band: Sequence[float],

@@ -1,7 +1,8 @@
 """Every ICA component of a recording, so that one that the cleaning missed can be seen."""
 
-from typing import Any
+from __future__ import annotations
 
+import mne
 import numpy as np
 import scipy
 from matplotlib.axes import Axes
@@ -62,7 +63,7 @@ def ica_components(results: SharedResults, subject: str | None = None) -> Figure
     return figure
 
 
-def _maps(info: Any, mixing: np.ndarray) -> np.ndarray:
+def _maps(info: mne.Info, mixing: np.ndarray) -> np.ndarray:
     """(component, y, x) from -1 to 1, and NaN outside the sensors."""
     names = sensor_names(info, good=True)
     types = np.array(info.get_channel_types(names))

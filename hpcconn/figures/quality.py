@@ -12,6 +12,7 @@ from hpcconn.figures.canvas import COLOURS, GREY, SENSOR_UNITS, SIGNED, new_figu
 from hpcconn.figures.sensor_maps import flat_maps
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
+from hpcconn.store.arrays import Arrays
 
 _FATES = ("amplitude", "bad_segment", "override", "outside")
 _PLACES = 6  # for components, or as many as were removed
@@ -73,7 +74,7 @@ def _spectra(axes: Axes, frequencies: np.ndarray, spectra: np.ndarray, types: np
     axes.legend(frameon=False, fontsize=8)
 
 
-def _trials(axes: Axes, trials: Any) -> None:
+def _trials(axes: Axes, trials: pd.DataFrame) -> None:
     labels = list(trials["run"].unique())
     for cause, colour in [("", GREY), *zip(_FATES, COLOURS, strict=False)]:
         if len(own := trials[trials["cause"] == cause]):
@@ -86,7 +87,7 @@ def _trials(axes: Axes, trials: Any) -> None:
     axes.legend(frameon=False, fontsize=8, ncols=2, loc="upper center", columnspacing=0.5)
 
 
-def _head(axes: Axes, sensors: np.ndarray, head: Any) -> None:
+def _head(axes: Axes, sensors: np.ndarray, head: Arrays | None) -> None:
     layers = [("Sensors", sensors, COLOURS[1], "s", 2)]
     if head:
         layers += [("Scalp", head["scalp"], "0.75", ".", 2)]

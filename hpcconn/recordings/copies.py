@@ -5,10 +5,12 @@ stretches are compared, by how unusual each of their samples is among the others
 is the same under all those changes, and mains hum or head coils do not dominate it.
 """
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
 
+import mne
 import numpy as np
 
 from hpcconn.recordings.trials import Trials
@@ -39,13 +41,13 @@ def _ranks(stretch: np.ndarray) -> list[int]:
     return leverage.argsort().argsort().tolist()
 
 
-def _of_one_unit(info: Any, sensors: Sequence[str]) -> list[str]:
+def _of_one_unit(info: mne.Info, sensors: Sequence[str]) -> list[str]:
     types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
     [(commonest, _)] = Counter(types[name] for name in sensors).most_common(1)
     return [name for name in sensors if types[name] == commonest]
 
 
-def run_signature(raw: Any, sensors: Sequence[str]) -> Signature:
+def run_signature(raw: mne.io.BaseRaw, sensors: Sequence[str]) -> Signature:
     names = _of_one_unit(raw.info, sensors)
     starts = [start for start in _STARTS if start + _SPAN <= raw.n_times]
     return [_ranks(raw.get_data(names, start, start + _SPAN)) for start in starts]

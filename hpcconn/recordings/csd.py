@@ -1,8 +1,9 @@
 """Cross-spectral densities from MNE's HDF5 files, and the sensors that they belong to."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -28,7 +29,7 @@ class CsdFile:
     channels: list[str]
     bins: list[np.ndarray]
     matrices: np.ndarray
-    projectors: list[Any]
+    projectors: list[mne.Projection]
 
     def on(self, channels: list[str]) -> np.ndarray:
         row_of = {channel_key(name): row for row, name in enumerate(self.channels)}
@@ -62,7 +63,7 @@ def read_csd(path: Path) -> CsdFile:
     return CsdFile(path, list(csd.ch_names), bins, matrices, list(csd.projs or []))
 
 
-def read_header(path: Path) -> Any:
+def read_header(path: Path) -> mne.Info:
     """The measurement info of a recording, or of any FIF file that has one."""
     if (kind := format_of(path)) is not FIF:
         return open_raw(path).info if kind.read_raw else read_epochs(path).info
@@ -70,7 +71,7 @@ def read_header(path: Path) -> Any:
         return mne.io.read_info(path)
 
 
-def forward_header(path: Path) -> Any:
+def forward_header(path: Path) -> mne.Info:
     """A measurement info with the sensors of a forward model."""
     model = open_forward(path, [])["info"]
     info = mne.create_info(model["ch_names"], 1000.0, "misc")
@@ -80,7 +81,7 @@ def forward_header(path: Path) -> Any:
     return info
 
 
-def with_csd_channels(info: Any, files: list[CsdFile]) -> Any:
+def with_csd_channels(info: mne.Info, files: list[CsdFile]) -> mne.Info:
     """`info` with the files' projectors, and the channels that any of them lacks marked bad."""
     info = info.copy()
     shared = set.intersection(*(set(map(channel_key, file.channels)) for file in files))

@@ -1,8 +1,9 @@
 """Noise covariances, and whitening with them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -29,7 +30,7 @@ class NoiseCovariance:
     matrix: np.ndarray
     channels: list[str]
     bad_channels: list[str]
-    projectors: list[Any]
+    projectors: list[mne.Projection]
 
     def on(self, channels: list[str]) -> np.ndarray:
         row_of = {channel_key(name): row for row, name in enumerate(self.channels)}
@@ -49,15 +50,15 @@ def filled_dimensions(covariance: np.ndarray) -> int:
     return int(np.sum(power > _EMPTY * power[-1]))
 
 
-def usable_channels(info: Any, kind: str, noise_bads: list[str]) -> list[str]:
+def usable_channels(info: mne.Info, kind: str, noise_bads: list[str]) -> list[str]:
     """The channels of this `kind` that are good in the recording and in the noise."""
     bad = set(map(channel_key, noise_bads))
     return [name for name in good_channels(info, kind) if channel_key(name) not in bad]
 
 
 def adapted_header(
-    info: Any, kind: str, what: str, bad_channels: list[str], projectors: list[Any]
-) -> Any:
+    info: mne.Info, kind: str, what: str, bad_channels: list[str], projectors: list[mne.Projection]
+) -> mne.Info:
     """`info` without what the noise says nothing of: its bad channels and projected fields.
 
     Whitening would take those for nearly free of noise, and weigh them most.
@@ -115,7 +116,9 @@ def read_covariance(path: Path) -> NoiseCovariance:
     return NoiseCovariance(str(path), data, names, bads, applied)
 
 
-def _is_removed(projection: Any, matrix: np.ndarray, channels: list[str], good: np.ndarray) -> bool:
+def _is_removed(
+    projection: mne.Projection, matrix: np.ndarray, channels: list[str], good: np.ndarray
+) -> bool:
     """MNE's estimators may project a field out of a covariance and leave its projector inactive."""
     row_of = {name: row for row, name in enumerate(channels) if good[row]}
     names, vectors = projection["data"]["col_names"], projection["data"]["data"]

@@ -1,5 +1,7 @@
 """Where each sensor's own noise goes when the data are Maxwell filtered, projected and whitened."""
 
+from __future__ import annotations
+
 import re
 from functools import lru_cache
 from typing import Any
@@ -19,7 +21,7 @@ from hpcconn.recordings.signal_space import (
 _GEOMETRY = ("kind", "unit", "coil_type", "loc")
 
 
-def can_rebuild_maxwell_filter(info: Any) -> bool:
+def can_rebuild_maxwell_filter(info: mne.Info) -> bool:
     """Whether the header states a filter, and has nearly all Neuromag sensors that went into it."""
     kinds, sss = info.get_channel_types(), spatial_filter(info)
     is_whole = kinds.count("grad") >= 180 and kinds.count("mag") >= 90
@@ -39,7 +41,7 @@ def _kept_inside(sss: dict[str, Any]) -> np.ndarray:
     return np.array(listed)[np.flatnonzero(is_kept)]
 
 
-def maxwell_operator(info: Any) -> np.ndarray:
+def maxwell_operator(info: mne.Info) -> np.ndarray:
     """The header's filter (channel, channel), for a still head and with no bad sensor."""
     sss = spatial_filter(info)
     picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=unlocated_sensors(info))
@@ -67,7 +69,7 @@ def maxwell_operator(info: Any) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)  # a subject's conditions, bands and windows ask in turn
-def _header(content: bytes) -> Any:
+def _header(content: bytes) -> mne.Info:
     return read_header_bytes(np.frombuffer(content, np.uint8))
 
 

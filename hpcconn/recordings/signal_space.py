@@ -1,5 +1,7 @@
 """The channels in use, and the space in which their signals lie."""
 
+from __future__ import annotations
+
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +18,7 @@ from hpcconn.recordings.sensors.helmets import helmet
 from hpcconn.recordings.sensors.montages import FEWEST
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.trials import Trials
+from hpcconn.userfiles.textfiles import JsonObject
 
 MAGNETOMETER_SCALE = 100.0  # 1/m, as MaxFilter and MNE weigh them against the gradiometers
 _RANK_SAMPLES = 20_000
@@ -23,7 +26,7 @@ _USUAL_LOADING = 0.05
 _TO_TESLA = {"grad": 0.04, "mag": 1.0, "eeg": 3e-8}  # brings each to about the same size
 
 
-def header_bytes(info: Any, **other_types: bool) -> np.ndarray:
+def header_bytes(info: mne.Info, **other_types: bool) -> np.ndarray:
     """The sensors' header as a FIF file, with nothing that names a person or a time."""
     eeg = bool(eeg_names(info))
     picks = mne.pick_types(info, meg=True, ref_meg=True, eeg=eeg, exclude=(), **other_types)
@@ -34,13 +37,13 @@ def header_bytes(info: Any, **other_types: bool) -> np.ndarray:
         return np.fromfile(path, np.uint8)
 
 
-def read_header_bytes(content: np.ndarray) -> Any:
+def read_header_bytes(content: np.ndarray) -> mne.Info:
     with tempfile.TemporaryDirectory() as folder:
         content.tofile(path := Path(folder, "stored.fif"))
         return mne.io.read_info(path, verbose="error")
 
 
-def good_channels(info: Any, kind: str) -> list[str]:
+def good_channels(info: mne.Info, kind: str) -> list[str]:
     """`kind` is as `input.channels`. MNE counts the axial gradiometers of CTF, KIT and 4D
     systems as magnetometers, so "grad" takes those where there are no planar ones."""
     if "eeg" in kind:
@@ -62,11 +65,11 @@ def good_channels(info: Any, kind: str) -> list[str]:
     return [info["ch_names"][pick] for pick in picks]
 
 
-def has_neuromag_magnetometers(info: Any) -> bool:
+def has_neuromag_magnetometers(info: mne.Info) -> bool:
     return any(3021 <= channel["coil_type"] <= 3025 for channel in info["chs"])
 
 
-def sensor_positions(info: Any, channels: list[str]) -> np.ndarray:
+def sensor_positions(info: mne.Info, channels: list[str]) -> np.ndarray:
     """(channel, 3) in head coordinates, m."""
     if info["dev_head_t"] is None:
         raise InputError("the recording has no head position (dev_head_t). Add it with MNE.")
@@ -87,7 +90,7 @@ def sampled_covariance(trials: Trials, channels: list[str]) -> tuple[np.ndarray,
     return covariance, n_trials * len(trials.times)
 
 
-def header_rank(info: Any, channels: list[str]) -> int:
+def header_rank(info: mne.Info, channels: list[str]) -> int:
     """The most that the rank can be, after the header's Maxwell filtering and projectors."""
     full = round(np.trace(projector(info, channels)))
     if not is_maxwell_filtered(info) or set(channels) <= set(eeg_names(info)):
@@ -97,11 +100,11 @@ def header_rank(info: Any, channels: list[str]) -> int:
     return min(full, sum(mne.compute_rank(stub, rank="info", verbose="error").values()))
 
 
-def is_maxwell_filtered(info: Any) -> bool:
+def is_maxwell_filtered(info: mne.Info) -> bool:
     return any(record.get("max_info", {}).get("sss_info") for record in info["proc_history"])
 
 
-def spatial_filter(info: Any) -> dict[str, Any]:
+def spatial_filter(info: mne.Info) -> dict[str, Any]:
     """The header's account of its Maxwell filter, with the `creator`; empty if it has none."""
     for record in info["proc_history"]:
         if "in_order" in (sss := record.get("max_info", {}).get("sss_info", {})):
@@ -127,7 +130,7 @@ def _nearly_empty(power: np.ndarray) -> int:
 
 
 def signal_space(
-    info: Any,
+    info: mne.Info,
     channels: list[str],
     projection: np.ndarray,
     covariance: np.ndarray,
@@ -188,12 +191,12 @@ class ChannelFacts:
     positions: list[list[float]]
     mixed_units: bool
     rank: int
-    helmet: dict[str, Any] | None = None
+    helmet: JsonObject | None = None
     coil_problem: str | None = None
     n_electrodes: int = 0  # the last of the channels
 
 
-def channel_facts(info: Any, kind: str, where: object) -> ChannelFacts:
+def channel_facts(info: mne.Info, kind: str, where: object) -> ChannelFacts:
     """What `check` learns from a header. `where` names its file in messages."""
     try:
         names = good_channels(info, kind)

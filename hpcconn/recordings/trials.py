@@ -1,10 +1,12 @@
 """A subject's trials, streamed in batches, whatever they are stored in."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import mne
 import numpy as np
@@ -47,7 +49,7 @@ class Trials:
     onset_sfreq: Hz, at which an epochs file counted its events. `onsets` assume that of `info`.
     """
 
-    info: Any
+    info: mne.Info
     times: np.ndarray
     events: list[str]
     event_names: list[str]

@@ -16,7 +16,7 @@ _Item = TypeVar("_Item")
 Block = dict[str, Any]
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, Integral):
@@ -103,7 +103,9 @@ class Page(Generic[AnyResults]):
     def anchor(self, subject: str) -> str:
         return self._anchors[subject]
 
-    def figure(self, draw: Callable[..., Figure], *names: Any, caption: str, **named: Any) -> None:
+    def figure(
+        self, draw: Callable[..., Figure], *names: object, caption: str, **named: object
+    ) -> None:
         """Leave room for `draw(results, *names, **named)`, one of `hpcconn.figures`."""
         if not self.drawing:
             return

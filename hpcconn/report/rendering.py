@@ -4,7 +4,10 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import jinja2
 
 
 @contextmanager
@@ -25,7 +28,7 @@ def plain_matplotlib() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def template(name: str) -> Any:
+def template(name: str) -> "jinja2.Template":
     import jinja2
 
     environment = jinja2.Environment(

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from hpcconn.errors import IncompleteResults, RunStopped
 from hpcconn.report import files
@@ -24,6 +24,14 @@ if TYPE_CHECKING:
 
 _DRAWN_SUBJECTS = 16
 _SUBJECT_DPI = 100  # these are most of the figures, and are for checking rather than for print
+
+
+class _Part(TypedDict):
+    """A section, or a subject's page."""
+
+    title: str
+    blocks: list["Block"]
+    anchor: NotRequired[str]
 
 
 class _Contents:
@@ -55,17 +63,17 @@ class _Contents:
         self.failures.append(f"{title}: {problem.cause}\n{problem.details}")
         return f"This part could not be drawn: {problem.cause}"
 
-    def sections(self, cleaning_only: bool) -> list[dict[str, Any]]:
+    def sections(self, cleaning_only: bool) -> list[_Part]:
         from hpcconn.report.sections import CLEANING_SECTIONS, SECTIONS
 
         chosen = CLEANING_SECTIONS if cleaning_only else SECTIONS
         written = [(title, self.blocks(title, *parts)) for title, parts in chosen.items()]
         return [{"title": title, "blocks": blocks} for title, blocks in written if blocks]
 
-    def subjects(self) -> list[dict[str, Any]]:
+    def subjects(self) -> list[_Part]:
         from hpcconn.report.sections import SUBJECT_PARTS
 
-        page, pages = self.page, []
+        page, pages = self.page, list[_Part]()
         subjects, page.dpi = page.results.subjects, _SUBJECT_DPI
         drawn = sorted(subjects, key=lambda name: name not in page.flagged)[:_DRAWN_SUBJECTS]
         for name in subjects:
@@ -111,7 +119,7 @@ class _Publisher:
         return stem
 
 
-def _fill_figures(contents: _Contents, parts: list[dict[str, Any]], workers: Workers) -> None:
+def _fill_figures(contents: _Contents, parts: list[_Part], workers: Workers) -> None:
     """The earlier report and its figures go only once all the new figures are drawn."""
     results = contents.page.results
     blocks = [(p["title"], block) for p in parts for block in p["blocks"] if "order" in block]

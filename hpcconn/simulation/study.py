@@ -1,16 +1,18 @@
 """A simulated group on the template's anatomy and a real helmet, with a planted link."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
 
 from hpcconn.anatomy.forward import leadfields
 from hpcconn.anatomy.templates import cortex
+from hpcconn.userfiles.textfiles import JsonObject
 
 # Template MRI coordinates (m) near the left parietal and the right frontal cortex
 _PLANTED_NEAR = np.array([[-0.045, -0.055, 0.040], [0.042, 0.020, 0.030]])
@@ -23,7 +25,7 @@ Signals = Callable[[np.random.Generator, str, int, np.ndarray], np.ndarray]
 
 
 def band_noise(
-    rng: np.random.Generator, shape: tuple[int, ...], sfreq: float, band: Any
+    rng: np.random.Generator, shape: tuple[int, ...], sfreq: float, band: tuple[float, float]
 ) -> np.ndarray:
     """Analytic noise inside `band` (Hz) along the last axis, whose real part has unit variance."""
     frequencies = np.fft.fftfreq(shape[-1], 1 / sfreq)
@@ -52,7 +54,7 @@ class Simulation:
     spacing: str = "ico4"
     seed: int = 0
     signals: Signals | None = None
-    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
+    sections: dict[str, JsonObject] = field(default_factory=dict)
 
     @property
     def subjects(self) -> list[str]:
@@ -80,7 +82,7 @@ class Simulation:
         return self.write_study(folder)
 
     def write_study(self, folder: Path) -> Path:
-        sections: dict[str, dict[str, Any]] = {
+        sections: dict[str, JsonObject] = {
             "study": {"subjects": self.subjects, "conditions": {c: [c] for c in self.trials}},
             "input": {"epochs": "meg/{subject}-epo.fif", "channels": "grad"},
             "anatomy": {
@@ -148,21 +150,23 @@ class Simulation:
         return np.stack([first.real, second.real], axis=1)
 
 
-def _at_rate(info: Any, sfreq: float) -> Any:
+def _at_rate(info: mne.Info, sfreq: float) -> mne.Info:
     fresh = mne.create_info(info["ch_names"], sfreq, info.get_channel_types())
     for target, source in zip(fresh["chs"], info["chs"], strict=True):
         target.update(loc=source["loc"], coil_type=source["coil_type"])
     return fresh
 
 
-def head_position(rng: np.random.Generator) -> Any:
+def head_position(rng: np.random.Generator) -> mne.Transform:
     """A device-to-head transform some millimetres and degrees from a typical one."""
     matrix = mne.transforms.rotation(*rng.normal(0, 0.04, 3))
     matrix[:3, 3] = np.array([0, 0.008, 0.045]) + rng.normal(0, 0.003, 3)
     return mne.transforms.Transform("meg", "head", matrix)
 
 
-def write_head(folder: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, Any]:
+def write_head(
+    folder: Path, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, cortex.Surface]:
     """A FreeSurfer subject: the template stretched, with its vertices numbered anew.
 
     Returns its positions and normals (vertex, 3) in the template's order, and its inner skull.
@@ -187,7 +191,7 @@ def write_head(folder: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     return np.vstack(positions), np.vstack(normals), (points * stretch, triangles)
 
 
-def to_toml(sections: dict[str, dict[str, Any]]) -> str:
+def to_toml(sections: dict[str, JsonObject]) -> str:
     """Sections of plain values as TOML, without keys that are None and empty sections."""
 
     def key(name: str) -> str:
@@ -195,7 +199,7 @@ def to_toml(sections: dict[str, dict[str, Any]]) -> str:
             name if name.isascii() and name.isidentifier() else json.dumps(name, ensure_ascii=False)
         )
 
-    def value(item: Any) -> str:
+    def value(item: object) -> str:
         if isinstance(item, dict):
             return f"{{ {', '.join(f'{key(k)} = {value(v)}' for k, v in item.items())} }}"
         if isinstance(item, list | tuple):

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +53,7 @@ def cluster_test(
     tail: Tail = "both",
     predictor: np.ndarray | None = None,
     covariates: np.ndarray | None = None,
-    groups: Sequence[Any] | None = None,
+    groups: Sequence[str | float] | None = None,
     variance: Variance = "pooled",
 ) -> ClusterTest:
     """Find bundles of pairs whose values differ from zero, or follow a predictor.
@@ -149,7 +148,9 @@ def _checked_positions(positions: np.ndarray) -> np.ndarray:
     return positions
 
 
-def _members(n_subjects: int, predictor: Any, groups: Any) -> np.ndarray | None:
+def _members(
+    n_subjects: int, predictor: np.ndarray | None, groups: Sequence[str | float] | None
+) -> np.ndarray | None:
     """Each subject's group, numbered from 0; None where the test is not between groups."""
     if groups is not None and predictor is not None:
         raise ValueError("give groups or a predictor, not both")

@@ -13,10 +13,11 @@ import numpy as np
 from hpcconn.store import encoding
 from hpcconn.store.files import Damaged, StoredFile
 from hpcconn.store.patience import os_error
+from hpcconn.userfiles.textfiles import JsonObject
 
 # Numeric arrays become zarr arrays; anything else must be JSON, and becomes an attribute.
 # Names of arrays are the code's own words and numbers, never users' text.
-Items = Mapping[str, Any] | Iterable[tuple[str, Any]]
+Items = Mapping[str, object] | Iterable[tuple[str, object]]
 
 
 def _chunk_name(name: str, n_dimensions: int) -> str:
@@ -62,7 +63,7 @@ def _archive(path: str) -> Iterator[zipfile.ZipFile]:
         raise Damaged(path) from error
 
 
-def _read_contents(path: str) -> dict[str, Any]:
+def _read_contents(path: str) -> JsonObject:
     with _archive(path) as archive:
         return json.loads(archive.read("zarr.json"))["attributes"]
 
@@ -81,7 +82,7 @@ class Arrays(Mapping[str, Any]):
         self.file = file
 
     @cached_property
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> JsonObject:
         return self.file.read(_read_contents)
 
     def __getitem__(self, name: str) -> Any:

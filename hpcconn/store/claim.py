@@ -12,13 +12,13 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from hpcconn.errors import InputError
 from hpcconn.store.folder import ResultsFolder, files_under
 from hpcconn.store.patience import if_present, patiently, remove
+from hpcconn.userfiles.textfiles import JsonObject
 
 _BEAT_SECONDS = 1.0
 SILENCE_SECONDS = 20.0
@@ -38,7 +38,7 @@ def latest_claim(folder: ResultsFolder) -> int:
     return max((int(n) for kind, _, n in names if kind == "claim" and n.isdigit()), default=0)
 
 
-def _read(path: Path) -> dict[str, Any] | None:
+def _read(path: Path) -> JsonObject | None:
     """None where there is no such claim."""
     if (content := if_present(path.read_bytes)) is None:
         return None

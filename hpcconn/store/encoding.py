@@ -8,10 +8,10 @@ values where this must raise.
 import json
 import struct
 from collections.abc import Sequence
-from typing import Any
 
 import google_crc32c
 import numpy as np
+from numpy.typing import DTypeLike
 
 CHECKSUM_BYTES = 4
 CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
@@ -21,7 +21,7 @@ def checksum(data: bytes) -> bytes:
     return struct.pack("<I", google_crc32c.value(data))
 
 
-def decode(encoded: bytes, dtype: Any) -> np.ndarray:
+def decode(encoded: bytes, dtype: DTypeLike) -> np.ndarray:
     """A chunk's values, flat and read-only; ValueError if its checksum fails."""
     data = encoded[:-CHECKSUM_BYTES]
     if checksum(data) != encoded[-CHECKSUM_BYTES:]:
@@ -29,17 +29,17 @@ def decode(encoded: bytes, dtype: Any) -> np.ndarray:
     return np.frombuffer(data, np.dtype(dtype).newbyteorder("<"))
 
 
-def group_metadata(attributes: dict[str, Any]) -> bytes:
+def group_metadata(attributes: dict[str, object]) -> bytes:
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return json.dumps(group, default=_plain).encode()
 
 
 def array_metadata(
     shape: Sequence[int],
-    dtype: Any,
+    dtype: DTypeLike,
     chunk_shape: Sequence[int],
-    codecs: list[Any] = CODECS,
-    **extra: Any,
+    codecs: Sequence[object] = CODECS,
+    **extra: object,
 ) -> bytes:
     dtype = np.dtype(dtype)
     grid = {"chunk_shape": [max(1, length) for length in chunk_shape]}
@@ -56,7 +56,7 @@ def array_metadata(
     return json.dumps(array | extra).encode()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"a stored value must be a numeric array or JSON, not {type(value).__name__}")

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import BinaryIO, TypeVar
 
 import xxhash
 
@@ -21,6 +21,8 @@ T = TypeVar("T")
 # Size and times of last change. ctime cannot be set back, unlike mtime.
 Stamp = tuple[int, int, int]
 
+# An input's stamps, one for each of its files, and the digest of its content
+Fingerprint = tuple[list[list[int]], str]
 PART = re.compile(r"[0-9a-f]{32}\.part")  # the name of a file that is being written
 
 
@@ -102,7 +104,7 @@ class StoredFile:
             raise Damaged(self.path)
         return now
 
-    def read(self, reader: Callable[..., T], *arguments: Any) -> T:
+    def read(self, reader: Callable[..., T], *arguments: object) -> T:
         """`reader(path, *arguments)`, once the file is checked."""
         self.check()
         try:

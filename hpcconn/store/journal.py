@@ -20,9 +20,10 @@ from typing import Any
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import Chunk, ChunkValues
 from hpcconn.store.claim import latest_claim
-from hpcconn.store.files import Damaged, Stamp, StoredFile, write_whole
+from hpcconn.store.files import Damaged, Fingerprint, Stamp, StoredFile, write_whole
 from hpcconn.store.folder import FORMAT_VERSION, ResultsFolder
 from hpcconn.store.patience import if_present, is_passing, patiently, remove
+from hpcconn.userfiles.textfiles import JsonObject
 
 # A task's stage, then what tells it from the stage's other tasks.
 Name = tuple[str | int, ...]
@@ -46,14 +47,14 @@ class Record:
     peak_bytes: int
     notes: list[str]
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> JsonObject:
         entry = {key: getattr(self, key) for key in self.__slots__}
         if chunk := self.chunk:
             entry["chunk"] = [chunk.index, chunk.length, chunk.total, chunk.n_rows]
         return entry
 
     @classmethod
-    def from_json(cls, entry: dict[str, Any]) -> "Record":
+    def from_json(cls, entry: JsonObject) -> "Record":
         entry["name"], entry["stamp"] = tuple(entry["name"]), tuple(entry["stamp"])
         entry["chunk"] = entry["chunk"] and Chunk(*entry["chunk"])
         return cls(**entry)
@@ -76,15 +77,15 @@ class Journal:
     """
 
     folder: ResultsFolder
-    study: dict[str, Any] = field(default_factory=dict)
-    runs: list[dict[str, Any]] = field(default_factory=list)
+    study: JsonObject = field(default_factory=dict)
+    runs: list[JsonObject] = field(default_factory=list)
     stored: dict[str, Record] = field(default_factory=dict)
     current: dict[Name, Record] = field(default_factory=dict)
     failed: dict[Name, tuple[str, str]] = field(default_factory=dict)
     obsolete: set[str] = field(default_factory=set)
-    inputs: dict[str, tuple[list[Any], str]] = field(default_factory=dict)
-    hashed: dict[str, tuple[list[Any], str]] = field(default_factory=dict)
-    inspected: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, Fingerprint] = field(default_factory=dict)
+    hashed: dict[str, Fingerprint] = field(default_factory=dict)
+    inspected: dict[str, JsonObject] = field(default_factory=dict)
     outcome: str | None = None
     n_torn: int = 0
 
@@ -169,7 +170,7 @@ class Journal:
         """The paths of the latest run's outputs."""
         return {record.path for record in self.current.values()}
 
-    def _entries(self) -> Iterator[tuple[str, Any]]:
+    def _entries(self) -> Iterator[tuple[str, object]]:
         yield "format", FORMAT_VERSION
         for kind in ("study", "runs", "inputs", "inspected"):
             yield kind, getattr(self, kind)
@@ -204,7 +205,7 @@ class Journal:
             with suppress(OSError):
                 os.close(self._descriptors.pop())
 
-    def _append(self, kind: str, entry: Any) -> None:
+    def _append(self, kind: str, entry: object) -> None:
         if self._descriptors:
             # A record lost to a power cut only repeats its task, so not each one is synced.
             self._write(_line(kind, entry), time.monotonic() - self._synced > _SYNC_SECONDS)
@@ -240,7 +241,7 @@ class Journal:
             self.obsolete |= new
             self._append("obsolete", sorted(new))
 
-    def learn(self, kind: str, entry: Any) -> None:
+    def learn(self, kind: str, entry: object) -> None:
         """Keep what reading a file has shown, even if the run ends before it rewrites the journal.
 
         `kind` is "input", "restamped" or "passed".
@@ -255,7 +256,7 @@ class Journal:
         with suppress(OSError):
             patiently(_add_line, self.folder.hashes, _line(kind, entry))
 
-    def known_inputs(self) -> dict[str, tuple[list[Any], str]]:
+    def known_inputs(self) -> dict[str, Fingerprint]:
         return self.inputs | self.hashed
 
     def end(self, outcome: str) -> None:
@@ -279,7 +280,7 @@ class Journal:
         return ChunkValues(file, record.chunk) if record.chunk else Arrays(file)
 
 
-def _line(kind: str, entry: Any) -> bytes:
+def _line(kind: str, entry: object) -> bytes:
     text = json.dumps([kind, entry], separators=(",", ":")).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ def is_passing(error: BaseException) -> bool:
     return cause.errno in _PASSING
 
 
-def patiently(function: Callable[..., T], *arguments: Any) -> T:
+def patiently(function: Callable[..., T], *arguments: object) -> T:
     """Call until no passing failure comes. FileNotFoundError then means that the file is gone."""
     tries = 0
     while True:
@@ -68,7 +68,7 @@ def patiently(function: Callable[..., T], *arguments: Any) -> T:
         tries += 1
 
 
-def if_present(function: Callable[..., T], *arguments: Any) -> T | None:
+def if_present(function: Callable[..., T], *arguments: object) -> T | None:
     """`patiently`, with None where the file is gone."""
     try:
         return patiently(function, *arguments)

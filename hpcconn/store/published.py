@@ -10,13 +10,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from hpcconn.errors import InputError
 from hpcconn.store.files import digest_file, digest_text
 from hpcconn.store.folder import STAGING
 from hpcconn.store.journal import Journal
 from hpcconn.store.patience import if_present, remove
+from hpcconn.userfiles.textfiles import JsonObject
 
 LEDGER = "hpcconn-files.jsonl"
 NO_EFFECT = ("report", "slurm")  # sections of the settings that change no result
@@ -81,7 +81,7 @@ class Published:
     def __init__(self, root: Path, ledger_copy: Path | None = None) -> None:
         self.root = root
         self._ledgers = [root / LEDGER, *([ledger_copy] if ledger_copy else [])]
-        self._entries: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
+        self._entries: dict[str, dict[str, JsonObject]] = defaultdict(dict)
         for ledger in self._ledgers:
             if ledger.parent.is_file():  # the user's, in the folder's place
                 continue
@@ -90,7 +90,7 @@ class Published:
                     entry = json.loads(line)
                     self._entries[entry["file"]][entry["xxh3_128"]] = entry
 
-    def entry(self, name: str) -> dict[str, Any] | None:
+    def entry(self, name: str) -> JsonObject | None:
         """The ledger's line for this file, if it is there and just as hpcconn left it."""
         path = self.root / name
         if name not in self._entries or path.is_symlink() or not path.exists():
@@ -111,7 +111,7 @@ class Published:
                 "Move it away, or name another folder."
             )
 
-    def write(self, name: str, write: Callable[[Path], object], **facts: Any) -> None:
+    def write(self, name: str, write: Callable[[Path], object], **facts: object) -> None:
         """`write` gets a path of this name in a folder of its own. What it makes appears whole."""
         self.root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=STAGING, dir=self.root) as scratch:
@@ -119,7 +119,7 @@ class Published:
             write(draft)
             self._publish(draft, name, facts)
 
-    def write_bytes(self, name: str, content: bytes, **facts: Any) -> None:
+    def write_bytes(self, name: str, content: bytes, **facts: object) -> None:
         """The same through a file beside its target, which a claim removes after a kill."""
         self.root.mkdir(parents=True, exist_ok=True)
         draft = self.root / f"{uuid.uuid4().hex}.part"
@@ -131,7 +131,7 @@ class Published:
                 remove(draft)
             raise
 
-    def _publish(self, draft: Path, name: str, facts: dict[str, Any]) -> None:
+    def _publish(self, draft: Path, name: str, facts: JsonObject) -> None:
         self.require_free([name])
         entry = {"file": name, "xxh3_128": _digest(draft), **facts}
         # The line goes first, so that a kill cannot leave a file without one.

@@ -16,6 +16,8 @@ from hpcconn.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+JsonObject = dict[str, Any]
+
 # Far above any real table, and such that reading one takes under 1 GB
 MOST_BYTES = 50_000_000
 MOST_LINES = 1_000_000
@@ -93,7 +95,7 @@ def read_text(path: str | Path, most_bytes: int = MOST_BYTES) -> str:
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
-def read_json(path: str | Path) -> dict[str, Any]:
+def read_json(path: str | Path) -> JsonObject:
     """A sidecar's object."""
     text = read_text(path, most_bytes=5_000_000)
     try:

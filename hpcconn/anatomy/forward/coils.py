@@ -1,5 +1,8 @@
 """The sensors' coils as integration points, from the definitions that MNE ships."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -27,7 +30,7 @@ def _definitions() -> dict[int, np.ndarray]:
     return definitions
 
 
-def coil_problem(info: Any, channels: list[str]) -> str | None:
+def coil_problem(info: mne.Info, channels: list[str]) -> str | None:
     """Why no lead field can be computed for `channels`."""
     if grade := info.compensation_grade:
         if not (info["comps"] and len(mne.pick_types(info, ref_meg=True, exclude=()))):
@@ -40,7 +43,7 @@ def coil_problem(info: Any, channels: list[str]) -> str | None:
     return _undefined_coil(info, channels)
 
 
-def _undefined_coil(info: Any, channels: list[str]) -> str | None:
+def _undefined_coil(info: mne.Info, channels: list[str]) -> str | None:
     types = {channel["ch_name"]: coil_type(channel) for channel in info["chs"]}
     for name in channels:
         if types[name] not in _definitions():
@@ -51,11 +54,11 @@ def _undefined_coil(info: Any, channels: list[str]) -> str | None:
     return None
 
 
-def coil_type(channel: Any) -> int:
+def coil_type(channel: Mapping[str, Any]) -> int:
     return int(channel["coil_type"]) & 0xFFFF  # the rest is CTF's compensation grade
 
 
-def modelled_sensors(info: Any) -> list[str]:
+def modelled_sensors(info: mne.Info) -> list[str]:
     """The MEG sensors, good or bad, whose coils have a definition and a place."""
     sensors = (info["chs"][i] for i in mne.pick_types(info, meg=True, ref_meg=False, exclude=()))
     return [
@@ -65,7 +68,7 @@ def modelled_sensors(info: Any) -> list[str]:
     ]
 
 
-def coils_in_head(info: Any, channels: list[str]) -> Coils:
+def coils_in_head(info: mne.Info, channels: list[str]) -> Coils:
     if problem := _undefined_coil(info, channels):
         raise InputError(problem)
     by_name = {channel["ch_name"]: channel for channel in info["chs"]}
@@ -83,7 +86,7 @@ def coils_in_head(info: Any, channels: list[str]) -> Coils:
     )
 
 
-def compensation(info: Any, channels: list[str]) -> tuple[list[str], np.ndarray | None]:
+def compensation(info: mne.Info, channels: list[str]) -> tuple[list[str], np.ndarray | None]:
     """The coils that `channels` read, and the (channel, coil) matrix of CTF's gradient, if any."""
     if not info.compensation_grade:
         return channels, None

@@ -1,7 +1,9 @@
 """Lead fields in template order: computed with a one-layer head model, or read ready-made."""
 
+from __future__ import annotations
+
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -27,6 +29,8 @@ from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import channel_key
 
+BemModel = list[dict[str, Any]]  # MNE's surfaces, from the outside in
+
 _LAYERS = ("inner_skull", "outer_skull", "outer_skin")
 
 
@@ -48,7 +52,7 @@ class Forward:
         return vars(self) | {"leadfield": self.leadfield.astype(np.float32, copy=False)}
 
 
-def read_trans(path: Path) -> Any:
+def read_trans(path: Path) -> mne.Transform:
     """The transform from MRI to head coordinates, whichever way the file has it."""
     with opening(path, "holds no transform ({error}). Save it anew with MNE."), reading(path):
         trans = mne.read_trans(path)
@@ -91,7 +95,7 @@ def _coarsened(surface: Surface, fine: int, grade: int) -> Surface:
     return surface[0][KDTree(points).query(coarse[0])[1]], coarse[1]
 
 
-def bem_model(layers: Sequence[Surface], spacing: str, conductivity: Sequence[float]) -> Any:
+def bem_model(layers: Sequence[Surface], spacing: str, conductivity: Sequence[float]) -> BemModel:
     """MNE's checked model of one or three `layers`, at `spacing` if they are finer icosahedra."""
     grade = int(spacing[3:])
     finer = {10 * 4**level + 2: level for level in range(grade + 1, 8)}
@@ -103,7 +107,7 @@ def bem_model(layers: Sequence[Surface], spacing: str, conductivity: Sequence[fl
         return mne.make_bem_model("s", None, conductivity, folder, verbose="error")
 
 
-def model_layers(model: Any) -> list[Surface]:
+def model_layers(model: BemModel) -> list[Surface]:
     """The meshes of MNE's model, from the inside out."""
     return [(np.array(s["rr"], np.float64), np.array(s["tris"], np.int32)) for s in model[::-1]]
 
@@ -113,7 +117,7 @@ def head_model(inner_skull: Surface, spacing: str) -> Surface:
     return model_layers(bem_model([inner_skull], spacing, (0.3,)))[0]
 
 
-def sensors_inside(info: Any, skull: Surface) -> list[str]:
+def sensors_inside(info: mne.Info, skull: Surface) -> list[str]:
     """The sensors with a point of their coil inside the `skull`, which is in head coordinates."""
     if info["dev_head_t"] is None or not (names := modelled_sensors(info)):
         return []
@@ -123,9 +127,9 @@ def sensors_inside(info: Any, skull: Surface) -> list[str]:
 
 
 def compute_forward(
-    info: Any,
+    info: mne.Info,
     channels: list[str],
-    trans: Any,
+    trans: mne.Transform,
     skull: Surface,
     positions: np.ndarray,
     normals: np.ndarray,
@@ -157,7 +161,7 @@ def compute_forward(
     )
 
 
-def in_template_order(model: Any, channels: list[str], sources: np.ndarray) -> Forward:
+def in_template_order(model: mne.Forward, channels: list[str], sources: np.ndarray) -> Forward:
     rows = {channel_key(name): row for row, name in enumerate(model["sol"]["row_names"])}
     gain = model["sol"]["data"][[rows[channel_key(name)] for name in channels]]
     order = np.argsort(sources)
@@ -177,7 +181,7 @@ def lacking_channels(path: Path | str, absent: list[str]) -> str:
     )
 
 
-def open_forward(path: Path, channels: list[str]) -> Any:
+def open_forward(path: Path, channels: list[str]) -> mne.Forward:
     """MNE's forward model along the head's axes, refused unless it can serve `channels`."""
     with opening(path, "is not a whole forward model ({error}). Save it anew."), reading(path):
         model = mne.read_forward_solution(path)
@@ -192,7 +196,7 @@ def open_forward(path: Path, channels: list[str]) -> Any:
 
 
 def template_sources(
-    path: Path, model: Any, template: Any, name: str, registered: Both
+    path: Path, model: mne.Forward, template: Mapping[str, Any], name: str, registered: Both
 ) -> np.ndarray:
     """The template's source (source,) for each of a ready-made model's, in the model's order."""
     hemi, spaces = template["hemi"], model["src"]

@@ -4,13 +4,12 @@ Surfaces are in FreeSurfer's surface coordinates, in m, from the inside out.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import mne
 import numpy as np
 
 from hpcconn.anatomy.forward.bem import dipole_sums, inside, solve_three_layers
-from hpcconn.anatomy.forward.leadfields import bem_model, model_layers
+from hpcconn.anatomy.forward.leadfields import BemModel, bem_model, model_layers
 from hpcconn.anatomy.templates.cortex import Surface
 from hpcconn.errors import InputError
 
@@ -46,7 +45,9 @@ def derived_layers(inner_skull: Surface, scalp: Surface) -> list[Surface]:
     ]
 
 
-def checked_model(layers: Sequence[Surface], spacing: str, conductivity: Sequence[float]) -> Any:
+def checked_model(
+    layers: Sequence[Surface], spacing: str, conductivity: Sequence[float]
+) -> BemModel:
     try:
         return bem_model(layers, spacing, conductivity)
     except (RuntimeError, ValueError) as error:
@@ -56,7 +57,7 @@ def checked_model(layers: Sequence[Surface], spacing: str, conductivity: Sequenc
         ) from None
 
 
-def solve(model: Any) -> dict[str, np.ndarray]:
+def solve(model: BemModel) -> dict[str, np.ndarray]:
     """Each layer's `vertices#` and `triangles#`, and the `solution` for the scalp's vertices.
 
     Electrodes need none of the other two thirds of the whole solution.
@@ -69,7 +70,7 @@ def solve(model: Any) -> dict[str, np.ndarray]:
 
 
 def electrode_leadfield(
-    solved: Mapping[str, Any], electrodes: np.ndarray, trans: np.ndarray, sources: np.ndarray
+    solved: Mapping[str, np.ndarray], electrodes: np.ndarray, trans: np.ndarray, sources: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the `sources` inside the skull, and their (source, 3, electrode) in V/(A m).
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -15,6 +13,7 @@ from hpcconn.anatomy.heads.head_surfaces import height_above
 from hpcconn.anatomy.heads.placeholders import USUAL_HELMET_CENTRE, helmet_centre
 from hpcconn.anatomy.templates.cortex import Surface
 from hpcconn.errors import InputError
+from hpcconn.userfiles.textfiles import JsonObject
 
 _LANDMARK_NAMES = (("lpa",), ("nas", "nasion"), ("rpa",))
 FEWEST_SHAPE_POINTS = 20
@@ -53,7 +52,7 @@ def without_face(shape: np.ndarray) -> np.ndarray:
     return shape[~on_face].astype(float)
 
 
-def landmarks_in_surface_frame(image: Path, voxels: Mapping[str, Any], t1: Path) -> np.ndarray:
+def landmarks_in_surface_frame(image: Path, voxels: JsonObject, t1: Path) -> np.ndarray:
     """(LPA, nasion, RPA) by 3, from BIDS landmarks in voxels of `image` and FreeSurfer's `t1`."""
     import nibabel
 

@@ -6,9 +6,7 @@ Units are told from the head's size: mne-bids writes metres for CTF, and calls t
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -22,7 +20,7 @@ from hpcconn.anatomy.heads.coregistration import (
     without_face,
 )
 from hpcconn.errors import InputError, note
-from hpcconn.userfiles.textfiles import read_json, read_text
+from hpcconn.userfiles.textfiles import JsonObject, read_json, read_text
 
 _LANDMARKS = (("lpa", "left"), ("nas", "nasion", "na", "nz"), ("rpa", "right"))
 _COILS = (("hpi-l",), ("hpi-n",), ("hpi-r",))
@@ -39,9 +37,9 @@ class Digitisation(BaseModel, frozen=True):
     head_shape: Path | None
 
 
-def merged_json(paths: tuple[Path, ...] | list[Path]) -> dict[str, Any]:
+def merged_json(paths: tuple[Path, ...] | list[Path]) -> JsonObject:
     """JSON objects, of which the last one wins."""
-    merged: dict[str, Any] = {}
+    merged: JsonObject = {}
     for path in paths:
         merged |= read_json(path)
     return merged
@@ -77,7 +75,7 @@ def _off_axes(landmarks: np.ndarray) -> bool:
     return bool(np.abs([*landmarks[[0, 2], 1], landmarks[1, 0], *landmarks[:, 2]]).max() > _ON_AXIS)
 
 
-def _three(named: Any, names: tuple[tuple[str, ...], ...] = _LANDMARKS) -> np.ndarray | None:
+def _three(named: object, names: tuple[tuple[str, ...], ...] = _LANDMARKS) -> np.ndarray | None:
     """(LPA, nasion, RPA) by 3 in m, or None if `named` has no such points of a head's size."""
     by_name = (
         {key.lower(): value for key, value in named.items()} if isinstance(named, dict) else {}
@@ -111,17 +109,17 @@ def _from_ctf_axes(fiducials: np.ndarray | None) -> np.ndarray:
     return mne.transforms.translation(*origin) @ turn
 
 
-def _system(sidecar: Mapping[str, Any], of: str) -> str:
+def _system(sidecar: JsonObject, of: str) -> str:
     return str(sidecar.get(f"{of}CoordinateSystem", sidecar.get("MEGCoordinateSystem", ""))).lower()
 
 
-def _coils(sidecar: Mapping[str, Any], system: str) -> np.ndarray | None:
+def _coils(sidecar: JsonObject, system: str) -> np.ndarray | None:
     named = sidecar.get("HeadCoilCoordinates") if _system(sidecar, "HeadCoil") == system else None
     return _three(named)
 
 
 def _landmarks(
-    sidecar: Mapping[str, Any], fiducials: np.ndarray | None, files: Digitisation
+    sidecar: JsonObject, fiducials: np.ndarray | None, files: Digitisation
 ) -> np.ndarray | None:
     """The anatomical landmarks in head coordinates, if the sidecar relates them to those."""
     found = _three(sidecar.get("AnatomicalLandmarkCoordinates"))
@@ -173,7 +171,7 @@ def _read_points(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 def _head_shape(
     path: Path,
-    sidecar: Mapping[str, Any],
+    sidecar: JsonObject,
     fiducials: np.ndarray | None,
     landmarks: np.ndarray | None,
 ) -> np.ndarray:

@@ -5,12 +5,12 @@ They reach FreeSurfer's surfaces through the scanner's coordinates, which hold f
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
 from hpcconn.config.files import entities, has_entities, label_key
+from hpcconn.userfiles.textfiles import JsonObject
 
 _SAME_CENTRE = 1.0  # mm
 
@@ -22,13 +22,13 @@ class Landmarks(BaseModel, frozen=True):
     """
 
     image: Path
-    voxels: dict[str, Any]
+    voxels: JsonObject
     t1: Path
     caveat: str = ""
 
 
 def choose_landmarks(
-    images: dict[Path, dict[str, Any]], recording: Path, intended: list[str], t1: Path
+    images: dict[Path, JsonObject], recording: Path, intended: list[str], t1: Path
 ) -> Landmarks | None:
     """`images` are all of a subject's, each with its landmarks if it has any. `intended` are the
     file names that the recording's coordsystem.json points to."""
@@ -82,13 +82,13 @@ def _centre(path: Path) -> np.ndarray:
     import nibabel
 
     try:
-        image: Any = nibabel.load(path)
+        image = nibabel.load(path)
         return (image.affine @ [*np.divide(image.shape[:3], 2), 1])[:3]
     except Exception:  # nibabel fails in many ways on a file that is not downloaded
         return np.full(3, np.nan)
 
 
-def _of_session(voxels: dict[str, Any], session: str | None) -> dict[str, Any]:
+def _of_session(voxels: JsonObject, session: str | None) -> JsonObject:
     """One image can hold each session's: "NAS-session1" in BIDS, "NAS_ses-1" from mne-bids."""
     own = {}
     for name, value in voxels.items() if session and isinstance(voxels, dict) else ():

@@ -1,5 +1,7 @@
 """Positions in a header that were never measured: of a sensor, or of the head."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import mne
@@ -17,38 +19,38 @@ HEAD_POSITION_ADVICE = (
 )
 
 
-def meg_rows(info: Any) -> np.ndarray:
+def meg_rows(info: mne.Info) -> np.ndarray:
     """The indices of the MEG sensors, good or bad, without the reference sensors."""
     return mne.pick_types(info, meg=True, ref_meg=False, exclude=())
 
 
-def _sensors(info: Any) -> list[Any]:
+def _sensors(info: mne.Info) -> list[dict[str, Any]]:
     return [info["chs"][row] for row in meg_rows(info)]
 
 
-def _is_located(sensor: Any) -> bool:
+def _is_located(sensor: dict[str, Any]) -> bool:
     return bool(np.isfinite(sensor["loc"]).all() and sensor["loc"][:3].any())
 
 
-def unlocated_sensors(info: Any) -> list[str]:
+def unlocated_sensors(info: mne.Info) -> list[str]:
     """The MEG sensors whose position or orientation is NaN, or whose position is zero."""
     return [sensor["ch_name"] for sensor in _sensors(info) if not _is_located(sensor)]
 
 
-def mark_unlocated(info: Any) -> None:
+def mark_unlocated(info: mne.Info) -> None:
     """Mark those sensors bad. A header with no positions at all is refused where they are used."""
     if len(names := unlocated_sensors(info)) < len(_sensors(info)):
         info["bads"] += [name for name in names if name not in info["bads"]]
 
 
-def helmet_centre(info: Any) -> np.ndarray:
+def helmet_centre(info: mne.Info) -> np.ndarray:
     """In device coordinates, m."""
     return sphere_centre(
         np.array([each["loc"][:3] for each in _sensors(info) if _is_located(each)])
     )
 
 
-def has_placeholder_position(info: Any) -> bool:
+def has_placeholder_position(info: mne.Info) -> bool:
     """Whether the device-to-head transform is what stands in for one that was not measured.
 
     That is the identity, unless the sensors are given in head coordinates, as OPMs are and as
@@ -74,6 +76,6 @@ def has_placeholder_position(info: Any) -> bool:
     return not (is_digitised and np.linalg.norm(helmet_centre(info) - USUAL_HELMET_CENTRE) < 0.025)
 
 
-def require_head_position(info: Any, where: object) -> None:
+def require_head_position(info: mne.Info, where: object) -> None:
     if has_placeholder_position(info):
         raise InputError(f"{where} {NO_HEAD_POSITION}. {HEAD_POSITION_ADVICE}")

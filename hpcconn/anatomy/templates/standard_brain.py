@@ -1,11 +1,13 @@
 """Where a template's sources lie in the standard brain: MNI coordinates, and lobes."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
+import scipy
 
 from hpcconn.anatomy.templates.atlas import built_in_aparc, read_annotation
 from hpcconn.anatomy.templates.cortex import head_files, read_surface
@@ -39,13 +41,11 @@ _NEAR_CORTEX = 0.008  # m
 
 
 @cache
-def _fsaverage(side: int) -> tuple[np.ndarray, Any]:
+def _fsaverage(side: int) -> tuple[np.ndarray, scipy.spatial.KDTree]:
     """A hemisphere's white surface (vertex, 3) in m, and a tree of its sphere."""
-    from scipy.spatial import KDTree
-
     head = head_files(None)
     sphere = read_surface(head.registered_sphere[side])[0]
-    return read_surface(head.white[side])[0], KDTree(sphere)
+    return read_surface(head.white[side])[0], scipy.spatial.KDTree(sphere)
 
 
 def _matching_points(side: int, sphere: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ def _matching_points(side: int, sphere: np.ndarray) -> np.ndarray:
     return white[tree.query(sphere)[1]]
 
 
-def fsaverage_positions(template: Any, name: str) -> np.ndarray:
+def fsaverage_positions(template: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     """(source, 3) in m. Another template is carried over by its spherical registration."""
     positions = np.array(template["position"])
     if name == "fsaverage":
@@ -73,15 +73,15 @@ def to_mni152(positions: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _cortex_lobes() -> tuple[Any, np.ndarray]:
+def _cortex_lobes() -> tuple[scipy.spatial.KDTree, np.ndarray]:
     """A tree of fsaverage's white surface, and each vertex's index in `LOBES`."""
-    from scipy.spatial import KDTree
-
     lobes = [
         np.array([LOBES.index(_LOBE_OF.get(name, NO_LOBE)) for name in names])[labels]
         for labels, names in read_annotation(built_in_aparc())
     ]
-    return KDTree(np.vstack([_fsaverage(side)[0] for side in range(2)])), np.concatenate(lobes)
+    return scipy.spatial.KDTree(
+        np.vstack([_fsaverage(side)[0] for side in range(2)])
+    ), np.concatenate(lobes)
 
 
 def parcel_lobes(names: Sequence[str], parcel: np.ndarray, positions: np.ndarray) -> list[str]:

@@ -1,7 +1,7 @@
 """Volume grids: a lattice in the template's skull, carried into each subject by an affine map."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def _scanner_offset(white: Path) -> np.ndarray:
     return np.asarray(image.get("cras", np.zeros(3))) / 1000
 
 
-def volume_grid(head: Head, spacing: float) -> dict[str, Any]:
+def volume_grid(head: Head, spacing: float) -> dict[str, np.ndarray | list[int]]:
     """The grid in template order: left of the midline, then the rest.
 
     `vertex` numbers the voxels of an image of `shape` in C order, and `affine` takes a voxel's
@@ -66,15 +66,17 @@ def volume_grid(head: Head, spacing: float) -> dict[str, Any]:
     }
 
 
-def affinely_mapped(template: Any, targets: list[np.ndarray]) -> np.ndarray:
+def affinely_mapped(template: Mapping[str, np.ndarray], targets: list[np.ndarray]) -> np.ndarray:
     """The sources (source, 3), under the map that best takes the landmarks to their `targets`."""
-    landmarks = np.vstack(template["landmark_position"])
+    landmarks = template["landmark_position"].reshape(-1, 3)
     design = np.column_stack([landmarks, np.ones(len(landmarks))])
     affine = np.linalg.lstsq(design, np.vstack(targets))[0]
     return template["position"] @ affine[:3] + affine[3]
 
 
-def volume_geometry(template: Any, head: Head, morph: bool) -> tuple[np.ndarray, np.ndarray]:
+def volume_geometry(
+    template: Mapping[str, np.ndarray], head: Head, morph: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """A subject's source positions (source, 3) in its MRI coordinates, and zeros for normals.
 
     The affine map is the least-squares one between cortical points that FreeSurfer's spherical

@@ -1,8 +1,8 @@
 """Parcels on a volume grid, from an image of labels and a table of their names."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -66,7 +66,9 @@ def read_label_names(path: Path) -> dict[int, str]:
     return names
 
 
-def _labels_at_sources(template: Any, labels: np.ndarray, affine: np.ndarray) -> np.ndarray:
+def _labels_at_sources(
+    template: Mapping[str, np.ndarray], labels: np.ndarray, affine: np.ndarray
+) -> np.ndarray:
     """The label (source,) at each source or, where there is none, the nearest in its voxel."""
     from nibabel.affines import apply_affine
 
@@ -83,7 +85,7 @@ def _labels_at_sources(template: Any, labels: np.ndarray, affine: np.ndarray) ->
 
 
 def _from_image(
-    template: Any, image: Path, table: Path | None
+    template: Mapping[str, np.ndarray], image: Path, table: Path | None
 ) -> tuple[np.ndarray, dict[int, str]]:
     labels, affine = read_label_image(image)
     present = np.unique(labels[labels > 0]).tolist()
@@ -101,7 +103,7 @@ def _from_image(
     return found, names
 
 
-def _from_geometry(template: Any) -> tuple[np.ndarray, dict[int, str]]:
+def _from_geometry(template: Mapping[str, np.ndarray]) -> tuple[np.ndarray, dict[int, str]]:
     found = np.zeros(len(template["hemi"]), np.int32)
     for side in range(2):
         own = template["hemi"] == side
@@ -110,7 +112,9 @@ def _from_geometry(template: Any) -> tuple[np.ndarray, dict[int, str]]:
     return found, {1 + n: f"part{n % 32 + 1:02}-{HEMISPHERES[n // 32]}" for n in range(64)}
 
 
-def volume_parcels(template: Any, image: Path | None, table: Path | None) -> dict[str, Any]:
+def volume_parcels(
+    template: Mapping[str, np.ndarray], image: Path | None, table: Path | None
+) -> dict[str, np.ndarray | list[str]]:
     """Each source's `parcel`, -1 for none, and the `names` of the parcels that have sources.
 
     Without an `image`, each half of the grid is cut into 32 equal parts.

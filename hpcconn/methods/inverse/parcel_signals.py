@@ -1,6 +1,6 @@
 """One signal a parcel: its strongest source's, or its sources' first principal component."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,11 @@ def parcel_weights(
 
 
 def every_parcel_weights(
-    weights: np.ndarray, matrix: np.ndarray, forward: Any, atlas: Any, beamformer: bool
+    weights: np.ndarray,
+    matrix: np.ndarray,
+    forward: Mapping[str, np.ndarray],
+    atlas: Mapping[str, Any],
+    beamformer: bool,
 ) -> np.ndarray:
     """(parcel, channel), from the weights (source, [orientation,] channel) of a subject's sources.
 

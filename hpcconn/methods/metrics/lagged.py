@@ -1,7 +1,6 @@
 """Cross-spectral metrics that field spread cannot cause: they need a lag between the sources."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -91,7 +90,9 @@ def _add_slope(
             previous[0, i, j], previous[1, i, j] = x, y
 
 
-def _slope_strips(_: Sequence[Metric], filters: Any, bins: Any) -> StripValues:
+def _slope_strips(
+    _: Sequence[Metric], filters: Mapping[str, np.ndarray], bins: Mapping[str, np.ndarray]
+) -> StripValues:
     slope = PhaseSlope(filters["weights"], bins["csd"], filters.get("fitted_to"))
     return lambda rows, columns: slope.strip(rows, columns)[None]
 

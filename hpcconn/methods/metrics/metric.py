@@ -1,8 +1,12 @@
-"""The record that describes a metric. `metrics.py` lists them all."""
+"""The record that describes a metric. `table.py` lists them all."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
+
+import numpy as np
+
+from hpcconn.numerics.pairs import StripValues
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,7 @@ class Family:
 
     name: str
     reads: Literal["csd", "model", "bins", "samples", "trials"]
-    strips: Callable[[Sequence["Metric"], Any, Any], Any] | None = None
+    strips: Callable[[Sequence["Metric"], Any, Any], StripValues] | None = None
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Metric:
     direction: Literal["none", "antisymmetric", "two-way"] = "none"
     kernel: Callable[..., None] | None = None
     sees_zero_lag: bool = False
-    from_coherence: Callable[[Any], Any] | None = None
+    from_coherence: Callable[[np.ndarray], np.ndarray] | None = None
     symmetric_exponent: float = 1.0
     sentence: str = ""
     reference: str = ""

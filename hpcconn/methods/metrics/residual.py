@@ -1,7 +1,6 @@
 """Residual coherence: what a model of uncoupled sources leaves unexplained between two sources."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +13,9 @@ _TILE_COLUMNS = 256
 _SHRINK = np.float32(2.0**-8)  # `canonical` caps its values at 1, which a residual can exceed
 
 
-def residual_filters(leadfield: np.ndarray, left: np.ndarray, model: np.ndarray) -> dict[str, Any]:
+def residual_filters(
+    leadfield: np.ndarray, left: np.ndarray, model: np.ndarray
+) -> dict[str, np.ndarray]:
     """The sources and what is `left` of the CSD, in coordinates where `model` is the identity.
 
     leadfield: (source, 1 or 2, rank). left: Hermitian, and model: real, both (rank, rank).
@@ -28,7 +29,7 @@ def residual_filters(leadfield: np.ndarray, left: np.ndarray, model: np.ndarray)
     }
 
 
-def _strips(_: Sequence[Metric], filters: Any, __: None) -> StripValues:
+def _strips(_: Sequence[Metric], filters: Mapping[str, np.ndarray], __: None) -> StripValues:
     vectors, residual = filters["vectors"], _SHRINK * filters["residual"]
     rank = vectors.shape[2]
 

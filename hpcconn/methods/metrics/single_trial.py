@@ -5,8 +5,7 @@ metric is taken over all samples at one frequency, then averaged over the freque
 signals exist only a block at a time, so memory grows with neither the pairs nor the sources.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -55,7 +54,9 @@ def single_trial_tile(
     return values
 
 
-def _strips(metrics: Sequence[Metric], filters: Any, samples: Any) -> StripValues:
+def _strips(
+    metrics: Sequence[Metric], filters: Mapping[str, np.ndarray], samples: Mapping[str, np.ndarray]
+) -> StripValues:
     names, weights = [metric.name for metric in metrics], filters["weights"]
     return lambda rows, cols: single_trial_tile(
         names, samples.values(), weights[rows], weights[cols]

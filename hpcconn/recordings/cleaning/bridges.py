@@ -6,8 +6,7 @@ gives the lead fields the same mean, so nothing is made up and one dimension is 
 
 from __future__ import annotations
 
-from typing import Any
-
+import mne
 import numpy as np
 import scipy
 
@@ -42,7 +41,7 @@ def bridged_groups(differences: np.ndarray, positions: np.ndarray, share: float)
     return scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
 
 
-def bridge_projector(group: list[str], names: list[str]) -> Any:
+def bridge_projector(group: list[str], names: list[str]) -> mne.Projection:
     """Removes the differences within a `group` of the electrodes `names`."""
     first, *others = (np.equal(names, name).astype(float) for name in group)
     vectors = np.array([first - other for other in others]) / np.sqrt(2)

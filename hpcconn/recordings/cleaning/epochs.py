@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import mne
 import numpy as np
@@ -19,6 +18,7 @@ from hpcconn.recordings.events.events import Events, Span
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.projectors import make_projector, projector
 from hpcconn.recordings.trials import ALSO, matching
+from hpcconn.userfiles.textfiles import JsonObject
 
 RESTING_EVENT = "all"
 
@@ -32,7 +32,7 @@ class Trial:
     twins: list[int] = field(default_factory=list)  # the numbers of further events at its onset
     repaired: list[int] = field(default_factory=list)  # among the electrodes that were judged
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> JsonObject:
         cells = {name: getattr(self, name) for name in ("number", "event", "onset", "status")}
         return cells | ({"repaired": self.repaired} if self.repaired else {})
 

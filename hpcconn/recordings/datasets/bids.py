@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any
 
 from hpcconn.anatomy.heads.digitisation import Digitisation, adds_points, merged_json
 from hpcconn.anatomy.heads.landmarks import Landmarks, choose_landmarks
@@ -25,7 +24,7 @@ from hpcconn.config.files import (
 from hpcconn.errors import InputError, suggest
 from hpcconn.recordings.events.originals import find_original
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, open_raw, run_at
-from hpcconn.userfiles.textfiles import read_table, subject_key
+from hpcconn.userfiles.textfiles import JsonObject, read_table, subject_key
 
 _SETTING_OF = {"task": "task", "ses": "session", "acq": "acquisition", "proc": "processing"}
 
@@ -137,7 +136,7 @@ class Dataset:
                 return tables[-1], systems[-1] if systems else None
         return None
 
-    def metadata(self, path: Path, suffix: str) -> dict[str, Any]:
+    def metadata(self, path: Path, suffix: str) -> JsonObject:
         """The JSON sidecars of `path`, merged: the nearest one wins."""
         return merged_json(self._sidecars(path, f"{suffix}.json"))
 
@@ -237,7 +236,7 @@ class Dataset:
             return None
 
 
-def _file_names(paths: Any) -> list[str]:
+def _file_names(paths: object) -> list[str]:
     """The last parts of a sidecar's path or BIDS URI, or of a list of them."""
     listed = paths if isinstance(paths, list) else [paths]
     return [name for each in listed if isinstance(each, str) and (name := Path(each).name)]

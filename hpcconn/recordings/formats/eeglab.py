@@ -14,6 +14,7 @@ import numpy as np
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import cuts, matlab, renamed
 from hpcconn.recordings.formats.epoched import EpochsFile, samples_or_apart
+from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.damage import file_problem, truncated
 from hpcconn.userfiles.reader_warnings import reading
 
@@ -25,10 +26,8 @@ _FIELDS = (
 # The lists in EEG.reject that mark whole epochs, by hand or by one of EEGLAB's methods
 _MARKS = re.compile(r"(ica)?rej(manual|thresh|const|jp|kurt|freq|global)")
 
-Dataset = dict[str, Any]
 
-
-def _read_dataset(path: Path) -> Dataset:
+def _read_dataset(path: Path) -> Struct:
     """The fields of the struct EEG. Since 2021, EEGLAB saves them as separate variables."""
     from pymatreader import whosmat
 
@@ -43,7 +42,7 @@ def _read_dataset(path: Path) -> Dataset:
     return content
 
 
-def _column(dataset: Dataset, structs: str, field: str) -> list[Any]:
+def _column(dataset: Struct, structs: str, field: str) -> list[Any]:
     """One field of an array of structs, such as EEG.event."""
     array = dataset.get(structs)
     if isinstance(array, list):
@@ -67,7 +66,7 @@ def parts(path: Path) -> tuple[Path, ...]:
 
 
 @contextmanager
-def _with_its_samples(path: Path, dataset: Dataset) -> Iterator[tuple[Path, Path]]:
+def _with_its_samples(path: Path, dataset: Struct) -> Iterator[tuple[Path, Path]]:
     """A path of the dataset from which MNE reads the right samples, and the file that has them."""
     if not (stated := dataset["data"]) or stated.lower().endswith(".set"):
         yield path, path
@@ -108,7 +107,9 @@ def read(path: Path) -> mne.io.BaseRaw:
     return raw
 
 
-def _drop_turned_positions(recording: Any, path: Path, dataset: Dataset) -> None:
+def _drop_turned_positions(
+    recording: mne.io.BaseRaw | mne.BaseEpochs, path: Path, dataset: Struct
+) -> None:
     """MNE takes the nose to point along x, whatever the file says."""
     about = dataset.get("chaninfo")
     nose = str(about.get("nosedir", "")).upper() if isinstance(about, dict) else ""
@@ -168,7 +169,7 @@ def read_epochs(path: Path) -> EpochsFile:
 
 
 def _events_of_epochs(
-    dataset: Dataset, count: int, is_hdf5: bool
+    dataset: Struct, count: int, is_hdf5: bool
 ) -> tuple[list[list[str]], list[np.ndarray]]:
     """For each epoch, the types of the events within it, and their times (event,) in ms."""
     types, times = (_column(dataset, "epoch", field) for field in ("eventtype", "eventlatency"))
@@ -196,7 +197,7 @@ def _locking_events(times: list[np.ndarray], step: float) -> list[np.ndarray]:
     return locked
 
 
-def _marked_epochs(dataset: Dataset, count: int) -> np.ndarray:
+def _marked_epochs(dataset: Struct, count: int) -> np.ndarray:
     """(epoch,), whether it is marked for rejection. ERPLAB marks epochs and keeps them."""
     lists = dataset.get("reject")
     is_marked = np.zeros(count, bool)
@@ -206,7 +207,7 @@ def _marked_epochs(dataset: Dataset, count: int) -> np.ndarray:
     return is_marked
 
 
-def _original_samples(dataset: Dataset, locked: list[np.ndarray]) -> np.ndarray | None:
+def _original_samples(dataset: Struct, locked: list[np.ndarray]) -> np.ndarray | None:
     """(epoch,), from EEG.urevent. By EEG.event, each epoch would follow on from the last."""
     numbers = _column(dataset, "epoch", "event")
     originals = _column(dataset, "event", "urevent")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import matlab
 from hpcconn.recordings.formats.epoched import EpochsFile, samples_or_apart
+from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import channel_key
 
@@ -24,8 +24,6 @@ _TO_HEAD = {
 _CTF_GRADES = {"none": 0, "G1BR": 1, "G2BR": 2, "G3BR": 3}
 # EEG changes by 0.02 to 500 µV from one sample to the next, so never by this much in V.
 _LEAST_STEP_IN_MICROVOLTS = 0.02
-
-Struct = dict[str, Any]
 
 
 def header_file(path: Path) -> Path:

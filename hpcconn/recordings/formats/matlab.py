@@ -8,8 +8,10 @@ import numpy as np
 
 from hpcconn.userfiles.reader_warnings import reading
 
+Struct = dict[str, Any]  # whose fields hold whatever the user saved
 
-def read_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, Any]:
+
+def read_variables(path: Path, names: Sequence[str] | None = None) -> Struct:
     """A struct is a dict, and an array of structs a dict of lists. Axes of length 1 are gone."""
     from pymatreader import read_mat
 
@@ -30,7 +32,7 @@ def as_list(value: Any) -> list[Any]:
     return [] if value is None else np.ravel(value).tolist()
 
 
-def as_name(value: Any) -> str:
+def as_name(value: object) -> str:
     """An event's type or code. MATLAB's numbers are floats, so 5.0 is "5"."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))

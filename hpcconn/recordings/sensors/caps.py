@@ -5,10 +5,11 @@ a head, that plane is tilted by 8 degrees against the fiducials', and its centre
 forward than MNE puts it. Taken for measured positions, such a sphere moves every source.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
 
 import mne
 import numpy as np
@@ -42,7 +43,7 @@ class Layout:
     marks: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, montage: Any) -> "Layout":
+    def of(cls, montage: mne.channels.DigMontage) -> Layout:
         found = montage.get_positions()
         marks = {key: found[key] for key in (*FIDUCIALS, "hsp", "hpi") if found[key] is not None}
         return cls(located(found["ch_pos"] or {}), marks)
@@ -51,7 +52,7 @@ class Layout:
     def has_fiducials(self) -> bool:
         return all(name in self.marks for name in FIDUCIALS)
 
-    def moved(self, trans: np.ndarray) -> "Layout":
+    def moved(self, trans: np.ndarray) -> Layout:
         """By an affine (4, 4)."""
         places, marks = (
             {name: mne.transforms.apply_trans(trans, at) for name, at in each.items()}
@@ -59,10 +60,10 @@ class Layout:
         )
         return Layout(places, marks)
 
-    def scaled(self, factor: float) -> "Layout":
+    def scaled(self, factor: float) -> Layout:
         return self.moved(np.diag([factor, factor, factor, 1.0]))
 
-    def in_head(self) -> "Layout":
+    def in_head(self) -> Layout:
         """In the coordinates that its fiducials define, if it has them."""
         if not self.has_fiducials:
             return self

@@ -5,10 +5,12 @@ the channels that are good in the end, in data and lead fields alike. It also te
 in use from EEG that a study of MEG ignores.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import mne
 import numpy as np
@@ -46,7 +48,7 @@ def electrodes_of(study: Study, subject: str) -> Electrodes | None:
     return Electrodes(with_meg=source.channels != "eeg", montage=montage)
 
 
-def eeg_names(info: Any, *, good: bool = False) -> list[str]:
+def eeg_names(info: mne.Info, *, good: bool = False) -> list[str]:
     """The electrodes in use, in the recording's order. None in a study of MEG."""
     if not any(each["desc"] == REFERENCE for each in info["projs"]):
         return []
@@ -54,7 +56,7 @@ def eeg_names(info: Any, *, good: bool = False) -> list[str]:
     return [info["ch_names"][index] for index in picks]
 
 
-def set_types(info: Any, types: dict[str, str]) -> None:
+def set_types(info: mne.Info, types: dict[str, str]) -> None:
     """Unlike MNE's method, also for channels that a projector names."""
     for name, kind in types.items():
         like = mne.create_info(1, 1.0, kind)["chs"][0]
@@ -62,7 +64,7 @@ def set_types(info: Any, types: dict[str, str]) -> None:
         channel.update(kind=like["kind"], coil_type=like["coil_type"])
 
 
-def wanted_channels(info: Any, electrodes: Electrodes, where: object) -> np.ndarray:
+def wanted_channels(info: mne.Info, electrodes: Electrodes, where: object) -> np.ndarray:
     """The indices of all channels, less those of MEG where only EEG is used."""
     meg = mne.pick_types(info, meg=True, ref_meg=True, exclude=())
     if electrodes.with_meg and not len(meg):
@@ -70,7 +72,7 @@ def wanted_channels(info: Any, electrodes: Electrodes, where: object) -> np.ndar
     return np.setdiff1d(np.arange(info["nchan"]), [] if electrodes.with_meg else meg)
 
 
-def use_electrodes(info: Any, electrodes: Electrodes, where: object) -> None:
+def use_electrodes(info: mne.Info, electrodes: Electrodes, where: object) -> None:
     """Give the EEG of `info`, which has the `wanted_channels`, its types, places and reference."""
 
     def typed() -> list[str]:
@@ -97,7 +99,7 @@ def use_electrodes(info: Any, electrodes: Electrodes, where: object) -> None:
     info["projs"].append(make_projector(mean, names, REFERENCE))
 
 
-def electrode_positions(info: Any, names: Sequence[str]) -> np.ndarray:
+def electrode_positions(info: mne.Info, names: Sequence[str]) -> np.ndarray:
     """(electrode, 3) in head coordinates, m."""
     places = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
     return np.reshape([places[name] for name in names], (-1, 3))

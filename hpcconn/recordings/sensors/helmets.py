@@ -1,8 +1,10 @@
 """The sensors that a header describes, and whether two headers describe the same ones."""
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
+from dataclasses import dataclass
+
+import mne
 import numpy as np
 
 from hpcconn.anatomy.forward.coils import coil_type
@@ -29,7 +31,7 @@ class Helmet:
     frames: list[list[float]]
 
 
-def helmet(info: Any, channels: list[str]) -> Helmet:
+def helmet(info: mne.Info, channels: list[str]) -> Helmet:
     by_name = {channel["ch_name"]: channel for channel in info["chs"]}
     sensors, position = [by_name[name] for name in channels], info["dev_head_t"]
     return Helmet(

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -23,7 +22,13 @@ from hpcconn.recordings.sensors.caps import (
 )
 from hpcconn.recordings.sensors.electrode_names import Places
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import missing_file_problem, parse_numbers, read_json, read_table
+from hpcconn.userfiles.textfiles import (
+    JsonObject,
+    missing_file_problem,
+    parse_numbers,
+    read_json,
+    read_table,
+)
 
 HEAD_RADII = (0.04, 0.14)  # m
 _FIDUCIAL_NAMES = dict.fromkeys(("nas", "nasion", "nz", "fidnz"), "nasion")
@@ -125,7 +130,7 @@ def _from_table(path: Path, coordinates: Path | None) -> Layout:
     )
 
 
-def _sidecar_fiducials(sidecar: dict[str, Any], system: str) -> Places:
+def _sidecar_fiducials(sidecar: JsonObject, system: str) -> Places:
     """In m, if it has all three in the electrodes' `system`."""
     if sidecar.get("AnatomicalLandmarkCoordinateSystem", system) != system:
         return {}

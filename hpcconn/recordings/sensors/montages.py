@@ -1,9 +1,10 @@
 """Where electrodes lie: by a montage, a table, the recording itself, or their names."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -26,8 +27,12 @@ _WIDEST_GAP = 0.15  # m from an electrode to the next
 
 
 def locate(
-    info: Any, names: list[str], montage: Path | str | None, coordinates: Path | None, where: object
-) -> Any:
+    info: mne.Info,
+    names: list[str],
+    montage: Path | str | None,
+    coordinates: Path | None,
+    where: object,
+) -> mne.channels.DigMontage:
     """A montage in head coordinates, of those electrodes among `names` that have a position."""
     given, source = _given_layout(info, names, montage, coordinates, where)
     match = caps.recognise(given.places)
@@ -53,7 +58,11 @@ def locate(
 
 
 def _given_layout(
-    info: Any, names: list[str], montage: Path | str | None, coordinates: Path | None, where: object
+    info: mne.Info,
+    names: list[str],
+    montage: Path | str | None,
+    coordinates: Path | None,
+    where: object,
 ) -> tuple[Layout, str]:
     """The first positions that there are, and what messages call their source."""
     if isinstance(montage, str):
@@ -73,7 +82,7 @@ def _given_layout(
     return Layout(stored, _recorded_marks(info)), str(where)
 
 
-def _recorded_marks(info: Any) -> dict[str, np.ndarray]:
+def _recorded_marks(info: mne.Info) -> dict[str, np.ndarray]:
     montage = info.get_montage() if info["dig"] else None
     return Layout.of(montage).marks if montage else {}
 

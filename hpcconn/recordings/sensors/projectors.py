@@ -1,6 +1,6 @@
 """Signal-space projectors: field patterns that data and lead fields lose alike."""
 
-from typing import Any
+from __future__ import annotations
 
 import mne
 import numpy as np
@@ -10,7 +10,7 @@ from hpcconn.userfiles.textfiles import channel_key
 MATCHED = "of other recordings"  # describes what only a subject's other recordings lost at first
 
 
-def projector(info: Any, channels: list[str]) -> np.ndarray:
+def projector(info: mne.Info, channels: list[str]) -> np.ndarray:
     """(channel, channel) of all the recording's projectors, active or not, on `channels`."""
     header = mne.create_info(channels, 1.0, "mag")
     identity = mne.EvokedArray(np.eye(len(channels)), header, verbose="error")
@@ -20,13 +20,13 @@ def projector(info: Any, channels: list[str]) -> np.ndarray:
     return identity.data
 
 
-def make_projector(vectors: np.ndarray, names: list[str], description: str) -> Any:
+def make_projector(vectors: np.ndarray, names: list[str], description: str) -> mne.Projection:
     """A projector that removes the (vector, channel) field patterns."""
     data = {"nrow": len(vectors), "ncol": len(names), "row_names": None, "col_names": names}
     return mne.Projection(data=data | {"data": vectors}, desc=description, active=False)
 
 
-def add_projectors(info: Any, projectors: list[Any]) -> None:
+def add_projectors(info: mne.Info, projectors: list[mne.Projection]) -> None:
     """Add those that `info` does not have yet, with the channels spelt as it spells them."""
     spelling = {channel_key(name): name for name in info["ch_names"]}
     for new in projectors:

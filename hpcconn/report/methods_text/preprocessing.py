@@ -1,7 +1,8 @@
 """The methods text on the steps from continuous recordings to trials, in the order they ran."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
 
 import mne
 import numpy as np
@@ -26,7 +27,7 @@ _ARTIFACTS = {
 }
 
 
-def methods(results: SharedResults, infos: list[Any], cite: Citations) -> Iterator[str]:
+def methods(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
     """`infos` is each subject's header after these steps."""
     settings = reader(results).study.preprocessing
     if "bad_channels" in settings.steps:
@@ -53,7 +54,7 @@ def methods(results: SharedResults, infos: list[Any], cite: Citations) -> Iterat
     yield f"On average, {results.quality()['kept_fraction'].mean():.0%} of the trials were kept."
 
 
-def _maxwell(results: SharedResults, infos: list[Any], cite: Citations) -> Iterator[str]:
+def _maxwell(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
     methods: list[str | None] = []
     runs, aligned = [], []
     for subject, info in zip(reader(results).recordings, infos, strict=True):
@@ -74,7 +75,7 @@ def _maxwell(results: SharedResults, infos: list[Any], cite: Citations) -> Itera
         yield f"Head movement was compensated{some}."
 
 
-def _notches(settings: PreprocessingSettings, info: Any) -> str | None:
+def _notches(settings: PreprocessingSettings, info: mne.Info) -> str | None:
     if "resample" in settings.steps:
         # The rate at which they ran is not stored, and it decided which of them did.
         named = [f"{line:g}" for line in settings.notch]
@@ -84,7 +85,7 @@ def _notches(settings: PreprocessingSettings, info: Any) -> str | None:
     return f"{listed(f'{line:g}' for line in removed)} Hz" if removed else None
 
 
-def _filters(results: SharedResults, infos: list[Any]) -> Iterator[str]:
+def _filters(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
     settings = reader(results).study.preprocessing
     if "notch" in settings.steps:
         for lines, some in variants([_notches(settings, info) for info in infos]):
@@ -176,7 +177,7 @@ def _trials(results: SharedResults) -> Iterator[str]:
         )
 
 
-def _rejection(results: SharedResults, infos: list[Any]) -> Iterator[str]:
+def _rejection(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
     settings = reader(results).study.preprocessing
     segments = results.decisions().query("type == 'segment'")
     if (segments["cause"] == "flat").any():

@@ -1,9 +1,12 @@
 """The methods text on what each subject's header records: sensors, SSS, projectors, whitening."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator
 from typing import Any
 
+import mne
 import numpy as np
 from mne.io.constants import FIFF
 
@@ -21,7 +24,7 @@ _AXIAL_COILS = (4002, 5001, 6001, 7001, 7501, 9001, 9101, 9102)
 _MOVEMENT_JOBS = (FIFF.FIFFV_SSS_JOB_MOVEC_FIT, FIFF.FIFFV_SSS_JOB_MOVEC_QUA)
 
 
-def headers(results: SharedResults) -> list[Any]:
+def headers(results: SharedResults) -> list[mne.Info]:
     """By subject, the header of the data that were analysed."""
     return [
         read_header_bytes(reader(results).read(out.SENSORS, s)["info"])
@@ -29,7 +32,7 @@ def headers(results: SharedResults) -> list[Any]:
     ]
 
 
-def sensor_kinds(info: Any, names: list[str]) -> list[str]:
+def sensor_kinds(info: mne.Info, names: list[str]) -> list[str]:
     """What these sensors are, with each kind once."""
     coils = {channel["ch_name"]: int(channel["coil_type"]) for channel in info["chs"]}
     kinds = set()
@@ -45,7 +48,7 @@ def sensor_kinds(info: Any, names: list[str]) -> list[str]:
     return sorted(kinds, reverse=True)
 
 
-def sss_method(records: list[Any], cite: Citations) -> str | None:
+def sss_method(records: list[dict[str, Any]], cite: Citations) -> str | None:
     """How these entries of a header's `proc_history` Maxwell filtered the data, if they did."""
     parts = [record.get("max_info", {}) for record in records]
     spatial = [part["sss_info"] for part in parts if "in_order" in part.get("sss_info", {})]
@@ -71,7 +74,7 @@ def sss_method(records: list[Any], cite: Citations) -> str | None:
     return f"{method}, using {listed(used)}" if used else method
 
 
-def earlier_steps(results: SharedResults, infos: list[Any], cite: Citations) -> Iterator[str]:
+def earlier_steps(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
     """What was done to the data before hpcconn read them."""
     source, methods = reader(results).study.parts[0].input, []
     if source.csd:
@@ -89,7 +92,7 @@ def earlier_steps(results: SharedResults, infos: list[Any], cite: Citations) -> 
         yield f"The data had already been Maxwell filtered{some} with {method}."
 
 
-def _n_projected(info: Any, names: list[str]) -> int:
+def _n_projected(info: mne.Info, names: list[str]) -> int:
     """The dimensions of these channels that the recording's own projectors remove."""
     # Preprocessing lists the components that it removed as projectors too.
     ours = rf"ICA-\d+|{REFERENCE}|Average EEG reference|{MATCHED}"
@@ -112,7 +115,7 @@ def _noise(results: SharedResults) -> str:
     return f"the noise covariance of the trials' baseline, from {times}"
 
 
-def in_use(results: SharedResults, infos: list[Any], cite: Citations) -> Iterator[str]:
+def in_use(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
     stored = [reader(results).read(out.SENSORS, subject) for subject in reader(results).recordings]
     channels = [each["channels"] for each in stored]
     grades = [str(info.compensation_grade or "") for info in infos]
