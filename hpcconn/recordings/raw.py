@@ -14,8 +14,8 @@ from pydantic import BaseModel
 
 from hpcconn.anatomy.heads.placeholders import mark_unlocated
 from hpcconn.errors import InputError, Note, note, suggest
-from hpcconn.recordings.formats import bti, ctf, cuts, edf
-from hpcconn.recordings.formats.table import EDF, format_of
+from hpcconn.recordings.formats import ctf, cuts, edf
+from hpcconn.recordings.formats.table import EDF, as_read, format_of, native_names
 from hpcconn.recordings.sensors.channels_table import apply_channels_table
 from hpcconn.recordings.sensors.electrodes import (
     Electrodes,
@@ -124,7 +124,7 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
     _mark_cuts(raw, recording)
     types: dict[str, str] = {}
     if recording.channels:
-        aliases = bti.native_names(recording.path)
+        aliases = native_names(recording.path)
         types = apply_channels_table(raw, recording.channels, bool(recording.electrodes), aliases)
     mark_unlocated(raw.info)
     named = {"eog": eog, "ecg": [ecg] if ecg else []}
@@ -136,7 +136,7 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
     for kind, names in named.items():
         for name in names:
             where = f"preprocessing.{kind}, {recording.path}"
-            found = find_channel(bti.as_read(name, recording.path), raw.ch_names, where)
+            found = find_channel(as_read(name, recording.path), raw.ch_names, where)
             if found in meg_names(raw.info):
                 raise InputError(f"preprocessing.{kind}: {found} is an MEG sensor. Remove it.")
             types[found] = kind

@@ -71,7 +71,7 @@ def affinely_mapped(template: Mapping[str, np.ndarray], targets: list[np.ndarray
     landmarks = template["landmark_position"].reshape(-1, 3)
     design = np.column_stack([landmarks, np.ones(len(landmarks))])
     affine = np.linalg.lstsq(design, np.vstack(targets))[0]
-    return template["position"] @ affine[:3] + affine[3]
+    return np.array(template["position"]) @ affine[:3] + affine[3]
 
 
 def volume_geometry(

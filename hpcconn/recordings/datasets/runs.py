@@ -9,8 +9,8 @@ from hpcconn.config.study import Study
 from hpcconn.errors import InputError
 from hpcconn.recordings.datasets.bids import Dataset
 from hpcconn.recordings.datasets.overrides import Override, read_overrides, select
-from hpcconn.recordings.formats import bti, cuts
-from hpcconn.recordings.formats.table import FIF, format_of
+from hpcconn.recordings.formats import cuts
+from hpcconn.recordings.formats.table import FIF, format_of, native_names
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, run_at, without_later_parts
 from hpcconn.recordings.sensors.electrodes import electrodes_of
 from hpcconn.userfiles.textfiles import channel_key
@@ -95,7 +95,7 @@ def _with_names_as_read(overrides: list[Override], recording: Path) -> list[Over
     if any(each.type == "channel" for each in overrides):
         # Inspecting the recording says why it cannot be read.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            names = bti.native_names(recording)
+            names = native_names(recording)
     return [
         each.model_copy(update={"name": names.get(channel_key(each.name), each.name)})
         if each.type == "channel"

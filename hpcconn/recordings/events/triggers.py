@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from hpcconn.errors import InputError, note
-from hpcconn.recordings.formats import bti
+from hpcconn.recordings.formats.table import as_read
 from hpcconn.recordings.raw import find_channel
 
 _USUAL_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014", "UPPT001", "TRIGGER")
@@ -24,9 +24,7 @@ _HELD_RATIO = 2  # steps down to a code for each return to idling
 
 def trigger_channel(path: Path, raw: mne.io.BaseRaw, name: str | None) -> str:
     if name:
-        return find_channel(
-            bti.as_read(name, path), raw.ch_names, f"epochs.trigger_channel, {path}"
-        )
+        return find_channel(as_read(name, path), raw.ch_names, f"epochs.trigger_channel, {path}")
     present = [raw.ch_names[index] for index in mne.pick_types(raw.info, stim=True, exclude=())]
     usual = [each for each in _USUAL_TRIGGERS if each in raw.ch_names]
     if usual or len(present) == 1:

@@ -10,14 +10,11 @@ from hpcconn.errors import InputError
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import channel_key
 
-_OTHER_FORMATS = (".fif", ".gz", ".con", ".sqd", ".edf", ".bdf", ".vhdr", ".set", ".bin")
-
 
 def data_file(path: Path) -> Path | None:
     """The file of samples that `path` is or holds, if it is a 4D recording."""
     if path.is_file():
-        is_bti = path.suffix.lower() not in _OTHER_FORMATS and path.with_name("config").is_file()
-        return path if is_bti else None
+        return path if path.with_name("config").is_file() else None
     found = [each for pattern in ("[ce],*", "hc,*", "0") for each in sorted(path.glob(pattern))]
     found = [each for each in found if each.is_file() and each.with_name("config").exists()]
     if len(found) > 1:
@@ -41,13 +38,8 @@ def read(data: Path, rename_channels: bool = True) -> mne.io.BaseRaw:
 
 
 def native_names(path: Path) -> dict[str, str]:
-    """MNE's name of each channel, by the `channel_key` of its own. Empty for other systems."""
+    """MNE's name of each channel, by the `channel_key` of 4D's name for it."""
     if not (data := data_file(path)):
         return {}
-    own = map(channel_key, read(data, rename_channels=False).ch_names)
-    return dict(zip(own, read(data).ch_names, strict=True))
-
-
-def as_read(name: str, path: Path) -> str:
-    """The name under which a user's channel `name` is read from the recording at `path`."""
-    return native_names(path).get(channel_key(name), name)
+    native = map(channel_key, read(data, rename_channels=False).ch_names)
+    return dict(zip(native, read(data).ch_names, strict=True))

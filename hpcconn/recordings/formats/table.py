@@ -22,6 +22,7 @@ from hpcconn.recordings.formats import (
     kit,
 )
 from hpcconn.recordings.formats.epoched import EpochsFile
+from hpcconn.userfiles.textfiles import channel_key
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,13 @@ _FORMATS = (
 
 def format_of(path: Path, otherwise: Format = BTI) -> Format:
     return next((each for each in _FORMATS if path.name.lower().endswith(each.endings)), otherwise)
+
+
+def native_names(path: Path) -> dict[str, str]:
+    """The channels that MNE renames, by the `channel_key` of their names in the file."""
+    return bti.native_names(path) if format_of(path) is BTI else {}
+
+
+def as_read(name: str, path: Path) -> str:
+    """The name under which a user's channel `name` is read from the recording at `path`."""
+    return native_names(path).get(channel_key(name), name)
