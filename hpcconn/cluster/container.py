@@ -13,7 +13,7 @@ from hpcconn.engine.task import references
 from hpcconn.pipeline.plan import setting_problems, study_tasks
 
 
-def own_image() -> str | None:
+def current_image() -> str | None:
     """The image that this process runs in."""
     return os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER")
 
@@ -48,11 +48,11 @@ def _is_there(folder: Path) -> bool:
 
 
 def unseen_problems(study: Study) -> list[str]:
-    """Inside an image: what the study names outside its own folder, and is not to be seen.
+    """Inside an image: the paths outside the study's folder that the image does not show.
 
     The job could not be given the right mounts, since those depend on where the links there lead.
     """
-    if not own_image():
+    if not current_image():
         return []
     # A setting that is no path comes out as one in the study's folder, and is passed over.
     settings = study.model_dump(exclude={"slurm": True, "study": {"output"}})

@@ -30,7 +30,7 @@ def job_settings(study: Study, options: dict[str, object]) -> SlurmSettings:
     """`[slurm]`, overridden by the command line's `options`, with the image's whole path."""
     given = {key: value for key, value in options.items() if value not in (None, ())}
     image = given.get("image") or (study.slurm.image and study.path(study.slurm.image))
-    image = image or container.own_image()
+    image = image or container.current_image()
     if image:
         given["image"] = os.path.abspath(str(image))
     return SlurmSettings(**study.slurm.model_dump(exclude_unset=True) | given)
@@ -43,7 +43,7 @@ def _directive(option: str, value: object) -> str:
     if not re.fullmatch(r"[\w@%+=:,./-]*", text):
         # sbatch, not the shell, reads these lines: it knows quotes and backslashes, and no `$`.
         text = '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
-    return f"#SBATCH --{option}{'=' * bool(text)}{text}"
+    return f"#SBATCH --{option}={text}" if text else f"#SBATCH --{option}"
 
 
 def render(study: Study, settings: SlurmSettings) -> str:

@@ -144,8 +144,8 @@ def _head_tasks(comparison: Comparison, study: Study | None) -> Iterator[Task]:
     if study is None:
         grid = {"surfaces": cortex.template_surfaces(None), "spacing": comparison.spacing}
         yield out.TEMPLATE.task((), cortex.template_grid, grid)
-        own = {"template": out.TEMPLATE.need(), "head": cortex.head_files(None)}
-        yield out.FORWARD.task("template", model_template, own)
+        model = {"template": out.TEMPLATE.need(), "head": cortex.head_files(None)}
+        yield out.FORWARD.task("template", model_template, model)
         arguments |= {"forward": out.FORWARD.need("template"), "sensors": None}
     else:
         arguments |= {

@@ -52,8 +52,8 @@ def _outcome(simulation: Simulation, results: Results) -> str:
     significant = bundles[bundles["significant"]]
     lines.append(f"Found: {len(significant)} significant of {len(bundles):,} bundles.")
     for number, bundle in significant.head(5).iterrows():
-        own = pairs[pairs["bundle"] == number]
-        strongest = own.loc[own["t"].abs().idxmax(), ["source_a", "source_b"]].to_numpy(int)
+        members = pairs[pairs["bundle"] == number]
+        strongest = members.loc[members["t"].abs().idxmax(), ["source_a", "source_b"]].to_numpy(int)
         errors = 1000 * np.linalg.norm(positions[strongest] - planted, axis=1)
         lines.append(
             f"  {bundle['parcel_a']} to {bundle['parcel_b']}: {bundle['size']:,} pairs, "

@@ -68,8 +68,8 @@ def preview(
         searches = [HitSearch(test, test.name, levels[0], [range(1)]) for test in tests(study)]
         tasks, hits = search_tasks(study, size, searches, (PREVIEW_HITS, PREVIEW_TILES))
         yield from tasks
-        for test, own in zip(tests(study), hits, strict=True):
-            arguments = own | {
+        for test, searched in zip(tests(study), hits, strict=True):
+            arguments = searched | {
                 "shared_grid": out.GRID.need(),
                 "thresholds": levels,
                 "spreads": reaches,

@@ -50,7 +50,7 @@ def draw_report(session: Session, **options: bool) -> None:
 
 
 @contextmanager
-def _own_workers(
+def _local_workers(
     folder: ResultsFolder, should_stop: Callable[[], str], n_figures: int
 ) -> Iterator[Pool]:
     size = min(n_figures // _FIGURES_A_WORKER, default_workers(_WORKER_BYTES)[0])
@@ -80,7 +80,7 @@ def redraw(path: Path, full: bool) -> Path:
             if reason := signals.stop.reason or should_stop():
                 raise RunStopped(f"Stopped by {reason}. No report was written.")
 
-        workers = partial(_own_workers, folder, should_stop)
+        workers = partial(_local_workers, folder, should_stop)
         failures = write_report(folder, check_stop, workers, full=full)
     if failures:
         lines = [f"  - {failure.splitlines()[0]}" for failure in failures[:10]]

@@ -13,7 +13,7 @@ _USUAL_LENGTHS = (0.75, 1.33)  # times the median
 
 
 def _counted(count: int, word: str) -> str:
-    return f"{count} {word}{'s' * (count != 1)}"
+    return f"1 {word}" if count == 1 else f"{count} {word}s"
 
 
 def _span(values: list[float]) -> str:

@@ -84,10 +84,12 @@ def matches(folder: Path, pattern: str, **known: str) -> list[tuple[Path, dict[s
             # A wildcard beside it must not make subject 1 into 10, or 11.
             value = known[name]
             wild += glob.escape(value)
-            expression += r"(?<!\d)" * (value[:1].isdigit() and expression.endswith("*"))
+            if value[:1].isdigit() and expression.endswith("*"):
+                expression += r"(?<!\d)"
             expression += re.escape(value)
             following = pieces[pieces.index(piece) + 1 :][:1]
-            expression += r"(?!\d)" * (value[-1:].isdigit() and following == ["*"])
+            if value[-1:].isdigit() and following == ["*"]:
+                expression += r"(?!\d)"
         else:
             wild += "*"
             expression += f"(?P={name})" if f"<{name}>" in expression else f"(?P<{name}>[^/]+?)"
@@ -145,9 +147,9 @@ def label_key(entity: str, label: str | int) -> str:
 
 
 def has_entities(path: Path, wanted: dict[str, str | None]) -> bool:
-    own = entities(path)
+    present = entities(path)
     return all(
-        label is None or label_key(entity, label) == label_key(entity, own.get(entity, ""))
+        label is None or label_key(entity, label) == label_key(entity, present.get(entity, ""))
         for entity, label in wanted.items()
     )
 

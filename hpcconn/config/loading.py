@@ -55,7 +55,7 @@ def read_study(path: str | Path) -> tuple[Study, list[str]]:
 
 
 def _with_subjects(study: Study) -> Study:
-    """The study with the subjects that any of its recordings has, unless it lists its own."""
+    """The study with the subjects that any of its recordings has, unless it lists subjects."""
     if study.subjects:
         return study
     found = dict.fromkeys(name for part in study.parts for name in _found_subjects(part))

@@ -36,7 +36,8 @@ SINGLE_WINDOW = ""
 _WITH_PATTERNS = ("input", "preprocessing", "anatomy")
 
 
-# EEG sees radial currents. Its head model is less exact, so own filters cancel coupled sources.
+# EEG sees radial currents. Its head model is less exact, so a filter that is fitted to one
+# condition's data cancels coupled sources.
 _EEG_DEFAULTS = {"connectivity": {"orientation": "free", "common_filter": True}}
 # EEG has few components and a weak heartbeat, so what locks to that is mostly brain.
 _EEG_CLEANING = {
@@ -52,7 +53,9 @@ AS_STORED = {"is_complete": True}
 def _with_defaults(values: object, defaults: object) -> object:
     if not (isinstance(values, dict) and isinstance(defaults, dict)):
         return values
-    return defaults | {key: _with_defaults(own, defaults.get(key)) for key, own in values.items()}
+    return defaults | {
+        key: _with_defaults(value, defaults.get(key)) for key, value in values.items()
+    }
 
 
 def _given(value: _Value | None, default: _Value) -> _Value:
@@ -206,7 +209,7 @@ class Study(_WithAnalyses):
         return self
 
     def _recordings_of(self, condition: str) -> set[str]:
-        """Those that its events name. An event that names none is of all of them."""
+        """The recordings that its events name. An event that names none belongs to all."""
         names = set(self.input.recordings)
         named = (
             names & set(event.split("/")) or names for event in self.conditions[condition] or ()
@@ -214,12 +217,12 @@ class Study(_WithAnalyses):
         return set().union(*named)
 
     def recording_of(self, condition: str) -> str:
-        """ "" in a study with one recording a subject."""
+        """The recording that has a condition's trials. Empty where subjects have only one."""
         return next(iter(self._recordings_of(condition)), "")
 
     @property
     def parts(self) -> "list[Study]":
-        """Each recording as a study of its own, with its input and its conditions."""
+        """Each recording as a separate study, with its input and its conditions."""
         return self.remembered("parts", lambda: [*map(self._part, self.input.recordings)]) or [self]
 
     def _part(self, name: str) -> "Study":
@@ -230,8 +233,8 @@ class Study(_WithAnalyses):
                     "/".join(t for t in event.split("/") if t != name) for event in events or ()
                 ]
                 conditions[condition] = tuple(rest) if all(rest) else ()
-        own = self.study.model_copy(update={"conditions": conditions})
-        part = self.model_copy(update={"study": own, "input": self.input.of_recording(name)})
+        section = self.study.model_copy(update={"conditions": conditions})
+        part = self.model_copy(update={"study": section, "input": self.input.of_recording(name)})
         part = part.model_copy(
             update={key: _filled(getattr(part, key), name) for key in _WITH_PATTERNS}
         )
@@ -298,8 +301,8 @@ class Study(_WithAnalyses):
     @property
     def metrics_in_use(self) -> list[str]:
         """Between all pairs, with seeds, and between parcels."""
-        own = self.connectivity
-        return list(dict.fromkeys(own.metrics + own.metrics_of_seeds + own.parcel_metrics))
+        asked = self.connectivity
+        return list(dict.fromkeys(asked.metrics + asked.metrics_of_seeds + asked.parcel_metrics))
 
     @property
     def power_inverse(self) -> str:

@@ -24,7 +24,7 @@ class InFlight:
     def __str__(self) -> str:
         age = f"{self.seconds:.0f} s" if self.seconds < 120 else f"{self.seconds / 60:.0f} min"
         if self.host is None:
-            silence = ", and no worker reports it" * (self.seconds > _STARTING)
+            silence = ", and no worker reports it" if self.seconds > _STARTING else ""
             return f"{self.task} (handed out {age} ago{silence})"
         return f"{self.task} ({age} on {self.host})"
 
@@ -34,7 +34,7 @@ def listed(calls: Sequence[InFlight], at_most: int) -> str:
     return ", ".join(map(str, calls[:at_most])) + more
 
 
-def own_file(scratch: str | Path) -> str:
+def worker_file(scratch: str | Path) -> str:
     return f"{scratch}/busy-{socket.gethostname()}-{os.getpid()}.flag"
 
 
@@ -50,7 +50,7 @@ def announce(scratch: str | Path, task: str = "", number: int = -1) -> None:
     record = "\n".join(map(str, lines)).encode(errors="replace").ljust(_RECORD_BYTES)
     # In place, so that it needs no free space; reopened, so that NFS shows it to others.
     with suppress(OSError):
-        descriptor = os.open(own_file(scratch), os.O_WRONLY | os.O_CREAT, 0o666)
+        descriptor = os.open(worker_file(scratch), os.O_WRONLY | os.O_CREAT, 0o666)
         try:
             os.write(descriptor, record)
         finally:

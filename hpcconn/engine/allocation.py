@@ -30,8 +30,8 @@ def default_workers(bytes_each: float = 0) -> tuple[int, str]:
         room = [(psutil.virtual_memory().available, "the free memory")]
         room += [(left, "the memory limit of its cgroup") for left in _cgroup_memory()]
         if memory:
-            own = psutil.Process().memory_info().rss
-            room.append((memory - own, f"the memory of this {scheduler} job"))
+            used = psutil.Process().memory_info().rss
+            room.append((memory - used, f"the memory of this {scheduler} job"))
         limits += [(max(1, int(size / bytes_each)), what) for size, what in room]
     return min(limits, key=lambda limit: limit[0])
 

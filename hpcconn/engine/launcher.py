@@ -38,8 +38,8 @@ def _is_typed_in_a_job(environment: Mapping[str, str]) -> bool:
     """The shell of `srun --pty bash` has the variables of a rank, but what it starts is alone."""
     if "SLURM_PTY_PORT" not in environment:
         return False
-    # An srun or mpiexec that is typed there hands that variable on to real ranks. They are no
-    # shell's jobs, which have a terminal and a process group of their own.
+    # An srun or mpiexec that is typed there hands that variable on to real ranks. A shell's
+    # job differs from those in having a terminal and a separate process group.
     is_shell_job = psutil.Process().terminal() and os.getpgid(0) != os.getsid(0)
     return not _lineage() or bool(is_srun() and is_shell_job)
 
@@ -60,7 +60,7 @@ def hidden_ranks() -> int:
     with suppress(psutil.Error):
         if size := _size_in(environment := task.environ()):
             return 1 if _is_typed_in_a_job(environment) else size
-    # Apptainer 1.4 clears its own process's variables too. That leaves the ranks on this node.
+    # Apptainer 1.4 also clears the variables of its process. That leaves the ranks on this node.
     with suppress(psutil.Error):
         return sum(child.name() == task.name() for child in launcher.children())
     return 1

@@ -111,7 +111,7 @@ class World:
             with open(flags.died, "x") as died:
                 died.write(str(code))
             # Slurm reports an abort as a kill, so there the ranks get a moment to leave.
-            deadline = time.monotonic() + _LINGER_SECONDS * launcher.is_srun()
+            deadline = time.monotonic() + (_LINGER_SECONDS if launcher.is_srun() else 0)
             while time.monotonic() < deadline:
                 if not activity.worker_files(flags.scratch):
                     os._exit(code)

@@ -130,7 +130,7 @@ def watch(flags: Flags, parent: int | None = None) -> None:
                 code = 1
                 with suppress(OSError, ValueError):
                     code = int(flags.died.read_text())
-                    os.unlink(activity.own_file(flags.scratch))
+                    os.unlink(activity.worker_file(flags.scratch))
                 os._exit(code)
             if os.path.exists(flags.stop):
                 drop_task("the coordinator")
@@ -185,7 +185,7 @@ def sentinel(who: str, flags: Flags) -> Iterator[None]:
     MPI itself would leave the other ranks waiting for ever under a plain srun.
     """
     dump = Path(f"{flags.died}-{socket.gethostname()}-{os.getpid()}.flag")
-    files = [flags.died, activity.own_file(flags.scratch), dump, flags.log or ""]
+    files = [flags.died, activity.worker_file(flags.scratch), dump, flags.log or ""]
     words = [f"{who} on {socket.gethostname()}", *files, OUT_OF_MEMORY_HINT, CRASH_HINT]
     shell = subprocess.Popen(
         ["/bin/sh", "-c", _SENTINEL, "sentinel", *map(str, words)],

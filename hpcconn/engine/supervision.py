@@ -66,7 +66,7 @@ def supervised(journal: Journal, pool: Pool, progress: Progress) -> Iterator[Non
 
 
 def _tell_job_script(exit_code: int, pool: Pool) -> None:
-    """For cluster/hpcconn.sbatch: srun's own exit code is that of a kill after any abort."""
+    """For cluster/hpcconn.sbatch: after any abort, srun exits as if it had been killed."""
     if note := os.environ.get("HPCCONN_JOB_NOTE"):
         with suppress(OSError):
             text = f"{exit_code} {pool.n_done} {pool.first_unfinished()}\n"

@@ -20,8 +20,8 @@ class Need:
 
     The function receives `Arrays`, or `ChunkValues` for a chunk. An `optional` need is None
     where that task failed; otherwise the failure blocks this task too.
-    An argument that is not `keyed` only saves work: without it, the function must make the same
-    bytes from its other arguments.
+    An argument that is not `keyed` is used only as a cache: without it, the function must make
+    the same bytes from its other arguments.
     """
 
     name: Name

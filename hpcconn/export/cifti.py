@@ -1,4 +1,4 @@
-"""CIFTI-2 for Connectome Workbench, on the grid's own mesh, which is written as GIFTI surfaces."""
+"""CIFTI-2 for Connectome Workbench, on the grid's mesh, which is written as GIFTI surfaces."""
 
 import os
 from collections.abc import Iterator
@@ -65,7 +65,9 @@ def _are_parcels(item: ParcelMatrix) -> bool:
 
 def _write_parcels(results: SharedResults, item: ParcelMatrix, path: Path) -> None:
     table, everything = item.read(), _brain_models(results)
-    parcels = [(name, everything[own]) for name, own in members(results, item, table.index).items()]
+    parcels = [
+        (name, everything[rows]) for name, rows in members(results, item, table.index).items()
+    ]
     axis = cifti2.ParcelsAxis.from_brain_models(parcels)
     _save(path, table.to_numpy(float), (axis, axis), "ConnParcels")
 
@@ -106,10 +108,10 @@ def _write_dense(results: SharedResults, item: AllPairs, path: Path) -> None:
 
 def _write_surface(results: SharedResults, side: int, name: str, path: Path) -> None:
     template, (stored, kind) = reader(results).read(out.TEMPLATE), _SURFACES[name]
-    own, triangles = template["hemi"] == side, template["triangles"]
+    on_side, triangles = template["hemi"] == side, template["triangles"]
     metadata = gifti.GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[side], GeometricType=kind)
-    points = (1000 * template[stored][own]).astype(np.float32)
-    triangles = (triangles[own[triangles[:, 0]]] - own.argmax()).astype(np.int32)
+    points = (1000 * template[stored][on_side]).astype(np.float32)
+    triangles = (triangles[on_side[triangles[:, 0]]] - on_side.argmax()).astype(np.int32)
     arrays = [
         gifti.GiftiDataArray(points, "pointset", meta=metadata),
         gifti.GiftiDataArray(triangles, "triangle"),

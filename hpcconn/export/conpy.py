@@ -83,14 +83,14 @@ def _write_labels(results: SharedResults, item: ParcelMatrix, path: Path) -> Non
     hemi, vertex, position = (sources[name].values for name in ("hemi", "vertex", "position"))
     labels = [
         {
-            "vertices": vertex[own],
-            "pos": position[own],
-            "hemi": str(hemi[own[0]]),
+            "vertices": vertex[rows],
+            "pos": position[rows],
+            "hemi": str(hemi[rows[0]]),
             "name": str(name),
             "subject": reader(results).study.anatomy.template,
             "color": (0.6, 0.6, 0.6, 1.0),
         }
-        for name, own in members(results, item, table.index).items()
+        for name, rows in members(results, item, table.index).items()
     ]
     values = table.to_numpy(float)
     pairs = np.array(np.nonzero(np.triu(np.isfinite(values), 1)))

@@ -135,7 +135,7 @@ class Request(Generic[AnyResults]):
 
     @property
     def subjects(self) -> list[str]:
-        """Those who get files of their own. Group means are always over all subjects."""
+        """The subjects whose values are exported. Group means are always over all subjects."""
         return self.chosen("subject", self.results.subjects)
 
     @property

@@ -43,11 +43,11 @@ def node_angles(centres: pd.DataFrame) -> np.ndarray:
     front = centres["y"].groupby(names.str.replace("-[lr]h$", "", regex=True)).transform("mean")
     lobe = centres["lobe"].map(LOBES.index).to_numpy()
     angles = np.empty(len(centres))
-    for own, turn in ((left, 1), (~left, -1)):
-        rank = np.argsort(np.lexsort((-front.to_numpy()[own], lobe[own])))
-        place = rank + _LOBE_GAP * len(rank) * np.unique(lobe[own], return_inverse=True)[1]
+    for on_side, turn in ((left, 1), (~left, -1)):
+        rank = np.argsort(np.lexsort((-front.to_numpy()[on_side], lobe[on_side])))
+        place = rank + _LOBE_GAP * len(rank) * np.unique(lobe[on_side], return_inverse=True)[1]
         along = (place + 0.5) / (place.max(initial=0) + 1)
-        angles[own] = np.pi / 2 + turn * (_GAP + (np.pi - 2 * _GAP) * along)
+        angles[on_side] = np.pi / 2 + turn * (_GAP + (np.pi - 2 * _GAP) * along)
     return angles
 
 

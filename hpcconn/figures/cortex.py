@@ -48,10 +48,12 @@ class View:
 
     def at_pixels(self, values: np.ndarray) -> np.ndarray:
         """Interpolated among the corners that have a value; NaN where those weigh little."""
-        own = values[self.corners]
-        weights = self.weights * np.isfinite(own)
+        at_corners = values[self.corners]
+        weights = self.weights * np.isfinite(at_corners)
         share = weights.sum(axis=1)
-        return (np.nan_to_num(own) * weights).sum(axis=1) / np.where(share >= 0.5, share, np.nan)
+        return (np.nan_to_num(at_corners) * weights).sum(axis=1) / np.where(
+            share >= 0.5, share, np.nan
+        )
 
     def picture(self, colours: np.ndarray) -> np.ndarray:
         """uint8 (row, column, 3) on white, from (seen pixel, 3) in 0 to 1."""
@@ -136,9 +138,9 @@ def _draw_sides(axes: Axes, template: Arrays, values: np.ndarray, scale: ScalarM
     """The four sides as one picture. Returns where their middles are."""
     pictures = []
     for view, grey in _inflated_views(template.file):
-        own = view.at_pixels(values)
-        colours = scale.to_rgba(own)[:, :3] * (0.55 + 0.5 * grey[:, None])
-        colours = np.where(np.isnan(own)[:, None], grey[:, None], colours)
+        pixels = view.at_pixels(values)
+        colours = scale.to_rgba(pixels)[:, :3] * (0.55 + 0.5 * grey[:, None])
+        colours = np.where(np.isnan(pixels)[:, None], grey[:, None], colours)
         pictures.append(view.picture(colours * (0.6 + 0.4 * view.light[:, None])))
     height = max(len(picture) for picture in pictures)
     padded = [

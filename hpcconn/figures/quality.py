@@ -77,10 +77,12 @@ def _spectra(axes: Axes, frequencies: np.ndarray, spectra: np.ndarray, types: np
 def _trials(axes: Axes, trials: pd.DataFrame) -> None:
     labels = list(trials["run"].unique())
     for cause, colour in [("", GREY), *zip(_FATES, COLOURS, strict=False)]:
-        if len(own := trials[trials["cause"] == cause]):
-            rows = [labels.index(run) for run in own["run"]]
-            name = f"{cause.replace('_', ' ') or 'kept'} ({len(own)})"
-            axes.plot(own["onset"], rows, "|", color=colour, ms=10, mew=1 + bool(cause), label=name)
+        if len(of_cause := trials[trials["cause"] == cause]):
+            rows = [labels.index(run) for run in of_cause["run"]]
+            name = f"{cause.replace('_', ' ') or 'kept'} ({len(of_cause)})"
+            axes.plot(
+                of_cause["onset"], rows, "|", color=colour, ms=10, mew=1 + bool(cause), label=name
+            )
     axes.set_yticks(range(len(labels)), [short(label, 10) for label in labels])
     axes.set(ylim=(len(labels) - 0.5, -0.5 - 0.4 * len(labels)), xlabel="Time (s)", ylabel="Run")
     axes.set_title("Trials", fontsize=10)

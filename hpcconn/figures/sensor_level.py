@@ -53,7 +53,7 @@ def evoked(results: SharedResults, subject: str | None = None) -> Figure:
     figure = new_figure(0.9 + 1.6 * len(responses), "Sensors", subject)
     grid = figure.subplots(len(responses), 2, squeeze=False, sharex=True, sharey="col")
     rows = np.arange(power.sizes["frequency"])
-    for (left, right), response, own in zip(grid, responses, decibels, strict=True):
+    for (left, right), response, change in zip(grid, responses, decibels, strict=True):
         curves = np.stack(np.broadcast_arrays(times, response.values), axis=-1)
         # Round joins cannot be seen on lines this thin, and are slow.
         lines = LineCollection(list(curves), colors=GREY, lw=0.4, joinstyle="bevel")
@@ -61,7 +61,7 @@ def evoked(results: SharedResults, subject: str | None = None) -> Figure:
         left.plot(times, np.sqrt((response.values**2).mean(axis=0)), color="black", lw=1.2)
         left.set_ylabel(unit)
         left.set_title(short(response["condition"].item(), 50), loc="left", fontsize=10)
-        mesh = right.pcolormesh(power["time"], rows, own, cmap=cmap, norm=norm, rasterized=True)
+        mesh = right.pcolormesh(power["time"], rows, change, cmap=cmap, norm=norm, rasterized=True)
         right.set_ylabel("Hz")
     shown = rows[:: -(-len(rows) // 4)]
     grid[0, 1].set_yticks(shown, [f"{f:.3g}" for f in power["frequency"].values[shown]])

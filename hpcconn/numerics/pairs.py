@@ -221,7 +221,7 @@ def _pick(
         while stop < beyond:
             middle = (stop + beyond) // 2
             stop, beyond = (middle + 1, beyond) if rows[middle] <= rows[0] + row else (stop, middle)
-        source, own, into = dense[row], columns[start:stop], picked[start:stop]
-        for pair in range(len(own)):
-            into[pair] = source[np.uint64(own[pair] - first_column)]
+        source, of_row, into = dense[row], columns[start:stop], picked[start:stop]
+        for pair in range(len(of_row)):
+            into[pair] = source[np.uint64(of_row[pair] - first_column)]
         start = stop

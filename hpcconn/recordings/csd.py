@@ -41,10 +41,12 @@ class CsdFile:
         low, high = band[0] - 1e-9, band[1] + 1e-9
         counts = np.array([len(b) * (low <= b.min() and b.max() <= high) for b in self.bins])
         if not counts.any():
-            spans = (f"{b.min():g}" + f"-{b.max():g}" * (len(b) > 1) for b in self.bins[:12])
+            spans = [f"{b.min():g}-{b.max():g}" if len(b) > 1 else f"{b[0]:g}" for b in self.bins]
+            if len(spans) > 12:
+                spans[12:] = ["..."]
             raise InputError(
                 f"{self.path} has nothing within the band {list(band)}, only "
-                f"{', '.join(spans)}{', ...' * (len(self.bins) > 12)} Hz. Change spectra.bands."
+                f"{', '.join(spans)} Hz. Change spectra.bands."
             )
         return counts / counts.sum()
 

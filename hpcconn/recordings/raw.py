@@ -180,7 +180,7 @@ def _mark_cuts(raw: mne.io.BaseRaw, recording: Run) -> None:
     sfreq = raw.info["sfreq"]
     named = cuts.named(raw, recording.not_cuts) if cuts.is_eeg_only(raw) else []
     cuts.mark(raw, [*recording.jumps, *named])
-    # A table that repeats the recording's own cuts may round them otherwise.
+    # A table that repeats the cuts that the recording marks may round them otherwise.
     repeats = {sample + shift for sample in cuts.marked(raw) for shift in (-1, 0, 1)}
     cuts.mark(raw, {cuts.sample_after(time, sfreq) for time in recording.tabled_cuts} - repeats)
     for start, stop in recording.bad_trials:

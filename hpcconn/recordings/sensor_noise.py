@@ -1,4 +1,4 @@
-"""Where each sensor's own noise goes when the data are Maxwell filtered, projected and whitened."""
+"""Where each sensor's noise goes when the data are Maxwell filtered, projected and whitened."""
 
 from __future__ import annotations
 

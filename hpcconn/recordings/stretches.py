@@ -76,7 +76,7 @@ def _false_overlap(
     picks = good[:: max(1, len(good) // _COMPARED_CHANNELS)]
     for at in np.flatnonzero(shared >= _LEAST_OVERLAP) if len(picks) else ():
         earlier, later = np.nan_to_num(trials.read(indices[at : at + 2], picks))
-        # Each epoch may have had its own baseline or trend removed.
+        # A different baseline or trend may have been removed from each epoch.
         end, start = detrend(earlier[:, -shared[at] :]), detrend(later[:, : shared[at]])
         # Unrelated data give a ratio of 1.
         differs = np.sum((end - start) ** 2, axis=1) > 0.5 * np.sum(end**2 + start**2, axis=1)

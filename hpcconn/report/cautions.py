@@ -23,7 +23,7 @@ _NAMED = 12
 
 
 def cautions(results: SharedResults) -> list[str]:
-    """Of an unfinished run, those that can be told so far."""
+    """All cautions. For an unfinished run, those that its stored outputs already show."""
     stored = reader(results)
     found = list(stored.cautions)
     if stored.study.input.channels == "eeg" and (sensors := stored.read_all(out.SENSORS)):

@@ -32,10 +32,11 @@ def question(results: SharedResults, contrast: str) -> str:
         text += f", adjusted for {', '.join(asked.covariates)}"
     model = reader(results).contrasts[contrast]
     tails = "two-tailed" if model["tail"] == "both" else f"one-tailed, {model['tail']}"
-    kind = ("F test" if asked.is_f_test else tails) + ", unequal variances" * (
-        asked.variance == "unequal"
-    )
-    kind += ", on transformed values" * asked.is_transformed
+    kind = "F test" if asked.is_f_test else tails
+    if asked.variance == "unequal":
+        kind += ", unequal variances"
+    if asked.is_transformed:
+        kind += ", on transformed values"
     return f"{text} ({count(len(model['subjects']), 'subject')}, {kind})"
 
 

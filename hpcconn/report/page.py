@@ -35,7 +35,7 @@ def coordinates(position: Iterable[float]) -> str:
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 class Page(Generic[AnyResults]):

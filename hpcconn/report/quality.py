@@ -41,7 +41,8 @@ def write_cohort(page: Page) -> None:
         name for name in shown if name.startswith(("subject", "trials_")) or name == "recording"
     ]
     shown = shown[[*first, *shown.columns.drop(first)]].dropna(axis="columns", how="all")
-    shown.columns = [name.replace("_", " ", 1) + " (mm)" * (name in _LENGTHS) for name in shown]
+    with_units = [f"{name} (mm)" if name in _LENGTHS else name for name in shown]
+    shown.columns = [name.replace("_", " ", 1) for name in with_units]
     page.table(shown, "Outliers are far worse than the median subject.", marked=list(marked))
 
 

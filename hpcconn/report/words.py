@@ -31,5 +31,5 @@ def variants(phrases: Sequence[str | None]) -> Iterator[tuple[str, str]]:
 
 
 def counting_recordings(sentences: Iterable[str]) -> Iterator[str]:
-    """For a study with several a subject, in which `among` has counted those."""
+    """Where subjects have several recordings, `among` has counted recordings: reword it so."""
     return (re.sub(r"(?<= in )([\d,]+) subject", r"\1 recording", text) for text in sentences)

@@ -144,9 +144,9 @@ class Simulation:
         self, rng: np.random.Generator, condition: str, count: int, times: np.ndarray
     ) -> np.ndarray:
         band = (self.band[0] - 2, self.band[1] + 2)
-        first, own = band_noise(rng, (2, count, len(times)), self.sfreq, band)
+        first, independent = band_noise(rng, (2, count, len(times)), self.sfreq, band)
         share = self.coupling[condition]
-        second = share * np.exp(-1j * self.lag) * first + np.sqrt(1 - share**2) * own
+        second = share * np.exp(-1j * self.lag) * first + np.sqrt(1 - share**2) * independent
         return np.stack([first.real, second.real], axis=1)
 
 
@@ -210,4 +210,4 @@ def to_toml(sections: dict[str, JsonObject]) -> str:
         name: [f"{key(k)} = {value(v)}\n" for k, v in keys.items() if v is not None]
         for name, keys in sections.items()
     }
-    return "\n".join(f"[{name}]\n{''.join(own)}" for name, own in lines.items() if own)
+    return "\n".join(f"[{name}]\n{''.join(keyed)}" for name, keyed in lines.items() if keyed)

@@ -44,13 +44,17 @@ def largest_masses(
     masses = np.empty((1 + len(higher), n_rows))
     for rows in split_rows(range(n_rows), _HITS_IN_CACHE * n_rows / max(1, bounds[-1])):
         some = slice(rows.start, rows.stop)
-        own = bounds[rows.start : rows.stop + 1] - bounds[rows.start]
+        starts = bounds[rows.start : rows.stop + 1] - bounds[rows.start]
         ends, t = hits(some)
-        masses[0, some] = linkage.largest_masses(ends, t, own)
+        masses[0, some] = linkage.largest_masses(ends, t, starts)
         for number, level in enumerate(higher, 1):
             passing = np.flatnonzero(np.abs(t) > level)
-            ends, t, own = ends.take(passing, axis=0), t[passing], np.searchsorted(passing, own)
-            masses[number, some] = linkage.largest_masses(ends, t, own)
+            ends, t, starts = (
+                ends.take(passing, axis=0),
+                t[passing],
+                np.searchsorted(passing, starts),
+            )
+            masses[number, some] = linkage.largest_masses(ends, t, starts)
     return masses
 
 
@@ -63,15 +67,17 @@ def choose_bundles(
     p_values = [null.p_values(np.abs(mass), level) for level, (_, mass) in enumerate(found)]
     label = np.full(len(t), -1)
     columns: list[tuple[np.ndarray, ...]] = []
-    for level, (hits, (own, mass), p_value) in enumerate(zip(inside, found, p_values, strict=True)):
+    for level, (hits, (bundle, mass), p_value) in enumerate(
+        zip(inside, found, p_values, strict=True)
+    ):
         inner = np.ones(len(t))  # for each hit, the smallest p of its bundles at higher levels
         for later in range(level + 1, len(inside)):
             within = inside[later]
             inner[within] = np.minimum(inner[within], p_values[later][found[later][0]])
-        loses = (label[hits] >= 0) | (inner[hits] < p_value[own])
-        stays = np.bincount(own, loses, len(mass)) == 0
+        loses = (label[hits] >= 0) | (inner[hits] < p_value[bundle])
+        stays = np.bincount(bundle, loses, len(mass)) == 0
         numbers = sum(len(each[0]) for each in columns) + np.cumsum(stays) - 1
-        label[hits[stays[own]]] = numbers[own[stays[own]]]
+        label[hits[stays[bundle]]] = numbers[bundle[stays[bundle]]]
         columns.append((mass[stays], p_value[stays], np.full(stays.sum(), level)))
     mass, p_value, levels = (np.concatenate(column) for column in zip(*columns, strict=True))
     order = np.lexsort((-np.abs(mass), p_value))
@@ -81,8 +87,8 @@ def choose_bundles(
 
 
 def _with_ends(hits: Hits, ends: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-    own = slice(hits.bounds[rows.start], hits.bounds[rows.stop])
-    return ends.take(hits.pair[own], axis=0), hits.t[own]
+    span = slice(hits.bounds[rows.start], hits.bounds[rows.stop])
+    return ends.take(hits.pair[span], axis=0), hits.t[span]
 
 
 @dataclass(frozen=True)

@@ -197,9 +197,9 @@ class Design:
     def share(self, part: np.ndarray, whole: np.ndarray) -> np.ndarray:
         """(n,): how much of the effect in `whole` is in `part`, both (subject, n); NaN if none."""
         basis = np.linalg.qr(self.effect.reshape(len(self.effect), -1))[0]
-        own, total = basis.T @ part, basis.T @ whole
+        in_part, total = basis.T @ part, basis.T @ whole
         size = np.sum(total**2, axis=0)
-        return np.sum(own * total, axis=0) / np.where(size > 0, size, np.nan)
+        return np.sum(in_part * total, axis=0) / np.where(size > 0, size, np.nan)
 
 
 def residualised(

@@ -19,26 +19,26 @@ def _standing(evidence: np.ndarray, maxima: np.ndarray) -> np.ndarray:
 class JointNull:
     """Masses at two thresholds, or of two metrics, have no common scale; their ranks have.
 
-    A result is compared by its rank in its own null with each row's best rank in any test
+    A result is compared by its rank in its test's null with each row's best rank in any test
     (Westfall and Young's minimum p). Alone, a test keeps its plain p-values.
 
-    own: (threshold, row), this test's maxima. others: (test, row). Row 0 is the observed one.
+    maxima: (threshold, row), of this test. others: (test, row). Row 0 is the observed one.
     factor: Bonferroni's, for the tests of the family that have other rearrangements.
     """
 
-    own: np.ndarray
+    maxima: np.ndarray
     others: np.ndarray | None = None
     factor: float = 1.0
 
     @cached_property
     def _best(self) -> np.ndarray:
-        tests = [*self.own, *(() if self.others is None else self.others)]
+        tests = [*self.maxima, *(() if self.others is None else self.others)]
         return np.max([_standing(maxima, maxima) for maxima in tests], axis=0)
 
     def p_values(self, evidence: np.ndarray, level: int = 0) -> np.ndarray:
         """Of masses, or other evidence, found at threshold number `level`."""
-        if len(self.own) == 1 and self.others is None:
-            joint = p_values(evidence, self.own[0])
+        if len(self.maxima) == 1 and self.others is None:
+            joint = p_values(evidence, self.maxima[0])
         else:
-            joint = p_values(_standing(evidence, self.own[level]), self._best)
+            joint = p_values(_standing(evidence, self.maxima[level]), self._best)
         return np.minimum(self.factor * joint, 1)

@@ -44,8 +44,8 @@ class Linkage:
     def _from_neighbours(
         cls, positions: np.ndarray, near: np.ndarray, reach: float, antisymmetric: bool
     ) -> "Linkage":
-        own = np.arange(len(positions))
-        source, other = (np.concatenate([own, near[:, k], near[:, 1 - k]]) for k in (0, 1))
+        itself = np.arange(len(positions))
+        source, other = (np.concatenate([itself, near[:, k], near[:, 1 - k]]) for k in (0, 1))
         squared = ((positions[source] - positions[other]) ** 2).sum(axis=1)
         order = np.lexsort((squared, source))
         starts = np.searchsorted(source[order], np.arange(len(positions) + 1))
@@ -99,8 +99,8 @@ class Linkage:
             masses,
         )
         for row in np.flatnonzero(masses < 0):
-            own = slice(bounds[row], bounds[row + 1])
-            masses[row] = self.largest_mass(ends[own].T, t[own])
+            hits = slice(bounds[row], bounds[row + 1])
+            masses[row] = self.largest_mass(ends[hits].T, t[hits])
         return masses
 
     @cached_property
@@ -175,8 +175,8 @@ def _link(
     candidates = np.empty(n_sources + 1, np.int64)
     for source in occupied[:n_occupied]:
         low, high = bounds[source], bounds[source + 1]
-        for own in range(low, high):
-            tag_at[tag[own] & 1, far_end[own]] = tag[own]
+        for here in range(low, high):
+            tag_at[tag[here] & 1, far_end[here]] = tag[here]
         count = 0
         for near in range(starts[source], starts[source + 1]):
             other = neighbours[near]
@@ -188,12 +188,12 @@ def _link(
             for entry in range(bounds[other], bounds[other + 1]):
                 end, sign = far_end[entry], tag[entry] & 1
                 if high - low <= _FEW:
-                    for own in range(low, high):
+                    for here in range(low, high):
                         squared = 0.0
                         for axis in range(3):
-                            squared += (positions[end, axis] - positions[far_end[own], axis]) ** 2
-                        if squared <= slack and tag[own] & 1 == sign:
-                            _join(parent, tag[own] >> 1, tag[entry] >> 1)
+                            squared += (positions[end, axis] - positions[far_end[here], axis]) ** 2
+                        if squared <= slack and tag[here] & 1 == sign:
+                            _join(parent, tag[here] >> 1, tag[entry] >> 1)
                     continue
                 for beside in range(starts[end], starts[end + 1]):
                     if squared_distances[beside] > slack:
@@ -201,8 +201,8 @@ def _link(
                     match = tag_at[sign, neighbours[beside]]
                     if match >= 0:
                         _join(parent, match >> 1, tag[entry] >> 1)
-        for own in range(low, high):
-            tag_at[tag[own] & 1, far_end[own]] = -1
+        for here in range(low, high):
+            tag_at[tag[here] & 1, far_end[here]] = -1
     for pair in range(len(first)):
         parent[pair] = parent[parent[pair]]
     return parent
@@ -235,12 +235,12 @@ def _weigh_rows(
     their far ends. Those bits show at once that most hits of a null have no neighbour.
     """
     for row in range(len(largest)):
-        own, own_t = ends[bounds[row] : bounds[row + 1]], t[bounds[row] : bounds[row + 1]]
-        largest[row], tests_left = -1.0, _SPARSE_TESTS * len(own)
-        if len(own) > len(parent):
+        row_ends, row_t = ends[bounds[row] : bounds[row + 1]], t[bounds[row] : bounds[row + 1]]
+        largest[row], tests_left = -1.0, _SPARSE_TESTS * len(row_ends)
+        if len(row_ends) > len(parent):
             continue
-        for hit in range(len(own)):
-            a, b, sign = own[hit, 0], own[hit, 1], np.uint64(own_t[hit] > 0)
+        for hit in range(len(row_ends)):
+            a, b, sign = row_ends[hit, 0], row_ends[hit, 1], np.uint64(row_t[hit] > 0)
             parent[hit], mass[hit], seen = hit, 0.0, np.uint64(0)
             for near in range(starts[a], starts[a + 1]):
                 seen |= reached[sign, neighbours[near]]
@@ -250,7 +250,7 @@ def _weigh_rows(
                         continue
                     entry, slack = latest[sign, neighbours[near]], limit - squared_distances[near]
                     while entry >= 0:
-                        far_end, squared = own[entry >> 1, 1 - (entry & 1)], 0.0
+                        far_end, squared = row_ends[entry >> 1, 1 - (entry & 1)], 0.0
                         for axis in range(3):
                             squared += (positions[b, axis] - positions[far_end, axis]) ** 2
                         if squared <= slack:
@@ -263,16 +263,16 @@ def _weigh_rows(
             sign ^= np.uint64(antisymmetric)
             earlier[2 * hit + 1], latest[sign, b] = latest[sign, b], 2 * hit + 1
             reached[sign, b] |= region[a]
-        for hit in range(len(own)):
+        for hit in range(len(row_ends)):
             for end in range(2):
-                source = own[hit, end]
+                source = row_ends[hit, end]
                 reached[0, source] = reached[1, source] = 0
                 latest[0, source] = latest[1, source] = -1
         if tests_left >= 0:
             heaviest = 0.0
-            for hit in range(len(own)):
+            for hit in range(len(row_ends)):
                 root = parent[hit] = parent[parent[hit]]
-                mass[root] += abs(own_t[hit])
+                mass[root] += abs(row_t[hit])
                 heaviest = max(heaviest, mass[root])
             largest[row] = heaviest
 

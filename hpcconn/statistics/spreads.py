@@ -27,7 +27,9 @@ def pooling_caution(values: np.ndarray, groups: np.ndarray) -> str:
     if 1 / _SPREADS_DIFFER < ratio < _SPREADS_DIFFER:
         return ""
     outcome = "gives too many false alarms" if ratio > 1 else "can miss effects"
-    small, large = (" and ".join(map(str, sorted(sizes[own]))) for own in (is_small, ~is_small))
+    small, large = (
+        " and ".join(map(str, sorted(sizes[chosen]))) for chosen in (is_small, ~is_small)
+    )
     return (
         f"the standard deviation among {small} subjects is {ratio:.2f} times that among {large}, "
         "so "

@@ -16,7 +16,7 @@ from hpcconn.store.patience import os_error
 from hpcconn.userfiles.textfiles import JsonObject
 
 # Numeric arrays become zarr arrays; anything else must be JSON, and becomes an attribute.
-# Names of arrays are the code's own words and numbers, never users' text.
+# Names of arrays come from the code, and never from users' text.
 Items = Mapping[str, object] | Iterable[tuple[str, object]]
 
 

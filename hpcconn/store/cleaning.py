@@ -48,11 +48,11 @@ def survey(folder: ResultsFolder, stages: Iterable[str] = ()) -> Survey:
     undecided = [max(0, journal.stored[path].stamp[0]) for path in unused - paths]
     # A damaged journal may yet be restored, with the records that it lacks.
     if not journal.n_torn:
-        own = {*stages, *(path.partition("/")[0] for path in journal.stored)}
+        known = {*stages, *(path.partition("/")[0] for path in journal.stored)}
         paths |= {
             path
             for path in files_under(folder.data, 2)
-            if path not in journal.stored and OUTPUT.fullmatch(path) and path.split("/")[0] in own
+            if path not in journal.stored and OUTPUT.fullmatch(path) and path.split("/")[0] in known
         }
     files = [*folder.unfinished_files(), *(folder.data / path for path in sorted(paths))]
     files += [each / name for each in folder.staging_folders() for name in files_under(each, 0)]

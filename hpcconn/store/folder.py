@@ -22,7 +22,7 @@ STAGING = ".hpcconn-"  # how the name of a temporary folder starts
 _STAGING_FOLDER = re.compile(rf"{re.escape(STAGING)}[a-z0-9_]{{8}}")
 _MARKER = "hpcconn.json"
 _HARMLESS = {_MARKER, ".DS_Store", "lost+found"}
-_OWN_FOLDERS = {"data.zarr", "logs", "running", FIGURES, DRAWINGS}
+_SUBFOLDERS = {"data.zarr", "logs", "running", FIGURES, DRAWINGS}
 _JOURNAL_HEAD = re.compile(rb'[0-9a-f]{8} \["format",(\d+)\]\n')
 # A task's file, under data.zarr
 OUTPUT = re.compile(r"[^/]+/[0-9a-f]{32}(\.zip|/c\.0\.\d+)")
@@ -113,7 +113,7 @@ class ResultsFolder:
         return next((path for path in both if if_present(_head, path)), None)
 
     def losses(self) -> list[str]:
-        """A sentence on each of the folder's own files that is gone, and on what that costs."""
+        """A sentence on each marker or journal file that is gone, and on what that costs."""
         if not self.exists():
             return []
         gone, journal = [], self.surviving_journal()
@@ -184,7 +184,7 @@ class ResultsFolder:
     def _is_bare(self, name: str) -> bool:
         """A purge takes files, and leaves their folders."""
         path = self.root / name
-        return name in _OWN_FOLDERS and path.is_dir() and not any(f for *_, f in os.walk(path))
+        return name in _SUBFOLDERS and path.is_dir() and not any(f for *_, f in os.walk(path))
 
     def create(self) -> None:
         if problems := self.problems():

@@ -112,7 +112,7 @@ class Published:
             )
 
     def write(self, name: str, write: Callable[[Path], object], **facts: object) -> None:
-        """`write` gets a path of this name in a folder of its own. What it makes appears whole."""
+        """`write` gets a path of this name in a temporary folder. What it makes appears whole."""
         self.root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=STAGING, dir=self.root) as scratch:
             draft = Path(scratch, name)
@@ -140,7 +140,7 @@ class Published:
                 with open(path, "a", encoding="ascii") as ledger:
                     ledger.write(json.dumps(entry) + "\n")
             self._entries[name][entry["xxh3_128"]] = entry
-        if draft.is_dir() and (self.root / name).exists():  # goes with the draft's own folder
+        if draft.is_dir() and (self.root / name).exists():  # deleted with the draft's folder
             os.replace(self.root / name, draft.with_name(uuid.uuid4().hex))
         os.replace(draft, self.root / name)
 

@@ -24,7 +24,7 @@ _HARMLESS = (
     r"Complex objects \(like classes\) are not supported",
     r"events passed to the Epochs constructor are not chronologically ordered",
 )
-# For each of these, hpcconn mends the cause or has a check of its own.
+# For each of these, hpcconn mends the cause or checks for it.
 _HANDLED = (
     r"contains 'boundary' events|event has a sample index of -1",  # cuts.py
     r"Data file name in EEG\.data",  # renamed.py

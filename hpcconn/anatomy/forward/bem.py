@@ -15,7 +15,7 @@ from hpcconn.numerics.jit import kernel
 
 _MU_0_OVER_4_PI = 1e-7
 _BLOCK_SOURCES = 256
-# Where volume currents cancel more of a dipole's own field, float32's rounding exceeds 6e-7.
+# Where volume currents cancel more of a dipole's primary field, float32's rounding exceeds 6e-7.
 _MOST_CANCELLED = 3
 _ISOLATING_SKULL = 0.1  # of the brain's conductivity, as in MNE
 
@@ -76,7 +76,7 @@ def solve_three_layers(
     weights = solved(angles, np.eye(len(angles), sizes[2], sizes[2] - len(angles), order="F"))
     del angles
     if (ratio := within[1] / within[0]) <= _ISOLATING_SKULL:
-        # Little current leaves such a skull, so the brain is solved on its own first
+        # Little current leaves such a skull, so the brain is solved alone first
         # (Hamalainen and Sarvas, 1989).
         weights[spans[0]] -= 2 * solved(solid_angles(*layers[0]), weights[spans[0]].copy())
         weights *= ratio

@@ -18,7 +18,7 @@ _ACCURATE = 2
 
 @cache
 def _definitions() -> dict[int, np.ndarray]:
-    """By coil type, (point, 7): weight, position and normal in the coil's own frame."""
+    """By coil type, (point, 7): weight, position and normal in the coil's frame."""
     text = resources.files("mne").joinpath("data", "coil_def.dat").read_text("utf-8")
     lines = (line.split() for line in text.splitlines() if line.strip() and line[0] != "#")
     definitions = {}

@@ -17,7 +17,7 @@ def solid_angles(
 ) -> np.ndarray:
     """(vertex, observer): the solid angle, weighted by each vertex's linear basis function.
 
-    `observers` (observer, 3) lie off the surface. Without them, its own vertices observe it.
+    `observers` (observer, 3) lie off the surface. By default, they are its vertices.
     """
     eyes = np.array((vertices if observers is None else observers).T, np.float64, order="C")
     angles = np.zeros((len(vertices), eyes.shape[1]))

@@ -77,7 +77,7 @@ def electrode_leadfield(
     `electrodes` (electrode, 3) and the dipoles' axes are in head coordinates, to which `trans`
     (4, 4) leads. Electrodes are moved onto the scalp. The potentials have no reference yet.
     """
-    # Not public, but which triangle serves an electrode above an edge is MNE's own convention.
+    # Not public, but which triangle serves an electrode above an edge is MNE's convention.
     from mne.surface import _project_onto_surface
 
     vertices = [solved[f"vertices{number}"] for number in range(3)]

@@ -81,7 +81,9 @@ def _three(named: object, names: tuple[tuple[str, ...], ...] = _LANDMARKS) -> np
         {key.lower(): value for key, value in named.items()} if isinstance(named, dict) else {}
     )
     try:
-        found = np.array([next(by_name[n] for n in own if n in by_name) for own in names], float)
+        found = np.array(
+            [next(by_name[n] for n in aliases if n in by_name) for aliases in names], float
+        )
         found = found.reshape(3, 3)
     except (StopIteration, ValueError, TypeError):
         return None
@@ -175,7 +177,7 @@ def _head_shape(
     fiducials: np.ndarray | None,
     landmarks: np.ndarray | None,
 ) -> np.ndarray:
-    """(point, 3) in head coordinates. The file's own coils or landmarks say best where it lies."""
+    """(point, 3) in head coordinates. Coils or landmarks in the file place it best."""
     points, labelled = _read_points(path)
     unit = None
     if len(points) >= FEWEST_SHAPE_POINTS:
@@ -185,8 +187,8 @@ def _head_shape(
     system = _system(sidecar, "DigitizedHeadPoints")
     if (coils := _three(labelled, _COILS)) is not None:
         to_head = _frame_of(coils)
-    elif (own := _three(labelled)) is not None:
-        to_head = np.linalg.inv(match_fiducials(HeadPoints(landmarks, points), own))
+    elif (marked := _three(labelled)) is not None:
+        to_head = np.linalg.inv(match_fiducials(HeadPoints(landmarks, points), marked))
     elif system in _X_TO_THE_NOSE:
         to_head = _from_ctf_axes(fiducials)
     elif system in _Y_TO_THE_NOSE:

@@ -1,4 +1,4 @@
-"""A subject's skull, scalp and landmarks: its own, or the template's fitted to its cortex.
+"""A subject's skull, scalp and landmarks: from its MRI, or else fitted from the template.
 
 Everything is in FreeSurfer's surface coordinates ("MRI"), in m.
 """
@@ -116,7 +116,7 @@ def fitted_inner_skull(template: Head, head: Head) -> Surface:
 
 
 def inner_skull(head: Head, template_head: Head) -> Surface:
-    """The subject's own, or else the template's, fitted to the subject's cortex."""
+    """The subject's inner skull, or else the template's, fitted to the subject's cortex."""
     if head.inner_skull.is_symlink() or head.inner_skull.exists():
         return read_surface(head.inner_skull)
     return fitted_inner_skull(template_head, head)

@@ -90,10 +90,10 @@ def _centre(path: Path) -> np.ndarray:
 
 def _of_session(voxels: JsonObject, session: str | None) -> JsonObject:
     """One image can hold each session's: "NAS-session1" in BIDS, "NAS_ses-1" from mne-bids."""
-    own = {}
+    of_session = {}
     for name, value in voxels.items() if session and isinstance(voxels, dict) else ():
         found = re.fullmatch(r"(?i)(lpa|rpa|nasion|nas)[-_](.+)", name)
         labels = (found[2], re.sub(r"(?i)^ses(sion)?[-_]?", "", found[2])) if found else ()
         if found and label_key("ses", session or "") in [label_key("ses", each) for each in labels]:
-            own[found[1]] = value
-    return own or voxels
+            of_session[found[1]] = value
+    return of_session or voxels

@@ -74,15 +74,15 @@ def grid_parcels(
     parcel, names = np.full(len(hemi), -1, np.int32), list[str]()
     read = read_annotation(annotation) if annotation else None
     for side, hemisphere in enumerate(HEMISPHERES):
-        own = np.flatnonzero(hemi == side)
+        on_side = np.flatnonzero(hemi == side)
         if read:
-            labels, known = read[side][0][vertex[own]], read[side][1]
+            labels, known = read[side][0][vertex[on_side]], read[side][1]
         else:
-            labels = geometric_parcels(inflated[own] * [1 - 2 * side, 1, 1])
+            labels = geometric_parcels(inflated[on_side] * [1 - 2 * side, 1, 1])
             known = [f"part{label + 1:02}" for label in range(labels.max() + 1)]
         for label in sorted(set(labels) - {-1}, key=lambda label: known[label]):
             if is_cortex(known[label]):
-                parcel[own[labels == label]] = len(names)
+                parcel[on_side[labels == label]] = len(names)
                 names.append(f"{known[label]}-{hemisphere}")
     return parcel, names
 

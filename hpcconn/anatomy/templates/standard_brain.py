@@ -60,8 +60,8 @@ def fsaverage_positions(template: Mapping[str, np.ndarray], name: str) -> np.nda
         return positions
     if "sphere" in template:
         for side in range(2):
-            own = template["hemi"] == side
-            positions[own] = _matching_points(side, template["sphere"][own])
+            on_side = template["hemi"] == side
+            positions[on_side] = _matching_points(side, template["sphere"][on_side])
         return positions
     targets = [_matching_points(*each) for each in enumerate(template["landmark_sphere"])]
     return affinely_mapped(template, targets)
@@ -98,8 +98,8 @@ def parcel_lobes(names: Sequence[str], parcel: np.ndarray, positions: np.ndarray
         return [lobe or NO_LOBE for lobe in named]
     tree, lobes = _cortex_lobes()
     distance, nearest = tree.query(positions)
-    own = np.where(distance < _NEAR_CORTEX, lobes[nearest], LOBES.index(NO_LOBE))
+    source_lobes = np.where(distance < _NEAR_CORTEX, lobes[nearest], LOBES.index(NO_LOBE))
     return [
-        lobe or LOBES[np.bincount(own[parcel == index], minlength=1).argmax()]
+        lobe or LOBES[np.bincount(source_lobes[parcel == index], minlength=1).argmax()]
         for index, lobe in enumerate(named)
     ]

@@ -106,9 +106,9 @@ def _from_image(
 def _from_geometry(template: Mapping[str, np.ndarray]) -> tuple[np.ndarray, dict[int, str]]:
     found = np.zeros(len(template["hemi"]), np.int32)
     for side in range(2):
-        own = template["hemi"] == side
-        mirrored = template["position"][own] * [1 - 2 * side, 1, 1]
-        found[own] = 1 + 32 * side + geometric_parcels(mirrored)
+        on_side = template["hemi"] == side
+        mirrored = template["position"][on_side] * [1 - 2 * side, 1, 1]
+        found[on_side] = 1 + 32 * side + geometric_parcels(mirrored)
     return found, {1 + n: f"part{n % 32 + 1:02}-{HEMISPHERES[n // 32]}" for n in range(64)}
 
 

@@ -37,19 +37,19 @@ def with_field_errors(
     powers, directions = np.linalg.eigh(sources @ sources.mT)
     strongest = np.argsort(-powers[:, -1], kind="stable")[:N_STRONGEST]
     fields = np.einsum("sd,sdc->sc", directions[strongest, :, -1], sources[strongest])
-    own = (fields @ whitener.T).astype(np.float32)
+    white_fields = (fields @ whitener.T).astype(np.float32)
     around = (orthonormal(leadfield).reshape(-1, size) @ whitener.T).astype(np.float32)
     distances = np.linalg.norm(positions[strongest, None] - positions, axis=2)
     nearness = np.where(distances < 5 * REACH, np.exp(-((distances / REACH) ** 2)), 0)
     prior = nearness.repeat(leadfield.shape[1], axis=1)
     prior *= (2 * LENIENCY * powers[strongest, -1] / prior.sum(axis=1))[:, None]
-    freedom = np.vecdot(own, own) * (prior @ np.vecdot(around, around))
+    freedom = np.vecdot(white_fields, white_fields) * (prior @ np.vecdot(around, around))
     prior = (prior / np.maximum(1, freedom / _MOST_FREEDOM)[:, None]).astype(np.float32)
 
     def explained(left: np.ndarray) -> np.ndarray:
         """At the best fit, the errors are proportional to what is `left` unexplained."""
-        weights = prior * (own @ left.reshape(size, size).astype(np.float32) @ around.T)
-        half = own.T @ (weights @ around)
+        weights = prior * (white_fields @ left.reshape(size, size).astype(np.float32) @ around.T)
+        half = white_fields.T @ (weights @ around)
         return (half + half.T).astype(np.float64)
 
     whole = LinearOperator((size**2,) * 2, lambda left: left + explained(left).ravel(), dtype=float)

@@ -23,9 +23,9 @@ def strongest_sources(
     a parcel's many silent sources share.
     """
     strength = np.zeros(len(parcel_of_source))
-    for own, matrix in zip(weights, matrices, strict=True):
-        gain = np.einsum("sc,sc->s", own, own)
-        strength += source_power(own, matrix) / np.where(gain > 0, gain, np.inf)
+    for filters, matrix in zip(weights, matrices, strict=True):
+        gain = np.einsum("sc,sc->s", filters, filters)
+        strength += source_power(filters, matrix) / np.where(gain > 0, gain, np.inf)
     strongest = np.full(n_parcels, -1)
     for parcel in np.unique(parcel_of_source[parcel_of_source >= 0]):
         members = np.flatnonzero(parcel_of_source == parcel)
@@ -44,7 +44,7 @@ def parcel_weights(
 
     A plain mean would cancel the opposite banks of a sulcus, and would depend on each source's
     arbitrary sign. The component is scaled so that sources that all carry one signal give that
-    signal. Its own sign means nothing. A parcel without sources gets zeros.
+    signal. Its sign means nothing. A parcel without sources gets zeros.
     """
     if np.iscomplexobj(weights):
         raise ValueError("Parcel signals need real weights: build them from the CSD's real part.")

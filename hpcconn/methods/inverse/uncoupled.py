@@ -10,7 +10,7 @@ from hpcconn.numerics.blocks import matrix_power, times_matrix
 
 SUSPECT_SHARE = 0.3  # true links lie under 0.2, and most that power alone made over 0.4
 # Loading follows the total power, so with more of it, one strong source would change the sampling
-# error of every pair. The model's own sensor noise keeps it invertible.
+# error of every pair. The model's sensor noise keeps it invertible.
 MODEL_LOAD = 0.001
 _ITERATIONS = 25
 _MEDIAN_SQUARE = 0.4549  # of a standard normal
@@ -56,7 +56,7 @@ def uncoupled_model(
     """The maximum-likelihood `sum(L' P L) + sum(n a a') + v I` for `target` (channel, channel).
 
     leadfield: (source, 3, channel) of the whole brain. sensors: (sensor, channel), the pattern `a`
-    of each one's own noise. Each source's power and orientation `P`, each `n`, and `v` are free.
+    of each sensor's noise. Each source's power and orientation `P`, each `n`, and `v` are free.
     `target` is real and loaded.
     """
     fields = leadfield if sees_radial else along_principal_directions(leadfield)
@@ -72,14 +72,14 @@ def uncoupled_model(
     else:
         noise /= 2
         sensors = sensors * np.sqrt(noise * len(target) / np.sum(sensors**2))
-    own_noise = sensors @ whitener
+    sensor_noise = sensors @ whitener
 
     def sources(fields: np.ndarray) -> np.ndarray:
         scaled = (roots.astype(fields.dtype) @ fields).reshape(-1, len(target))
         return scaled.T @ scaled
 
     for _ in range(_ITERATIONS):
-        inverse = _inverse(sources(white) + own_noise.T @ own_noise + np.diag(noise / values))
+        inverse = _inverse(sources(white) + sensor_noise.T @ sensor_noise + np.diag(noise / values))
         filtered = times_matrix(white, inverse.astype(np.float32))
         modelled, observed = (
             np.vecdot(filtered[:, :, None], other[:, None]).astype(np.float64)
@@ -88,10 +88,10 @@ def uncoupled_model(
         powers = roots.mT @ roots
         roots = _root(_solve(modelled, powers @ observed @ powers))
         noise *= np.sqrt(np.sum(inverse**2 / values) / np.sum(inverse.diagonal() / values))
-        seen = own_noise @ inverse
-        own_noise *= (np.vecdot(seen, seen) / np.vecdot(seen, own_noise))[:, None] ** 0.25
-    own_noise = own_noise @ (axes * np.sqrt(values)).T
-    matrix = sources(fields) + own_noise.T @ own_noise + noise * np.eye(len(target))
+        seen = sensor_noise @ inverse
+        sensor_noise *= (np.vecdot(seen, seen) / np.vecdot(seen, sensor_noise))[:, None] ** 0.25
+    sensor_noise = sensor_noise @ (axes * np.sqrt(values)).T
+    matrix = sources(fields) + sensor_noise.T @ sensor_noise + noise * np.eye(len(target))
     return Uncoupled(matrix, target, fields, roots @ fields)
 
 
@@ -145,8 +145,10 @@ def _solve(gain: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     if gain.shape[1] != 2:
         root, inverse_root = matrix_power(gain, 0.5), matrix_power(gain, -0.5)
         return inverse_root @ matrix_power(root @ wanted @ root, 0.5) @ inverse_root
-    own, other = _determinants(gain), _determinants(wanted)
+    of_gain, of_wanted = _determinants(gain), _determinants(wanted)
     adjugate = gain[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
     trace = np.sum(gain * wanted, axis=(1, 2), keepdims=True)
-    length = np.sqrt(np.maximum(trace + 2 * np.sqrt(own * other), 1e-300))
-    return (wanted + np.sqrt(other / np.where(own > 0, own, np.inf)) * adjugate) / length
+    length = np.sqrt(np.maximum(trace + 2 * np.sqrt(of_gain * of_wanted), 1e-300))
+    return (
+        wanted + np.sqrt(of_wanted / np.where(of_gain > 0, of_gain, np.inf)) * adjugate
+    ) / length

@@ -72,8 +72,8 @@ def power_weights(
 
     MEG hardly sees a radial current, and a filter that is to pass one amplifies only noise. So a
     source keeps its two strongest directions, as with `reduce_rank` in MNE. A dipole along its
-    normal (source, 3) is scaled by its own field, however radial it is. EEG `sees_radial` currents,
-    and keeps all three directions, each scaled by its own field.
+    normal (source, 3) is scaled by its field, however radial it is. EEG `sees_radial` currents,
+    and keeps all three directions, each scaled to the same field size.
     """
     if orientation == "normal":
         leadfield = normals[:, None, :] @ leadfield

@@ -80,11 +80,11 @@ class Filters:
 
     def strip(self, rows: slice, columns: slice, metrics: Sequence[TileMetric]) -> np.ndarray:
         """Float32 (metric, row, column). The metrics share each tile's products."""
-        own = _read_only(self.vectors[:, rows])
-        n_rows, wanted = own.shape[1], range(self.vectors.shape[1])[columns]
+        of_rows = _read_only(self.vectors[:, rows])
+        n_rows, wanted = of_rows.shape[1], range(self.vectors.shape[1])[columns]
         assert wanted.step == 1
         left = aligned_empty(-(-n_rows // _BLOCK_SOURCES), 3, len(self.rotation), BLOCK_ROWS)
-        _left_factors(own, _read_only(self.rotation), left)
+        _left_factors(of_rows, _read_only(self.rotation), left)
         values = np.empty((len(metrics), n_rows, len(wanted)), np.float32)
         terms = aligned_empty(3, BLOCK_ROWS, WIDTH)
         scratch = aligned_empty(8 * _TILE_ROWS * _TILE_COLUMNS)
@@ -181,8 +181,8 @@ def _right_factors(vectors: np.ndarray, rotation: np.ndarray, right: np.ndarray)
         for dipole in range(2):
             into = right[panel, dipole]
             for lane in range(WIDTH):
-                own = vectors[dipole, min(panel * WIDTH + lane, vectors.shape[1] - 1)]
-                x, y = own[:n], own[n:]
+                vector = vectors[dipole, min(panel * WIDTH + lane, vectors.shape[1] - 1)]
+                x, y = vector[:n], vector[n:]
                 for k in range(n):
                     into[1, k, lane], into[2, k, lane] = y[k], x[k]
             for k in range(n):

@@ -109,8 +109,8 @@ def _causality(spectrum: np.ndarray) -> np.ndarray:
     transfer = _product(factor, _inverse(instant))
     values = []
     for sender, receiver in (0, 1), (1, 0):
-        own_noise = noise[sender, sender] - noise[0, 1] ** 2 / noise[receiver, receiver]
-        explained = own_noise * np.abs(transfer[receiver, sender]) ** 2
+        partial_noise = noise[sender, sender] - noise[0, 1] ** 2 / noise[receiver, receiver]
+        explained = partial_noise * np.abs(transfer[receiver, sender]) ** 2
         values.append(-np.log1p(-explained / spectrum[receiver, receiver].real))
     return np.array(values)
 
@@ -118,7 +118,7 @@ def _causality(spectrum: np.ndarray) -> np.ndarray:
 def _factorize(spectrum: np.ndarray) -> np.ndarray:
     """The causal, minimum-phase `F` with `F F* = spectrum`, by Newton steps."""
     half = spectrum.shape[-1] - 1
-    # Starting from each signal's own factor saves most of the steps on a steep spectrum.
+    # Starting from the factor of each signal alone saves most of the steps on a steep spectrum.
     factor = np.zeros_like(spectrum)
     for i in range(2):
         factor[i, i] = np.exp(_causal_part(np.log(spectrum[i, i].real), half))
@@ -137,7 +137,7 @@ def _factorize(spectrum: np.ndarray) -> np.ndarray:
 
 
 def _causal_part(spectrum: np.ndarray, half: int) -> np.ndarray:
-    """Keep the positive lags, and half of the two lags that are their own mirror image."""
+    """Keep the positive lags, and half of lag zero and of the longest, which have no sign."""
     lags = fft.irfft(spectrum)[..., : half + 1]
     lags[..., [0, half]] /= 2
     return fft.rfft(lags, 2 * half)

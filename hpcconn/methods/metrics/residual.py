@@ -34,12 +34,12 @@ def _strips(_: Sequence[Metric], filters: Mapping[str, np.ndarray], __: None) ->
     rank = vectors.shape[2]
 
     def strip(rows: slice, columns: slice) -> np.ndarray:
-        own, others = vectors[:, rows], vectors[:, columns]
-        left = (own.reshape(-1, rank) @ residual).reshape(-1, rank)
-        values = np.empty((1, own.shape[1], others.shape[1]), np.float32)
-        for offset in range(0, others.shape[1], _TILE_COLUMNS):
-            right = others[:, offset : offset + _TILE_COLUMNS].reshape(-1, rank)
-            canonical((left @ right.T).reshape(2, 2, own.shape[1], 2, -1), values[0], offset)
+        of_rows, of_columns = vectors[:, rows], vectors[:, columns]
+        left = (of_rows.reshape(-1, rank) @ residual).reshape(-1, rank)
+        values = np.empty((1, of_rows.shape[1], of_columns.shape[1]), np.float32)
+        for offset in range(0, of_columns.shape[1], _TILE_COLUMNS):
+            right = of_columns[:, offset : offset + _TILE_COLUMNS].reshape(-1, rank)
+            canonical((left @ right.T).reshape(2, 2, of_rows.shape[1], 2, -1), values[0], offset)
         values /= _SHRINK**2
         return values
 

@@ -130,7 +130,7 @@ def overruled(
     decisions = [(each.bad, each.span) for each in select(overrides, "segment") if each.span]
     kept = dict(spans)
     for gap in (span for bad, span in decisions if not bad):
-        kept = {cause: _subtract(own, gap) for cause, own in kept.items()}
+        kept = {cause: _subtract(times, gap) for cause, times in kept.items()}
     return kept | {"override": [span for bad, span in decisions if bad]}
 
 

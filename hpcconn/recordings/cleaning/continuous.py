@@ -144,7 +144,9 @@ def mark_overrides(info: mne.Info, overrides: Sequence[Override], run: str) -> N
     """Put the user's decisions on this run's channels into its header."""
     for decision in select(overrides, "channel", run):
         name = find_channel(decision.name, info["ch_names"], "preprocessing.overrides")
-        info["bads"] = [each for each in info["bads"] if each != name] + [name] * decision.bad
+        info["bads"] = [each for each in info["bads"] if each != name]
+        if decision.bad:
+            info["bads"].append(name)
 
 
 def _mark_bad_channels(
@@ -154,7 +156,7 @@ def _mark_bad_channels(
     recording: Run,
     marked: list[Span],
 ) -> tuple[dict[str, str], list[list[str]]]:
-    """Mark them and the bridges in `raw`. Returns the cause for each sensor, and the bridges."""
+    """Mark bad channels and bridges in `raw`. Returns each one's cause, and the bridges."""
     sensors, bridges = sensor_names(raw.info), []
     bad = {name: "marked" for name in raw.info["bads"] if name in sensors}
     decided = {

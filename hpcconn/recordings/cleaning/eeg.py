@@ -35,7 +35,7 @@ class ElectrodeFaults:
 def find_electrode_faults(
     raw: mne.io.BaseRaw, settings: BadChannelSettings, skip: list[Span]
 ) -> ElectrodeFaults:
-    """Among the unmarked electrodes."""
+    """The bad and the bridged electrodes, among those that are not marked bad."""
     names = eeg_names(raw.info, good=True)
     windows = list(_covariances(raw, names, skip)) if len(names) >= FEWEST else []
     if not windows:
@@ -52,7 +52,11 @@ def find_electrode_faults(
     }
     bad = {names[index]: cause for cause, found in causes.items() for index in found}
     members = [
-        [name for name, own in zip(names, groups, strict=True) if own == group and name not in bad]
+        [
+            name
+            for name, label in zip(names, groups, strict=True)
+            if label == group and name not in bad
+        ]
         for group in np.unique(groups)
     ]
     return ElectrodeFaults(bad, [group for group in members if len(group) > 1])
@@ -75,7 +79,7 @@ def _differences(covariances: np.ndarray) -> np.ndarray:
 def _noisy_electrodes(
     covariances: np.ndarray, positions: np.ndarray, groups: np.ndarray, max_ratio: float
 ) -> np.ndarray:
-    """Those that differ from their nearest neighbours far more than these do from theirs.
+    """The indices of electrodes that differ from their nearest neighbours far more than is usual.
 
     With few electrodes a regression would fail on good ones. It serves near the eyes, where a
     blink differs much between neighbours, and yet the other electrodes there predict it.
@@ -103,7 +107,7 @@ def _unpredicted(covariances: np.ndarray, index: int, predictors: np.ndarray) ->
 
 
 def _ever_flat_electrodes(sizes: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
-    """Those that are flat throughout, or for a part of the run. `sizes` is (window, electrode)."""
+    """The electrodes that are flat for all or part of the run. `sizes` is (window, electrode)."""
     is_dead = sizes < _DEAD * np.median(sizes, axis=1, keepdims=True)
     for_a_part = (is_dead.mean(axis=0) >= _SOMETIMES) & (is_dead.mean(axis=0) < 1 - _SOMETIMES)
     throughout = flat_electrodes(np.median(sizes, axis=0), names, positions)
@@ -111,7 +115,7 @@ def _ever_flat_electrodes(sizes: np.ndarray, names: list[str], positions: np.nda
 
 
 def flat_electrodes(size: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
-    """The indices of those whose signal has nearly no `size` (electrode,), but the reference."""
+    """The indices of electrodes with nearly no `size` (electrode,), except the reference."""
     if not size.any():
         return np.empty(0, int)
     flat = np.flatnonzero(size < _DEAD * np.median(size[size > 1e-6 * size.max()]))

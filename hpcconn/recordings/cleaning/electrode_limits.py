@@ -1,4 +1,4 @@
-"""Limits for a subject's EEG trials that follow from their own data, and the repair of a few
+"""Limits for a subject's EEG trials that follow from those trials, and the repair of a few
 electrodes in a trial.
 
 The electrodes predict one another, through the covariance of the subject's trials. What the head
@@ -23,7 +23,7 @@ _ALPHA = (7.0, 14.0)  # Hz
 _LOADING = 1e-3
 _LEAST_FAULT = 2.0  # times the usual size of an electrode
 _MOST_SPREAD = 1.5  # of the median size over the lower quartile; 1.15 in steady EEG
-_VISIBLE = 0.1  # of an electrode's own signal, after the projectors
+_VISIBLE = 0.1  # of an electrode's signal, after the projectors
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Limits:
     usual_error: np.ndarray  # (electrode,) of `precision @ trial`, the scaled error of prediction
 
     def judge(self, trial: np.ndarray, sfreq: float, settings: RejectSettings) -> Verdict:
-        """Of (electrode, time) data in V, in any reference."""
+        """Keep, repair or reject a trial, which is (electrode, time) in V, in any reference."""
         judged = without_alpha(trial, sfreq)
         faulty: list[int] = []
         most = most_repairs(settings, len(trial))
@@ -84,7 +84,7 @@ def repaired(data: np.ndarray, precision: np.ndarray, faulty: Sequence[int]) -> 
 def with_repairs(
     rows: np.ndarray, electrode_rows: Sequence[int], precision: np.ndarray, faulty: Sequence[int]
 ) -> np.ndarray:
-    """The same for a run's (row, time) data, of which the electrodes are some."""
+    """`repaired` for a run's (row, time) data, of which `electrode_rows` are the electrodes."""
     if not len(faulty):
         return rows
     mended = rows.copy()
@@ -126,7 +126,7 @@ def learn_limits(
 
 
 def _precision(trials: Sequence[np.ndarray], projection: np.ndarray) -> np.ndarray:
-    """No trial counts for more than the median one."""
+    """The inverse covariance, in which no trial weighs more than the median trial."""
     powers = np.array([np.var(projection @ trial, axis=1).sum() for trial in trials])
     weights = 1 / np.maximum(powers, max(np.median(powers), 1e-30))
     covariance = np.zeros(projection.shape)
@@ -153,9 +153,9 @@ def _usual_size(
     projection: np.ndarray,
     sfreq: float,
 ) -> np.ndarray:
-    """That of the condition in which it is largest, so that no effect is taken for an artefact."""
+    """Each electrode's usual size in its largest condition, so that no effect counts as a fault."""
     sizes = _sizes(trials, projection, sfreq)
-    groups = [sizes, *(sizes[own] for own in conditions if len(own) >= FEWEST_TRIALS)]
+    groups = [sizes, *(sizes[rows] for rows in conditions if len(rows) >= FEWEST_TRIALS)]
     usual = np.max([_usual(group) for group in groups], axis=0)
     return np.maximum(usual, np.median(usual))
 
@@ -178,8 +178,8 @@ def often_faulty(verdicts: Sequence[Verdict], conditions: Sequence[np.ndarray]) 
     The worst comes first.
     """
     shares: dict[int, float] = {}
-    for own in conditions:
-        for at, count in Counter(at for index in own for at in verdicts[index].repaired).items():
-            if count > max(2, MOST_REPAIRED_TRIALS * len(own)):
-                shares[at] = max(shares.get(at, 0), count / len(own))
+    for trials in conditions:
+        for at, count in Counter(at for index in trials for at in verdicts[index].repaired).items():
+            if count > max(2, MOST_REPAIRED_TRIALS * len(trials)):
+                shares[at] = max(shares.get(at, 0), count / len(trials))
     return sorted(shares, key=lambda at: (-shares[at], at))

@@ -1,4 +1,4 @@
-"""An empty-room recording: what it must share with a subject's runs, and how it comes to."""
+"""Checking an empty-room recording, and cleaning it as a subject's runs were cleaned."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def clean_empty_room(
 
 
 def _earlier_origin(info: mne.Info, otherwise: np.ndarray) -> np.ndarray:
-    """That of the Maxwell filtering which the runs came with, in head coordinates."""
+    """The origin of the Maxwell filtering that the runs came with, in head coordinates."""
     for record in info["proc_history"]:
         sss = record.get("max_info", {}).get("sss_info", {})
         if "origin" in sss and sss.get("frame") == mne.io.constants.FIFF.FIFFV_COORD_HEAD:
@@ -84,57 +84,58 @@ def check_empty_room(
     usable samples. `bands` are those of the analysis, in Hz.
     """
     raw, what = open_run(room), f"The empty room {room.path}"
-    own, names = raw.info, good_channels(info, kind)
+    room_info, names = raw.info, good_channels(info, kind)
     for name in names:
-        find_channel(name, meg_names(own), what)
-    if difference := other_sensors(helmet(info, names), helmet(own, meg_names(own))):
+        find_channel(name, meg_names(room_info), what)
+    if difference := other_sensors(helmet(info, names), helmet(room_info, meg_names(room_info))):
         note(f"{what} {difference}. Check that it is from the same system")
     maxwell = bool(alignment.maxwell or sss_rank(info))
     grade = info.compensation_grade if alignment.compensation is None else alignment.compensation
     if problem := (
-        _cleaning_problem(own, maxwell, grade, alignment.regression)
-        or _band_problem(own, settings, passband, bands)
+        _cleaning_problem(room_info, maxwell, grade, alignment.regression)
+        or _band_problem(room_info, settings, passband, bands)
     ):
         raise InputError(f"{what} {problem}. Name its original, or another, in input.empty_room.")
-    if any(_narrower(_passband(own), passband)):
+    if any(_narrower(_passband(room_info), passband)):
+        low, high = _passband(room_info)
         note(
-            f"{what} holds {own['highpass']:g} to {own['lowpass']:g} Hz only, and the runs "
+            f"{what} holds {low:g} to {high:g} Hz only, and the runs "
             f"{passband[0]:g} to {passband[1]:g} Hz"
         )
     check_samples(raw, room, settings)
     n_samples = raw.get_data(0, reject_by_annotation="omit", verbose="error").shape[1]
-    if maxwell and not sss_rank(own):
+    if maxwell and not sss_rank(room_info):
         check_machine_files(room)
         return info, n_samples  # its bad channels are rebuilt
-    applied = [each for each in own["projs"] if each["active"]]
-    return adapted_header(info, kind, what, own["bads"], applied), n_samples
+    applied = [each for each in room_info["projs"] if each["active"]]
+    return adapted_header(info, kind, what, room_info["bads"], applied), n_samples
 
 
 def _cleaning_problem(
-    own: mne.Info, maxwell: bool, grade: int | None, regression: bool
+    room_info: mne.Info, maxwell: bool, grade: int | None, regression: bool
 ) -> str | None:
-    if sss_rank(own) and not maxwell:
+    if sss_rank(room_info) and not maxwell:
         return "is Maxwell filtered and the runs are not"
-    if maxwell and not sss_rank(own) and (reason := why_no_maxwell(own)):
+    if maxwell and not sss_rank(room_info) and (reason := why_no_maxwell(room_info)):
         return f"cannot be Maxwell filtered as the runs are: {reason}"
-    if own.get("maxshield") and not maxwell:
+    if room_info.get("maxshield") and not maxwell:
         return "was recorded with active shielding, and the runs are not Maxwell filtered"
-    if (own.compensation_grade or 0) != (grade or 0) and not own["comps"]:
+    if (room_info.compensation_grade or 0) != (grade or 0) and not room_info["comps"]:
         return (
             f"lacks the reference channels that would take its CTF gradient compensation from "
-            f"order {own.compensation_grade or 0} to the runs' {grade or 0}"
+            f"order {room_info.compensation_grade or 0} to the runs' {grade or 0}"
         )
-    if regression and "ref_meg" not in own.get_channel_types():
+    if regression and "ref_meg" not in room_info.get_channel_types():
         return "lacks the reference channels that are regressed out of the runs"
     return None
 
 
 def _band_problem(
-    own: mne.Info, settings: PreprocessingSettings, passband: Interval, bands: list[Interval]
+    room_info: mne.Info, settings: PreprocessingSettings, passband: Interval, bands: list[Interval]
 ) -> str | None:
-    if "filter" in settings.steps and settings.band[1] >= own["sfreq"] / 2:
-        return f"is sampled at {own['sfreq']:g} Hz, too slowly for preprocessing.band"
-    low, high = _passband(own)
+    if "filter" in settings.steps and settings.band[1] >= room_info["sfreq"] / 2:
+        return f"is sampled at {room_info['sfreq']:g} Hz, too slowly for preprocessing.band"
+    low, high = _passband(room_info)
     for band in [passband, *bands]:
         if band[1] <= low or band[0] >= high:
             return f"holds {low:g} to {high:g} Hz, and nothing of {band[0]:g} to {band[1]:g} Hz"

@@ -44,7 +44,7 @@ def trial_samples(settings: EpochsSettings, sfreq: float) -> np.ndarray:
 
 
 def first_sample(onset: float, sfreq: float, offset: int) -> int:
-    """Of the trial that starts `offset` samples after its event at `onset` (s)."""
+    """The first sample of the trial that starts `offset` samples after its event at `onset` (s)."""
     return round(onset * sfreq) + int(offset)
 
 
@@ -155,22 +155,22 @@ def cut_trials(
     matrix: np.ndarray,
     reject: RejectSettings | None,
     overrides: Sequence[Override],
-    own_limits: Limits | None = None,
+    subject_limits: Limits | None = None,
     electrode_rows: Sequence[int] = (),
 ) -> Iterator[np.ndarray]:
     """Yield each kept trial, cleaned, as (channel of `info`, time). Updates the trials' status.
 
-    `own_limits` judge and repair the `electrode_rows` of the run, in place of the fixed limit.
+    `subject_limits` judge and repair the `electrode_rows` of the run, in place of the fixed limit.
     """
     verdicts = {int(each.name): each.bad for each in select(overrides, "trial")}
     whole = trial_matrix(run.info, run.mixing, info, matrix)
-    # Moments are mixed only to judge the trial, for which their own precision is enough.
+    # Moments are mixed only to judge the trial, for which single precision is enough.
     mixer = Mixer(whole if run.mixing is None else whole.astype(np.float32))
     limits = np.full(info["nchan"], np.inf)
     if reject:
         limits[mne.pick_types(info, meg="grad", ref_meg=False)] = reject.grad
         limits[mne.pick_types(info, meg="mag", ref_meg=False)] = reject.mag
-        limits[mne.pick_types(info, eeg=True)] = np.inf if own_limits else reject.eeg
+        limits[mne.pick_types(info, eeg=True)] = np.inf if subject_limits else reject.eeg
     judged = judged_samples(reject, samples, run.info["sfreq"])
     for trial in trials:
         bad = max(
@@ -184,10 +184,10 @@ def cut_trials(
             continue
         start = first_sample(trial.onset, run.info["sfreq"], samples[0])
         rows, is_unusual = run.data[:, start : start + len(samples)], False
-        if own_limits and reject:
-            verdict = own_limits.judge(rows[electrode_rows, judged], run.info["sfreq"], reject)
+        if subject_limits and reject:
+            verdict = subject_limits.judge(rows[electrode_rows, judged], run.info["sfreq"], reject)
             trial.repaired, is_unusual = verdict.repaired, not verdict.is_kept
-            rows = with_repairs(rows, electrode_rows, own_limits.precision, trial.repaired)
+            rows = with_repairs(rows, electrode_rows, subject_limits.precision, trial.repaired)
         data = mixer(rows).astype(np.float32, copy=False)
         if bad is None and (is_unusual or (np.ptp(data[:, judged], axis=1) > limits).any()):
             trial.status, trial.repaired = "amplitude", []

@@ -24,9 +24,9 @@ def fit(
     covariance = data @ data.T / (n_times - 1)
     scales = np.empty_like(mean)
     for kind in set(types):
-        own = np.array(types) == kind
-        within = covariance.diagonal()[own].mean() * (1 - 1 / n_times)
-        scales[own] = np.sqrt(within + mean[own].var())
+        of_kind = np.array(types) == kind
+        within = covariance.diagonal()[of_kind].mean() * (1 - 1 / n_times)
+        scales[of_kind] = np.sqrt(within + mean[of_kind].var())
     power, directions = np.linalg.eigh(covariance / scales / scales.T)
     count = min(components, max(2, int(np.sum(power > _EMPTY * power[-1]))))
     power, directions = power[::-1][:count], directions[:, ::-1][:, :count]

@@ -137,8 +137,10 @@ def choose_components(
 def _reduce(run: RunData, names: list[str], projector: np.ndarray, forehead: list[str]) -> _Reduced:
     matrix, used = used_columns(projector @ channel_matrix(run.info, run.mixing, names))
     picks = mne.pick_types(run.info, eog=True, ecg=True, exclude="bads")
-    own = channel_matrix(run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks])
-    row_of = {pick: row for pick, row in zip(picks, own.argmax(axis=1), strict=True)}
+    guide_matrix = channel_matrix(
+        run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks]
+    )
+    row_of = {pick: row for pick, row in zip(picks, guide_matrix.argmax(axis=1), strict=True)}
     row_of = {pick: row for pick, row in row_of.items() if np.ptp(run.data[row]) > 0}
     factor = max(1, int(run.info["sfreq"] // LOWEST_RATE))
     sfreq = run.info["sfreq"] / factor
@@ -194,7 +196,7 @@ def _eye_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray
 
 
 def _heart_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray | None:
-    """Those of `ICA.find_bads_ecg` by cross-trial phase statistics."""
+    """The scores that `ICA.find_bads_ecg` gives by cross-trial phase statistics."""
     from mne.preprocessing.ctps_ import ctps
 
     raw, sfreq = run.guides, run.guides.info["sfreq"]

@@ -85,7 +85,7 @@ def maxwell_moments(
     destination: np.ndarray,
     origin: np.ndarray,
 ) -> moments.Moments:
-    """The same for plain SSS of a still head: a matrix that MNE gives for unit input."""
+    """Plain SSS of a still head, by the matrix that `maxwell_filter` gives for unit input."""
     raw.drop_channels(unlocated_sensors(raw.info))
     unit = mne.io.RawArray(np.eye(raw.info["nchan"]), raw.info, verbose="error")
     filtered = maxwell_filter(unit, recording, settings, destination, origin, None)

@@ -49,8 +49,8 @@ def through_operator(raw: mne.io.BaseRaw, operator: np.ndarray, info: mne.Info) 
 
 
 def from_sensors(raw: mne.io.BaseRaw, rank: int) -> Moments | None:
-    """Of data that were Maxwell filtered to `rank`. None if more than rounding would be lost,
-    as with 16-bit files, or stretches that the filter skipped."""
+    """The moments of data that were Maxwell filtered to `rank`. None if more than rounding would
+    be lost, as with 16-bit files, or stretches that the filter skipped."""
     if raw.orig_format in ("short", "int") and not raw.preload:
         return None
     scales, meg = _scales(raw.info), meg_rows(raw.info)

@@ -1,4 +1,4 @@
-"""What a subject's runs must share before their trials are pooled, and how they come to."""
+"""Bringing a subject's runs to one head position and header, so that trials can be pooled."""
 
 from __future__ import annotations
 

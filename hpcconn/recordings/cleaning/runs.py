@@ -38,7 +38,7 @@ def channel_matrix(info: mne.Info, mixing: np.ndarray | None, names: list[str]) 
 def trial_matrix(
     run_info: mne.Info, mixing: np.ndarray | None, info: mne.Info, cleaning: np.ndarray
 ) -> np.ndarray:
-    """(channel of `info`, row): the same, with `cleaning` applied to the good sensors."""
+    """(channel of `info`, row): `channel_matrix`, with `cleaning` applied to the good sensors."""
     matrix = channel_matrix(run_info, mixing, info["ch_names"])
     good = mne.pick_types(info, meg=True, eeg=True, ref_meg=False)
     matrix[good] = cleaning @ matrix[good]

@@ -76,16 +76,16 @@ class Dataset:
             relative = (named[0] if isinstance(named, list) else named).split(":")[-1].lstrip("/")
             options = [or_first_part(root / relative) for root in self._roots_of(recording.path)]
             return self._describe(next((p for p in options if p.exists()), options[0]), EMPTY_ROOM)
-        own = entities(recording.path)
-        wanted = {"task": "noise", "ses": own.get("ses")}
-        if rooms := [p for p in self._all_files(f"sub-{own['sub']}") if has_entities(p, wanted)]:
-            alike = [path for path in rooms if entities(path).get("acq") == own.get("acq")]
+        labels = entities(recording.path)
+        wanted = {"task": "noise", "ses": labels.get("ses")}
+        if rooms := [p for p in self._all_files(f"sub-{labels['sub']}") if has_entities(p, wanted)]:
+            alike = [path for path in rooms if entities(path).get("acq") == labels.get("acq")]
             return self._describe((alike or rooms)[0], EMPTY_ROOM)
         rooms = self._all_files("sub-emptyroom")
         rooms = [path for path in rooms if "proc" not in entities(path)] or rooms
         if len(rooms) > 1:
             day = self._day(recording.path)
-            dated = {path: own_day for path in rooms if (own_day := self._room_day(path))}
+            dated = {path: room_day for path in rooms if (room_day := self._room_day(path))}
             if day is None or not dated:
                 return None
             rooms = [min(dated, key=lambda path: abs(dated[path] - day))]
@@ -115,10 +115,11 @@ class Dataset:
             for each in self._sidecars(recording, f"headshape.{suffix}")
         ]
         for sidecar in sidecars:
-            with suppress(InputError):  # likewise
+            with suppress(InputError):  # which the head's inspection reports
                 for name in _file_names(merged_json([sidecar]).get("DigitizedHeadPoints")):
                     named = sidecar.with_name(name)
-                    shapes += [named] * (named.is_symlink() or named.is_file())
+                    if named.is_symlink() or named.is_file():
+                        shapes.append(named)
         found = Digitisation(sidecars=tuple(sidecars), head_shape=shapes[-1] if shapes else None)
         return found if adds_points(found) else None
 
@@ -144,10 +145,10 @@ class Dataset:
         return bids_roots(self.root, self.processing is not None)
 
     def _roots_of(self, path: Path) -> list[Path]:
-        """The datasets that describe `path`: the original one first, then its own."""
-        own = next(each.parent for each in (path, *path.parents) if _is_subject_folder(each))
-        original = [each.parent for each in (own, own.parent) if each.name == "derivatives"]
-        return [*original[:1], own]
+        """The datasets that describe `path`: the original one, then the one that holds it."""
+        holder = next(each.parent for each in (path, *path.parents) if _is_subject_folder(each))
+        original = [each.parent for each in (holder, holder.parent) if each.name == "derivatives"]
+        return [*original[:1], holder]
 
     def _all_files(self, subject: str) -> list[Path]:
         return bids_recordings(self._roots(), subject, self.datatype)
@@ -175,7 +176,7 @@ class Dataset:
         return paths
 
     def _folders_above(self, path: Path) -> list[Path]:
-        """Those from which `path` inherits, from the farthest to the nearest."""
+        """The folders from which `path` inherits, from the farthest to the nearest."""
         roots = self._roots_of(path)
         levels = path.parent.relative_to(roots[-1]).parts
         depths = range(len(levels) + 1)
@@ -183,7 +184,7 @@ class Dataset:
 
     def _sidecars(self, path: Path, ending: str, **extra: str) -> list[Path]:
         """The files that apply to `path` by BIDS inheritance, from the farthest to the nearest."""
-        own = entities(path) | extra
+        labels = entities(path) | extra
         found = []
         for folder in self._folders_above(path):
             applying = [
@@ -193,7 +194,7 @@ class Dataset:
                 and not each.name.startswith(".")
                 and extra.items() <= entities(each).items()
                 and has_entities(path, {k: v for k, v in entities(each).items() if k not in extra})
-                and entities(each).keys() <= own.keys()
+                and entities(each).keys() <= labels.keys()
             ]
             found += sorted(applying, key=lambda each: len(entities(each)))
         return found

@@ -15,7 +15,7 @@ from hpcconn.userfiles.textfiles import subject_key
 
 
 class Placement(BaseModel, frozen=True):
-    """What places a head. A scalp or fiducials that are not its own are the template's."""
+    """What places a head. Where it has no scalp or fiducials, the template's stand in."""
 
     head: Head
     template: Head

@@ -59,7 +59,9 @@ def mixed_labels(study: Study, entity: str) -> str | None:
         with suppress(InputError):  # which is reported for that subject
             label = files.entities(runs(study, subject)[0].path).get(entity, "")
             examples.setdefault(files.label_key(entity, label), f"{subject}: {label or 'none'}")
-    shown = [*examples.values()][:4] + ["..."] * (len(examples) > 4)
+    shown = [*examples.values()]
+    if len(shown) > 4:
+        shown[4:] = ["..."]
     return ", ".join(shown) if len(examples) > 1 else None
 
 
@@ -90,7 +92,7 @@ def _choose(study: Study, subject: str) -> tuple[list[Run], list[Override]]:
 
 
 def _with_names_as_read(overrides: list[Override], recording: Path) -> list[Override]:
-    """Channels may be given by 4D's own names."""
+    """Channels may be given by the names that a 4D system gives them."""
     names: dict[str, str] = {}
     if any(each.type == "channel" for each in overrides):
         # Inspecting the recording says why it cannot be read.

@@ -17,7 +17,7 @@ from hpcconn.recordings.raw import open_raw
 
 _DERIVED_BY = ("proc", "desc")
 _LONGEST_DELAY = 0.1  # s from a trigger to the onset that a table gives it
-_OWN_TABLE = "Put an events.tsv with its own onsets beside it"
+_TABLE_ADVICE = "Put an events.tsv with its own onsets beside it"
 
 
 def find_original(path: Path, events: Path | None, roots: Sequence[Path]) -> Path | None:
@@ -63,7 +63,7 @@ def time_skipped(original: Path, raw: mne.io.BaseRaw) -> float:
     if not -slack < skipped < max(shorter_by, 0) + slack or has_new_cuts:
         raise InputError(
             f"{raw.filenames[0]} is not a stretch of {original}, so the latter's events do not fit "
-            f"it. {_OWN_TABLE}."
+            f"it. {_TABLE_ADVICE}."
         )
     return skipped
 
@@ -79,11 +79,11 @@ def check_start(
         duration = open_raw(original).times[-1]
     except InputError:
         cause = f"{original} is not there to compare with"
-        advice = f"{_OWN_TABLE}, or download the original"
+        advice = f"{_TABLE_ADVICE}, or download the original"
     else:
         if raw.first_samp:
             return
-        cause, advice = f"it does not say where in {original} it starts", _OWN_TABLE
+        cause, advice = f"it does not say where in {original} it starts", _TABLE_ADVICE
     # Sidecars often round to whole seconds.
     slack = 1 if duration is not None and duration % 1 == 0 else _LONGEST_DELAY
     shorter_by = None if duration is None else duration - raw.times[-1]

@@ -134,21 +134,21 @@ def check_hidden_codes(
     """Look for `used` codes that came together with other bits, and so read as another code.
 
     Bits above the port's that were already on are a held button. Any others may be part of a
-    code of its own, as are those that the user has `named`.
+    separate code, as are the codes that the user has `named`.
     """
     hidden: Counter[tuple[int, int]] = Counter()
     is_button = False
     for _, before, code in steps.tolist():
         if code in used or code in named:
             continue
-        if before < code and before & code and (own := code & ~before) in used:
-            hidden[own, code] += 1
+        if before < code and before & code and (meant := code & ~before) in used:
+            hidden[meant, code] += 1
             is_button |= not before & code & _PORT_BITS and max(used) <= _PORT_BITS
-        elif (own := code & _PORT_BITS) in used and before & _PORT_BITS != own:
-            hidden[own, code] += 1
+        elif (meant := code & _PORT_BITS) in used and before & _PORT_BITS != meant:
+            hidden[meant, code] += 1
     if not hidden:
         return
-    examples = ", ".join(f"{own} as {code}" for (own, code), _ in hidden.most_common(3))
+    examples = ", ".join(f"{meant} as {code}" for (meant, code), _ in hidden.most_common(3))
     found = (
         f"{path}: {hidden.total()} of the conditions' triggers came while other bits were on, and "
         f"read as other codes ({examples})"

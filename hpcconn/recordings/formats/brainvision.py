@@ -104,11 +104,11 @@ def _keep_unlocated_electrodes(path: Path, raw: mne.io.BaseRaw) -> None:
 
 def _check_renamed_together(path: Path, in_header: str, in_markers: str | None) -> None:
     """The marker file names the samples too, so it shows whether only the header was renamed."""
-    own = renamed.companion(path, in_header)
+    used = renamed.companion(path, in_header)
     named = path.parent / in_header
-    if own != named and in_markers == own.name and named.exists() and not named.samefile(own):
+    if used != named and in_markers == used.name and named.exists() and not named.samefile(used):
         raise InputError(
-            f"{path} names {named.name}, but the marker file of its name names {own.name}, so it "
+            f"{path} names {named.name}, but the marker file of its name names {used.name}, so it "
             "is unclear whose samples are whose. Correct DataFile and MarkerFile in the header."
         )
 

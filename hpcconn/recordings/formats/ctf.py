@@ -135,7 +135,9 @@ def jumps(path: Path) -> tuple[int, ...]:
     rows = [row for row, name in enumerate(header.channels) if name.startswith(CLOCK_CHANNEL)]
     ticks = _clock_ticks(path, header, rows[0]) if rows else []
     if not ticks or ticks[0][0] == ticks[0][1]:
-        return tuple(range(length, length * header.n_trials, length)) * bool(header.before_trigger)
+        return (
+            tuple(range(length, length * header.n_trials, length)) if header.before_trigger else ()
+        )
     step = (ticks[0][1] - ticks[0][0]) % 2**32
     return tuple(
         trial * length

@@ -32,7 +32,8 @@ def _read_dataset(path: Path) -> Struct:
     from pymatreader import whosmat
 
     has_file_name = any(name == "data" and kind == "char" for name, _, kind in whosmat(path))
-    content = matlab.read_variables(path, ["EEG", *_FIELDS, *["data"] * has_file_name])
+    fields = [*_FIELDS, "data"] if has_file_name else _FIELDS
+    content = matlab.read_variables(path, ["EEG", *fields])
     while "EEG" in content:
         content = content["EEG"]
     if "srate" not in content:
@@ -57,12 +58,12 @@ def _number(value: Any) -> float:
 
 def parts(path: Path) -> tuple[Path, ...]:
     """The files that may hold the samples. The dataset is opened only where it may name another."""
-    own = path.with_suffix(".fdt")
-    if not own.exists() and path.is_file() and any(path.parent.glob("*.fdt")):
+    namesake = path.with_suffix(".fdt")
+    if not namesake.exists() and path.is_file() and any(path.parent.glob("*.fdt")):
         with suppress(Exception):  # opening the recording says why it cannot be read
-            if (stated := _read_dataset(path)["data"]) and path.parent / stated != own:
-                return own, path.parent / stated
-    return (own,)
+            if (stated := _read_dataset(path)["data"]) and path.parent / stated != namesake:
+                return namesake, path.parent / stated
+    return (namesake,)
 
 
 @contextmanager
@@ -132,8 +133,7 @@ def read_epochs(path: Path) -> EpochsFile:
     types, times = _events_of_epochs(dataset, count, matlab.is_hdf5(path))
     locked = _locking_events(times, 1000 / epochs.info["sfreq"])
     names = [
-        list(dict.fromkeys(own[at] for at in found))
-        for own, found in zip(types, locked, strict=True)
+        list(dict.fromkeys(types[epoch][at] for at in locked[epoch])) for epoch in range(count)
     ]
     if any(types) and (unlocked := names.count([])):
         note(
@@ -152,17 +152,15 @@ def read_epochs(path: Path) -> EpochsFile:
             "are left out"
         )
     first, last = 1000 * epochs.times[[0, -1]]
-    is_cut = np.array(
-        [
-            any(cuts.names_a_cut(name) and first < ms < last for name, ms in zip(*own, strict=True))
-            for own in zip(types, times, strict=True)
-        ]
-    )
+    is_cut = np.zeros(count, bool)
+    for epoch in range(count):
+        events = zip(types[epoch], times[epoch], strict=True)
+        is_cut[epoch] = any(cuts.names_a_cut(name) and first < ms < last for name, ms in events)
     if is_cut.any():
         note(f"{is_cut.sum()} of the {count} epochs of {path} span a boundary, and are left out")
     return EpochsFile(
         epochs,
-        [own or [NO_EVENT] for own in names],
+        [each or [NO_EVENT] for each in names],
         samples_or_apart(_original_samples(dataset, locked), count, length),
         np.flatnonzero(~is_marked & ~is_cut),
     )
@@ -176,23 +174,23 @@ def _events_of_epochs(
     if len(types) != count:
         return [[]] * count, [np.empty(0)] * count
     spell = matlab.as_name if is_hdf5 else str
-    names = [[spell(name) for name in matlab.as_list(own)] for own in types]
+    names = [[spell(name) for name in matlab.as_list(of_epoch)] for of_epoch in types]
     if len(times) != count:
-        return names, [np.full(len(own), np.nan) for own in names]
-    return names, [np.array([_number(ms) for ms in matlab.as_list(own)]) for own in times]
+        return names, [np.full(len(of_epoch), np.nan) for of_epoch in names]
+    return names, [np.array([_number(ms) for ms in matlab.as_list(of_epoch)]) for of_epoch in times]
 
 
 def _locking_events(times: list[np.ndarray], step: float) -> list[np.ndarray]:
     """For each epoch, the indices of its events at time zero. `step` is a sample in ms."""
     locked = []
-    for own in map(np.abs, times):
+    for events in map(np.abs, times):
         # Latencies are not whole samples, least of all after resampling.
-        is_near = own < 1.001 * step
-        nearest = own[is_near].min(initial=np.inf)
-        locked.append(np.flatnonzero(is_near & (own < nearest + step / 2)))
-    # After a shift of the time axis or a careless export, an epoch's only event is still its own.
-    is_untimed = 2 * sum(len(own) > 0 for own in locked) <= len(times)
-    if is_untimed and all(len(own) == 1 for own in times):
+        is_near = events < 1.001 * step
+        nearest = events[is_near].min(initial=np.inf)
+        locked.append(np.flatnonzero(is_near & (events < nearest + step / 2)))
+    # After a shift of the time axis or a careless export, an epoch's only event still names it.
+    is_untimed = 2 * sum(len(events) > 0 for events in locked) <= len(times)
+    if is_untimed and all(len(events) == 1 for events in times):
         return [np.array([0])] * len(times)
     return locked
 
@@ -213,7 +211,7 @@ def _original_samples(dataset: Struct, locked: list[np.ndarray]) -> np.ndarray |
     originals = _column(dataset, "event", "urevent")
     latencies = _column(dataset, "urevent", "latency")
     try:
-        events = [int(matlab.as_list(own)[at[0]]) for own, at in zip(numbers, locked, strict=True)]
+        events = [int(matlab.as_list(row)[at[0]]) for row, at in zip(numbers, locked, strict=True)]
         found = [_number(latencies[int(_number(originals[event - 1])) - 1]) for event in events]
     except (IndexError, ValueError, TypeError):  # the links are missing, as in exported datasets
         return None

@@ -90,7 +90,7 @@ def _check_shape(path: Path, struct: Struct) -> tuple[int, int]:
             f"{path} holds one stretch of data or a timelock struct, not FieldTrip trials. Cut it "
             "with ft_redefinetrial, or convert it with ft_checkdata to the datatype raw."
         )
-    if any(len(own) != len(times[0]) or own[0] != times[0][0] for own in times):
+    if any(len(axis) != len(times[0]) or axis[0] != times[0][0] for axis in times):
         raise InputError(
             f"{path}: its trials differ in their time axes. Give them one, with ft_redefinetrial."
         )

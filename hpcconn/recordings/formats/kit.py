@@ -31,14 +31,16 @@ def _beside(path: Path, *patterns: str) -> list[Path]:
         return same_stem
     closeness = {}
     for each in found:
-        own = entities(each)
+        labels = entities(each)
         # mne-bids puts a marker file's run into its acquisition, as in acq-run01pre.
-        if run := re.fullmatch(r"run(\d+)(pre|post)?", own.get("acq", "")):
-            own["run"] = run[1]
-        wanted: dict[str, str | None] = {k: own[k] for k in own.keys() & {"ses", "task", "run"}}
-        if "sub" in own and has_entities(path, wanted | {"sub": own["sub"]}):
+        if run := re.fullmatch(r"run(\d+)(pre|post)?", labels.get("acq", "")):
+            labels["run"] = run[1]
+        wanted: dict[str, str | None] = {
+            k: labels[k] for k in labels.keys() & {"ses", "task", "run"}
+        }
+        if "sub" in labels and has_entities(path, wanted | {"sub": labels["sub"]}):
             closeness[each] = len(wanted) + (
-                "acq" in own and own["acq"] == entities(path).get("acq")
+                "acq" in labels and labels["acq"] == entities(path).get("acq")
             )
     return [each for each, value in closeness.items() if value == max(closeness.values())]
 

@@ -10,10 +10,10 @@ from hpcconn.errors import note
 
 
 def companion(header: Path, stated: str) -> Path:
-    """The file to read where `header` says `stated`: that of the header's own name, if any."""
+    """The file to read where `header` says `stated`: the one named like the header, if any."""
     named = header.parent / stated
-    own = header.with_suffix(named.suffix)
-    return own if "/" not in stated and (own.exists() or own.is_symlink()) else named
+    namesake = header.with_suffix(named.suffix)
+    return namesake if "/" not in stated and (namesake.exists() or namesake.is_symlink()) else named
 
 
 def note_other_name(header: Path, stated: str) -> None:

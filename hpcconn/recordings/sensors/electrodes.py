@@ -123,10 +123,12 @@ def blur_caution(positions: np.ndarray, metrics: Sequence[str] = ()) -> str | No
     gaps = np.linalg.norm(positions[:, None] - positions, axis=2)
     if (gap := np.median(np.sort(gaps, axis=1)[:, 1])) < _DENSE:
         return None
-    phases = ". With so few, plv can give a change at zero lag the wrong sign"
-    return (
+    caution = (
         f"{len(positions)} electrodes, {100 * gap:.0f} cm apart, give at most {len(positions) - 1} "
         f"independent signals. Every map is blurred over {100 * gap:.0f} cm or more, however fine "
         "the grid, and nearer sources than twice that share much of their signal. Read the "
         f"findings by {'lobe' if gap > 0.04 else 'region'}, not by source or parcel"
-    ) + phases * bool(gap > 0.04 and "plv" in metrics)
+    )
+    if gap > 0.04 and "plv" in metrics:
+        caution += ". With so few, plv can give a change at zero lag the wrong sign"
+    return caution

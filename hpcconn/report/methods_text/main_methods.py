@@ -39,7 +39,9 @@ def cited_metrics(metrics: Iterable[str], cite: Citations) -> str:
 def metrics_reading(results: SharedResults, *kinds: str) -> list[str]:
     """The metrics in use, those with external channels too, whose families read one of these."""
     study = reader(results).study
-    names = [*study.metrics_in_use, *["coherence"] * bool(study.connectivity.external_channels)]
+    names = study.metrics_in_use
+    if study.connectivity.external_channels:
+        names = [*names, "coherence"]
     used = dict.fromkeys(names if study.connectivity_bands else ())
     return [name for name in used if not kinds or METRICS[name].family.reads in kinds]
 
@@ -63,11 +65,11 @@ def software(results: SharedResults, cite: Citations) -> Iterator[str]:
     kinds = {"eeg": "EEG", "meg+eeg": "MEG and EEG"}.get(
         reader(results).study.input.channels, "MEG"
     )
-    own, mne = (listed(dict.fromkeys(v[name] for v in versions)) for name in ("hpcconn", "mne"))
+    hpcconn, mne = (listed(dict.fromkeys(v[name] for v in versions)) for name in ("hpcconn", "mne"))
     yield (
         f"{kinds} recordings of {count(len(results.subjects), 'subject')} were analysed with "
         "hpcconn "
-        f"{own}, which uses MNE-Python {mne} {cite('Gramfort et al., 2013')}."
+        f"{hpcconn}, which uses MNE-Python {mne} {cite('Gramfort et al., 2013')}."
     )
 
 
@@ -183,7 +185,9 @@ def spectra(results: SharedResults, cite: Citations) -> Iterator[str]:
     if not (settings := reader(results).study.spectra):
         return
     bands = listed(f"{name} ({span_words(band, 'Hz')})" for name, band in settings.bands.items())
-    of = f"of the condition{'s' * (len(results.conditions) > 1)} {listed(results.conditions)}"
+    of = (
+        f"of the condition{'s' if len(results.conditions) > 1 else ''} {listed(results.conditions)}"
+    )
     if reader(results).study.input.csd:
         yield f"Cross-spectral densities (CSDs) {of} were read from files, for {bands}."
     else:
@@ -218,7 +222,7 @@ def _trial_counts(results: SharedResults, settings: SpectraSettings) -> Iterator
             or (kinds["subjects"] and settings.equalize_trials)
         )
         yield (
-            f"Connectivity{' and power' * bool(by_power)} used a random draw of {used} trials a "
+            f"Connectivity{' and power' if by_power else ''} used a random draw of {used} trials a "
             f"subject and condition (seed {settings.seed})."
         )
 
@@ -238,9 +242,10 @@ def _orientations(results: SharedResults) -> Iterator[str]:
         if vector:
             yield f"For {_named(vector)}, each source had {dipoles}."
         if scalar:
+            gain = " at unit noise gain" if is_beamformer else ""
             yield (
                 f"For {_named(scalar)}, each source had one orientation: that of most power"
-                f"{' at unit noise gain' * is_beamformer}, in {_PLANES[settings.orientation]}."
+                f"{gain}, in {_PLANES[settings.orientation]}."
             )
     yield from filter(None, (METRICS[metric].sentence for metric in metrics))
     if is_beamformer and (paired := metrics_reading(results, "bins", "trials")):
@@ -258,7 +263,7 @@ def filters(results: SharedResults, cite: Citations) -> Iterator[str]:
     yield f"For connectivity, source signals were estimated by {inverse}."
     yield from _orientations(results)
     if metrics_reading(results, "model"):
-        cite("Wipf et al., 2010")  # in the metric's own sentence
+        cite("Wipf et al., 2010")  # the metric's sentence names it
     if settings.inverse == "mne":
         scalar = metrics_reading(results, "bins", "samples", "trials")
         if scalar and len(results.conditions) > 1 and settings.orientation != "normal":

@@ -59,10 +59,10 @@ def _maxwell(results: SharedResults, infos: list[mne.Info], cite: Citations) -> 
     runs, aligned = [], []
     for subject, info in zip(reader(results).recordings, infos, strict=True):
         is_filtered = reader(results).read(out.ALIGNMENT, subject)["maxwell"]
-        own = reader(results).read_all(out.CONTINUOUS, subject) if is_filtered else []
+        of_subject = reader(results).read_all(out.CONTINUOUS, subject) if is_filtered else []
         methods.append(sss_method(info["proc_history"][:1], cite) if is_filtered else None)
-        aligned.append(len(own) > 1)
-        runs += own
+        aligned.append(len(of_subject) > 1)
+        runs += of_subject
     for method, some in variants(methods):
         yield f"Runs were Maxwell filtered{some} with {method}."
     if any(run["bad_channels"] for run in runs):
@@ -124,15 +124,17 @@ def _ica(results: SharedResults, cite: Citations) -> Iterator[str]:
         if any(sought):
             if kind == "eye" and reader(results).study.input.has_eeg:
                 score += " (failing that, for spiky components, with the forehead's electrodes)"
-            mean = sum(own.count(kind) for own in causes) / sum(sought)
+            mean = sum(removed.count(kind) for removed in causes) / sum(sought)
             yield (
                 f"{kind.capitalize()} components were sought{among(sought)} by a {score} above "
                 f"{getattr(settings, f'{kind}_threshold'):g}, and at most {most} a subject removed "
                 f"({mean:.1f} on average)."
             )
     if reader(results).study.input.has_eeg:
-        yield from _by_looks(settings, sum(own.count("muscle") for own in causes) / len(causes))
-    if chosen := sum(own.count("override") for own in causes):
+        yield from _by_looks(
+            settings, sum(removed.count("muscle") for removed in causes) / len(causes)
+        )
+    if chosen := sum(removed.count("override") for removed in causes):
         yield f"The authors chose {count(chosen, 'component')} in all for removal."
     if not any(causes):
         yield "No component was removed."
@@ -202,14 +204,14 @@ def _rejection(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
         else:
             limits.append(f"{1e15 * reject.mag:,.0f} fT on the {kind}")
     if "repaired_fraction" in (quality := results.quality()):
-        yield from _own_limits(reject, quality["repaired_fraction"].mean())
+        yield from _subject_limits(reject, quality["repaired_fraction"].mean())
     times = " from {:g} to {:g} s".format(*reject.window) if reject.window else ""
     yield (
         f"Trials were rejected if the peak-to-peak amplitude{times} exceeded {' or '.join(limits)}."
     )
 
 
-def _own_limits(reject: RejectSettings, repaired: float) -> Iterator[str]:
+def _subject_limits(reject: RejectSettings, repaired: float) -> Iterator[str]:
     yield (
         "Each subject had one set of limits for all conditions, outside 7 to 14 Hz: "
         f"{reject.eeg_ratio:g} times an electrode's median peak-to-peak amplitude, in the "

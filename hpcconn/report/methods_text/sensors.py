@@ -93,11 +93,11 @@ def earlier_steps(results: SharedResults, infos: list[mne.Info], cite: Citations
 
 
 def _n_projected(info: mne.Info, names: list[str]) -> int:
-    """The dimensions of these channels that the recording's own projectors remove."""
+    """The dimensions of these channels that are lost to the projectors in the file."""
     # Preprocessing lists the components that it removed as projectors too.
     ours = rf"ICA-\d+|{REFERENCE}|Average EEG reference|{MATCHED}"
-    own = [each for each in info["projs"] if not re.fullmatch(ours, each["desc"])]
-    return len(names) - round(np.trace(projector({"projs": own}, names)))
+    recorded = [each for each in info["projs"] if not re.fullmatch(ours, each["desc"])]
+    return len(names) - round(np.trace(projector({"projs": recorded}, names)))
 
 
 def _noise(results: SharedResults) -> str:
@@ -132,10 +132,10 @@ def in_use(results: SharedResults, infos: list[mne.Info], cite: Citations) -> It
         yield "EEG data and lead fields were referenced to the average of the good electrodes."
     kinds = [listed(sensor_kinds(*pair)) for pair in zip(infos, channels, strict=True)]
     for kind, some in variants(kinds):
-        own = [each for each, its in zip(stored, kinds, strict=True) if its == kind]
+        of_kind = [each for each, its in zip(stored, kinds, strict=True) if its == kind]
         yield (
-            f"The analysis used {extent(len(each['channels']) for each in own)} {kind}{some}, "
-            f"with a rank of {extent(each['rank'] for each in own)}."
+            f"The analysis used {extent(len(each['channels']) for each in of_kind)} {kind}{some}, "
+            f"with a rank of {extent(each['rank'] for each in of_kind)}."
         )
     if reader(results).study.input.noise_cov:
         yield f"Data and lead fields were whitened with {_noise(results)}."

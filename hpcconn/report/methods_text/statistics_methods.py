@@ -69,13 +69,15 @@ def _corrections(
     if tuple in (type(settings.threshold), type(settings.power_threshold)):
         joint.insert(0, "thresholds")
     if joint:
-        yield (
+        sentence = (
             f"Each kind of test was corrected across {listed(joint)} by the smallest p of each "
             f"rearrangement {cite('Westfall and Young, 1993')}"
-            + ", and by Bonferroni's method between designs that are rearranged differently"
-            * ("contrasts" in joint)
-            + "."
         )
+        if "contrasts" in joint:
+            sentence += (
+                ", and by Bonferroni's method between designs that are rearranged differently"
+            )
+        yield f"{sentence}."
     if max(sizes.values()) > 1 and (rest := [k for k in sizes if not settings.corrects(k)]):
         yield f"No correction was made across {' or '.join(rest)}."
 
