@@ -137,14 +137,12 @@ def _one_subject(comparison: Comparison) -> Study | None:
 
 
 def _head_tasks(comparison: Comparison, study: Study | None) -> Iterator[Task]:
-    arguments: dict[str, object] = {
-        "template": out.TEMPLATE.need(),
-        "noise_cov": comparison.noise_cov,
-    }
+    template = out.TEMPLATE.need()
+    arguments: dict[str, object] = {"template": template, "noise_cov": comparison.noise_cov}
     if study is None:
         grid = {"surfaces": cortex.template_surfaces(None), "spacing": comparison.spacing}
         yield out.TEMPLATE.task((), cortex.template_grid, grid)
-        model = {"template": out.TEMPLATE.need(), "head": cortex.head_files(None)}
+        model = {"template": template, "head": cortex.head_files(None)}
         yield out.FORWARD.task("template", model_template, model)
         arguments |= {"forward": out.FORWARD.need("template"), "sensors": None}
     else:

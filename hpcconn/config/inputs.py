@@ -38,8 +38,7 @@ class InputSettings(Section):
     )
     bids_root: Word | None = Field(None, description="The folder of a BIDS dataset.")
     csd: Word | None = Field(
-        None,
-        description="Pattern of MNE's CSD files (`.h5`), with `{subject}` and `{condition}`.",
+        None, description="Pattern of MNE's CSD files (`.h5`), with `{subject}` and `{condition}`."
     )
     recordings: dict[Word, RecordingSettings] = Field(
         {},

@@ -21,12 +21,7 @@ from hpcconn.config.inputs import AnatomySettings, InputSettings
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
 from hpcconn.config.slurm import SlurmSettings
 from hpcconn.config.spectra import EvokedSettings, PowerSettings, SpectraSettings
-from hpcconn.config.statistics import (
-    Contrast,
-    ParcelSettings,
-    ReportSettings,
-    StatisticsSettings,
-)
+from hpcconn.config.statistics import Contrast, ParcelSettings, ReportSettings, StatisticsSettings
 
 _Settings = TypeVar("_Settings", bound=AnalysisSettings)
 

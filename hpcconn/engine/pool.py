@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 from hpcconn.engine import activity, signals
@@ -62,7 +63,7 @@ class Pool:
                 while not signals.stop.reason and len(self._in_flight) < max(1, 2 * self.size):
                     if (call := next_call()) is None:
                         break
-                    self._submit(name(call[0]), *call)
+                    self._submit(name(call[0]), call)
                 if not self._in_flight:
                     break
                 if finished := self._collect():
@@ -111,27 +112,22 @@ class Pool:
         except (RunStopped, RunFailed, BrokenExecutor):
             self.abandoned = True
 
-    def _submit(
-        self,
-        name: str,
-        token: object,
-        function: Callable[..., object],
-        arguments: tuple[object, ...],
-    ) -> None:
+    def _submit(self, name: str, call: Call) -> None:
+        token, function, arguments = call
         number = next(self._numbers)
         self._in_flight[number] = name, time.monotonic()
-        call = (str(self._flags.scratch), name, number, function, arguments)
+        job = partial(_announced, str(self._flags.scratch), name, number, function, *arguments)
         if self._executor is None:
             future: Future[Outcome] = Future()
             try:
-                future.set_result(_announced(*call))
+                future.set_result(job())
             except BaseException as error:
                 future.set_exception(error)
         else:
             # A worker that this starts inherits the mask, and is safe until it has its handlers.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, signals.STOP_SIGNALS)
             try:
-                future = self._executor.submit(_announced, *call)
+                future = self._executor.submit(job)
             except BaseException:
                 del self._in_flight[number]
                 raise
@@ -173,11 +169,7 @@ class Pool:
 
 
 def _announced(
-    scratch: str,
-    name: str,
-    number: int,
-    function: Callable[..., object],
-    arguments: tuple[object, ...],
+    scratch: str, name: str, number: int, function: Callable[..., object], *arguments: object
 ) -> Outcome:
     activity.announce(scratch, name, number)
     try:

@@ -11,14 +11,7 @@ from nibabel import cifti2, gifti
 
 from hpcconn import outputs as out
 from hpcconn.export.contents import contents
-from hpcconn.export.items import (
-    STRETCH,
-    AllPairs,
-    File,
-    ParcelMatrix,
-    Request,
-    SourceMap,
-)
+from hpcconn.export.items import STRETCH, AllPairs, File, ParcelMatrix, Request, SourceMap
 from hpcconn.export.surface import members, require_surface
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -65,9 +58,8 @@ def _are_parcels(item: ParcelMatrix) -> bool:
 
 def _write_parcels(results: SharedResults, item: ParcelMatrix, path: Path) -> None:
     table, everything = item.read(), _brain_models(results)
-    parcels = [
-        (name, everything[rows]) for name, rows in members(results, item, table.index).items()
-    ]
+    sources = members(results, item, table.index)
+    parcels = [(name, everything[rows]) for name, rows in sources.items()]
     axis = cifti2.ParcelsAxis.from_brain_models(parcels)
     _save(path, table.to_numpy(float), (axis, axis), "ConnParcels")
 

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from functools import wraps
+from io import BytesIO
 from typing import ParamSpec
 
 import numpy as np
@@ -25,8 +26,6 @@ _Arguments = ParamSpec("_Arguments")
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Notebooks show plain figures only once pyplot has been used."""
-        from io import BytesIO
-
         self.savefig(buffer := BytesIO(), format="png")
         return buffer.getvalue()
 

@@ -86,13 +86,8 @@ def later_files(path: Path) -> tuple[Path, ...]:
 
 def run_at(path: Path, run: str) -> Run:
     """The run in `path`, before its sidecars are known."""
-    return Run(
-        path=path,
-        run=run,
-        parts=later_files(path),
-        jumps=ctf.jumps(path),
-        bad_trials=ctf.bad_trials(path),
-    )
+    jumps, bad_trials = ctf.jumps(path), ctf.bad_trials(path)
+    return Run(path=path, run=run, parts=later_files(path), jumps=jumps, bad_trials=bad_trials)
 
 
 def without_later_parts(paths: Iterable[Path]) -> list[Path]:
@@ -200,11 +195,10 @@ def note_jumps(raw: mne.io.BaseRaw, recording: Run) -> None:
             "filtered apart, and trials that span two are dropped"
         )
     elif clocks and recording.path.is_file():
-        clock, marks = raw.get_data(clocks[:1])[0], raw.annotations
+        clock = raw.get_data(clocks[:1])[0]
         times = raw.times[1:][(np.abs(np.diff(clock)) > _LEAST_JUMP) & (clock[1:] != 0)]
-        is_bad = [name.lower().startswith("bad") for name in marks.description]
-        starts = marks.onset[is_bad] - raw.first_time - _LEAST_JUMP
-        ends = starts + marks.duration[is_bad] + 2 * _LEAST_JUMP
+        spans = np.reshape(cuts.spans_named(raw, "bad"), (-1, 2))
+        starts, ends = spans[:, 0] - _LEAST_JUMP, spans[:, 1] + _LEAST_JUMP
         if unmarked := [time for time in times if not ((starts < time) & (time < ends)).any()]:
             note(
                 f"{recording.path} seems discontinuous: its clock jumps at {unmarked[0]:.3f} s, "

@@ -49,11 +49,8 @@ def largest_masses(
         masses[0, some] = linkage.largest_masses(ends, t, starts)
         for number, level in enumerate(higher, 1):
             passing = np.flatnonzero(np.abs(t) > level)
-            ends, t, starts = (
-                ends.take(passing, axis=0),
-                t[passing],
-                np.searchsorted(passing, starts),
-            )
+            ends, t = ends.take(passing, axis=0), t[passing]
+            starts = np.searchsorted(passing, starts)
             masses[number, some] = linkage.largest_masses(ends, t, starts)
     return masses
 
@@ -67,9 +64,8 @@ def choose_bundles(
     p_values = [null.p_values(np.abs(mass), level) for level, (_, mass) in enumerate(found)]
     label = np.full(len(t), -1)
     columns: list[tuple[np.ndarray, ...]] = []
-    for level, (hits, (bundle, mass), p_value) in enumerate(
-        zip(inside, found, p_values, strict=True)
-    ):
+    for level, (bundle, mass) in enumerate(found):
+        hits, p_value = inside[level], p_values[level]
         inner = np.ones(len(t))  # for each hit, the smallest p of its bundles at higher levels
         for later in range(level + 1, len(inside)):
             within = inside[later]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from hpcconn.numerics.jit import kernel
 
@@ -32,12 +33,10 @@ class Linkage:
     def build(
         cls, positions: np.ndarray, max_spread: float, antisymmetric: bool = False
     ) -> "Linkage":
-        from scipy.spatial import KDTree
-
         positions = np.array(positions, np.float64, order="C")  # writable: one compiled form
         # On a regular grid, rounding must not decide which neighbours at `max_spread` count.
         reach = max_spread * (1 + 1e-9)
-        near = KDTree(positions).query_pairs(reach, output_type="ndarray")
+        near = scipy.spatial.KDTree(positions).query_pairs(reach, output_type="ndarray")
         return cls._from_neighbours(positions, near, reach, antisymmetric)
 
     @classmethod
@@ -49,14 +48,8 @@ class Linkage:
         squared = ((positions[source] - positions[other]) ** 2).sum(axis=1)
         order = np.lexsort((squared, source))
         starts = np.searchsorted(source[order], np.arange(len(positions) + 1))
-        return cls(
-            positions,
-            reach**2,
-            starts,
-            other[order].astype(np.int32),
-            squared[order],
-            antisymmetric,
-        )
+        neighbours = other[order].astype(np.int32)
+        return cls(positions, reach**2, starts, neighbours, squared[order], antisymmetric)
 
     @classmethod
     def along_edges(cls, n_sources: int, edges: np.ndarray) -> "Linkage":
@@ -106,9 +99,7 @@ class Linkage:
     @cached_property
     def _sparse_tables(self) -> tuple[np.ndarray, ...]:
         """Each source's position, neighbours, region as one of 64 bits, and neighbours' regions."""
-        from scipy.spatial import KDTree
-
-        rank = np.argsort(KDTree(self.positions, leafsize=1).indices)
+        rank = np.argsort(scipy.spatial.KDTree(self.positions, leafsize=1).indices)
         region = np.uint64(1) << (64 * rank // len(rank)).astype(np.uint64)
         around = np.bitwise_or.reduceat(region[self.neighbours], self.starts[:-1])
         # Unsigned indices spare numba's test for negative ones.

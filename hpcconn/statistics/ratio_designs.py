@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.special import fdtrc, stdtr
+from scipy.special import betaincinv, fdtrc, stdtr
 
 from hpcconn.numerics.blocks import matrix_power
 from hpcconn.statistics.designs import Design, Permutations, Tail, residualised
@@ -39,6 +39,10 @@ class RatioDesign(Design):
     def is_signed(self) -> bool:
         return False
 
+    @property
+    def smallest_p(self) -> float:
+        return 1 / self.n_rows
+
     def from_products(self, products: np.ndarray) -> np.ndarray:
         effects = self.numerator @ products
         size = effects[:, 0] if self.is_signed else np.linalg.norm(effects, axis=1)
@@ -56,8 +60,6 @@ class RatioDesign(Design):
 
     def level(self, threshold: float) -> float:
         """The root of the F that chance exceeds as often as |t| exceeds `threshold`."""
-        from scipy.special import betaincinv
-
         if self.n_tested == 1:
             return threshold
         df, chance = self._error_df, 2 * stdtr(self._t_df, -threshold)
@@ -115,10 +117,6 @@ class AcrossConditions(RatioDesign):
     @cached_property
     def n_distinct(self) -> int:
         return math.factorial(self._shape[1]) ** (self.n_subjects - 1)
-
-    @property
-    def smallest_p(self) -> float:
-        return 1 / self.n_rows
 
     def regressors(self, rows: range) -> np.ndarray:
         n_subjects, n_conditions = self._shape
@@ -234,10 +232,6 @@ class UnequalVariances(RatioDesign):
         """Satterthwaite's, were the variances equal."""
         part, df = self._shares
         return float(part.sum() ** 2 / np.sum(part**2 / df))
-
-    @property
-    def smallest_p(self) -> float:
-        return 1 / self.n_rows
 
     def regressors(self, rows: range) -> np.ndarray:
         return self._basis.T * self._signs(rows)[:, None]

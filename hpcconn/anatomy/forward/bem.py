@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hpcconn.anatomy.forward.solid_angles import solid_angles
 from hpcconn.numerics.jit import kernel
@@ -45,10 +46,8 @@ def _equations(angles: np.ndarray) -> np.ndarray:
 
 def solve_one_layer(vertices: np.ndarray, triangles: np.ndarray) -> Solution:
     """It depends on the shape alone, and so serves the surface at any place and size."""
-    from scipy.linalg import lu_factor
-
     equations = _equations(solid_angles(vertices, triangles)).astype(np.float32)
-    factors, pivots = lu_factor(equations, overwrite_a=True, check_finite=False)
+    factors, pivots = scipy.linalg.lu_factor(equations, overwrite_a=True, check_finite=False)
     return factors.T, pivots
 
 
@@ -59,11 +58,10 @@ def solve_three_layers(
 
     `layers` (vertices, triangles) and their `conductivity` in S/m go from the inside out.
     """
-    from scipy.linalg import lu_factor, lu_solve
 
     def solved(angles: np.ndarray, right: np.ndarray) -> np.ndarray:
-        factors = lu_factor(_equations(angles), overwrite_a=True, check_finite=False)
-        return lu_solve(factors, right, trans=1, overwrite_b=True, check_finite=False)
+        factors = scipy.linalg.lu_factor(_equations(angles), overwrite_a=True, check_finite=False)
+        return scipy.linalg.lu_solve(factors, right, trans=1, overwrite_b=True, check_finite=False)
 
     sizes = [len(vertices) for vertices, _ in layers]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
@@ -113,8 +111,6 @@ def bem_leadfield(
 
     The surface is in the frame of the coils and sources.
     """
-    from scipy.linalg import lu_solve
-
     a, b, c = vertices[triangles.T]
     areas = np.zeros_like(vertices)
     np.add.at(areas, triangles.ravel(), np.repeat(np.cross(b - a, c - a) / 6, 3, axis=0))
@@ -124,7 +120,7 @@ def bem_leadfield(
     from_patches = -areas[:, None, :] @ _free_field(vertices, points, directions, coils.starts)
     factors = solution[0].T, solution[1].copy()  # SciPy writes to the pivots
     right = (from_patches[:, 0] / (2 * np.pi)).astype(np.float32)
-    transfer = lu_solve(factors, right, trans=1, check_finite=False)
+    transfer = scipy.linalg.lu_solve(factors, right, trans=1, check_finite=False)
 
     fields = _free_field(sources, points, directions, coils.starts)
     secondary = dipole_sums(sources, vertices, transfer)

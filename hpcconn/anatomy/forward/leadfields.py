@@ -12,6 +12,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import scipy
 
 from hpcconn.anatomy.forward.bem import Solution, bem_leadfield, inside, solve_one_layer
 from hpcconn.anatomy.forward.coils import coils_in_head, compensation, modelled_sensors
@@ -87,12 +88,10 @@ def _icosahedron(grade: int) -> Surface:
 
 
 def _coarsened(surface: Surface, fine: int, grade: int) -> Surface:
-    from scipy.spatial import KDTree
-
     (points, triangles), coarse = _icosahedron(fine), _icosahedron(grade)
     if not np.array_equal(triangles, surface[1]):
         raise RuntimeError("its triangles are not in the order of a subdivided icosahedron")
-    return surface[0][KDTree(points).query(coarse[0])[1]], coarse[1]
+    return surface[0][scipy.spatial.KDTree(points).query(coarse[0])[1]], coarse[1]
 
 
 def bem_model(layers: Sequence[Surface], spacing: str, conductivity: Sequence[float]) -> BemModel:

@@ -52,20 +52,25 @@ def without_face(shape: np.ndarray) -> np.ndarray:
     return shape[~on_face].astype(float)
 
 
+def three_points(named: object, aliases: tuple[tuple[str, ...], ...]) -> np.ndarray | None:
+    """(3, 3): the first point in the dict `named` for each group of `aliases`, if all are there."""
+    by_name = {key.lower(): at for key, at in named.items()} if isinstance(named, dict) else {}
+    try:
+        found = [next(by_name[name] for name in names if name in by_name) for names in aliases]
+        return np.array(found, float).reshape(3, 3)
+    except (StopIteration, ValueError, TypeError):
+        return None
+
+
 def landmarks_in_surface_frame(image: Path, voxels: JsonObject, t1: Path) -> np.ndarray:
     """(LPA, nasion, RPA) by 3, from BIDS landmarks in voxels of `image` and FreeSurfer's `t1`."""
     import nibabel
 
-    by_name = {name.lower(): value for name, value in voxels.items()}
-    try:
-        marked = np.array(
-            [next(by_name[n] for n in names if n in by_name) for names in _LANDMARK_NAMES], float
-        ).reshape(3, 3)
-    except (StopIteration, ValueError, TypeError):
+    if (marked := three_points(voxels, _LANDMARK_NAMES)) is None:
         raise InputError(
             f"The sidecar of {image} needs LPA, RPA and NAS in AnatomicalLandmarkCoordinates, "
             f"with three numbers each. It has {dict(voxels)}."
-        ) from None
+        )
     try:
         scanner = mne.transforms.apply_trans(nibabel.load(image).affine, marked)
         header = nibabel.load(t1).header

@@ -17,6 +17,7 @@ from hpcconn.anatomy.heads.coregistration import (
     HeadPoints,
     are_at_ears_and_nose,
     match_fiducials,
+    three_points,
     without_face,
 )
 from hpcconn.errors import InputError, note
@@ -77,15 +78,7 @@ def _off_axes(landmarks: np.ndarray) -> bool:
 
 def _three(named: object, names: tuple[tuple[str, ...], ...] = _LANDMARKS) -> np.ndarray | None:
     """(LPA, nasion, RPA) by 3 in m, or None if `named` has no such points of a head's size."""
-    by_name = (
-        {key.lower(): value for key, value in named.items()} if isinstance(named, dict) else {}
-    )
-    try:
-        found = np.array(
-            [next(by_name[n] for n in aliases if n in by_name) for aliases in names], float
-        )
-        found = found.reshape(3, 3)
-    except (StopIteration, ValueError, TypeError):
+    if (found := three_points(named, names)) is None:
         return None
     unit = _unit(float(np.linalg.norm(found[0] - found[2])) / 2)
     return found * unit if unit and np.isfinite(found).all() else None
@@ -172,10 +165,7 @@ def _read_points(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def _head_shape(
-    path: Path,
-    sidecar: JsonObject,
-    fiducials: np.ndarray | None,
-    landmarks: np.ndarray | None,
+    path: Path, sidecar: JsonObject, fiducials: np.ndarray | None, landmarks: np.ndarray | None
 ) -> np.ndarray:
     """(point, 3) in head coordinates. Coils or landmarks in the file place it best."""
     points, labelled = _read_points(path)

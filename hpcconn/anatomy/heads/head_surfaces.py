@@ -3,6 +3,7 @@
 Everything is in FreeSurfer's surface coordinates ("MRI"), in m.
 """
 
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 
@@ -91,8 +92,6 @@ def template_to_subject(template: Head, head: Head) -> np.ndarray:
 
 
 def watershed_command(head: Head) -> str:
-    import shlex
-
     folder = head.white[0].parents[1]
     return shlex.join(["mne", "watershed_bem", "-s", folder.name, "-d", str(folder.parent)])
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import scipy
 from pydantic import BaseModel
 
 from hpcconn.errors import InputError
@@ -159,12 +160,10 @@ def morphed_vertices(hemi: np.ndarray, sphere: np.ndarray, registered: Both) -> 
 
     These are the vertices of `mne.morph_source_spaces`, which would sort them.
     """
-    from scipy.spatial import KDTree
-
     morphed = []
     for side, path in enumerate(registered):
         vertices, triangles = read_surface(path)
-        nearest = KDTree(vertices).query(sphere[hemi == side])[1]
+        nearest = scipy.spatial.KDTree(vertices).query(sphere[hemi == side])[1]
         taken = np.zeros(len(vertices), bool)
         for source, vertex in enumerate(nearest):
             if taken[vertex]:

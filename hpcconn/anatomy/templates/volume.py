@@ -1,9 +1,11 @@
 """Volume grids: a lattice in the template's skull, carried into each subject by an affine map."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from hpcconn.anatomy.forward.bem import inside
 from hpcconn.anatomy.templates import cortex
@@ -17,14 +19,11 @@ _LANDMARKS = 600  # a hemisphere
 
 def _scanner_offset(white: Path) -> np.ndarray:
     """What takes the surfaces' coordinates to those of the template's images, (3,) in m."""
-    import warnings
-
     import nibabel
 
     if white.name.endswith(".gii.gz"):
         return np.zeros(3)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about surfaces that name no image
+    with warnings.catch_warnings(action="ignore"):  # about surfaces that name no image
         image = nibabel.freesurfer.read_geometry(white, read_metadata=True)[2]
     return np.asarray(image.get("cras", np.zeros(3))) / 1000
 
@@ -35,20 +34,18 @@ def volume_grid(head: Head, spacing: float) -> dict[str, np.ndarray | list[int]]
     `vertex` numbers the voxels of an image of `shape` in C order, and `affine` takes a voxel's
     indices to the template's scanner coordinates in mm. The landmarks are points of its cortex.
     """
-    from scipy.spatial import KDTree
-
     vertices, triangles = cortex.read_surface(head.inner_skull)
     low = np.floor(vertices.min(axis=0) / spacing).astype(int)
     shape = np.ceil(vertices.max(axis=0) / spacing).astype(int) - low + 1
     lattice = (np.indices(shape).reshape(3, -1).T + low) * spacing
-    deep = np.flatnonzero(KDTree(vertices).query(lattice)[0] >= _SKULL_MARGIN)
+    deep = np.flatnonzero(scipy.spatial.KDTree(vertices).query(lattice)[0] >= _SKULL_MARGIN)
     voxel = deep[inside(vertices, triangles, lattice[deep])]
     if len(voxel) < 8:
         raise InputError(f"anatomy.volume_spacing: {head.inner_skull} holds too few such sources.")
     position = lattice[voxel]
     affine = np.diag([*[1000 * spacing] * 3, 1])
     affine[:3, 3] = 1000 * (low * spacing + _scanner_offset(head.white[0]))
-    edges = KDTree(position).query_pairs(1.01 * spacing, output_type="ndarray")
+    edges = scipy.spatial.KDTree(position).query_pairs(1.01 * spacing, output_type="ndarray")
 
     def landmarks(paths: Both) -> np.ndarray:
         surfaces = [cortex.read_surface(path)[0] for path in paths]
@@ -82,15 +79,11 @@ def volume_geometry(
     The affine map is the least-squares one between cortical points that FreeSurfer's spherical
     registration pairs, so it needs no file that a surface grid does not.
     """
-    from scipy.spatial import KDTree
-
     positions = np.array(template["position"])
     if morph:
-        targets = [
-            cortex.read_surface(white)[0][KDTree(cortex.read_surface(sphere)[0]).query(at)[1]]
-            for white, sphere, at in zip(
-                head.white, head.registered_sphere, template["landmark_sphere"], strict=True
-            )
-        ]
+        targets = []
+        for side, landmarks in enumerate(template["landmark_sphere"]):
+            sphere = scipy.spatial.KDTree(cortex.read_surface(head.registered_sphere[side])[0])
+            targets.append(cortex.read_surface(head.white[side])[0][sphere.query(landmarks)[1]])
         positions = affinely_mapped(template, targets)
     return positions, np.zeros_like(positions)

@@ -16,8 +16,7 @@ from hpcconn.userfiles.textfiles import missing_file_problem, read_rows, read_ta
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
 _NUMBER_COLUMNS = ("index", "id", "label", "value", "number")
 _NOT_GREY_MATTER = re.compile(
-    r"white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm",
-    re.IGNORECASE,
+    r"white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm", re.IGNORECASE
 )
 _WHOLE = re.compile(r"\d+(\.0*)?", re.ASCII)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hpcconn.methods.inverse.field_errors import with_field_errors
 from hpcconn.methods.inverse.orientations import along_principal_directions
@@ -48,10 +49,7 @@ class Uncoupled:
 
 
 def uncoupled_model(
-    leadfield: np.ndarray,
-    target: np.ndarray,
-    sees_radial: bool,
-    sensors: np.ndarray | None = None,
+    leadfield: np.ndarray, target: np.ndarray, sees_radial: bool, sensors: np.ndarray | None = None
 ) -> Uncoupled:
     """The maximum-likelihood `sum(L' P L) + sum(n a a') + v I` for `target` (channel, channel).
 
@@ -117,9 +115,7 @@ def sampled_model(model: np.ndarray, csd: np.ndarray, seed: int) -> np.ndarray:
 
 
 def _inverse(positive: np.ndarray) -> np.ndarray:
-    from scipy.linalg import lapack
-
-    upper = lapack.dpotri(np.linalg.cholesky(positive).T)[0]
+    upper = scipy.linalg.lapack.dpotri(np.linalg.cholesky(positive).T)[0]
     return upper + np.triu(upper, 1).T
 
 

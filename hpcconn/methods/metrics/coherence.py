@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hpcconn.errors import InputError
 from hpcconn.methods.inverse.beamformer import regularized_inverse
@@ -114,11 +115,9 @@ def _read_only(array: np.ndarray) -> np.ndarray:
 
 def _roots(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R (rank, n) with R R' = `symmetric`, and its left inverse; less any empty directions."""
-    from scipy.linalg import lapack
-
-    root, failed = lapack.dpotrf(symmetric, lower=True)
+    root, failed = scipy.linalg.lapack.dpotrf(symmetric, lower=True)
     if not failed:
-        inverse = lapack.dtrtri(root, lower=True)[0]
+        inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
         if np.linalg.norm(root) * np.linalg.norm(inverse) < 1e6:  # then no direction is empty
             return root, inverse
     values, axes = np.linalg.eigh(symmetric)
@@ -129,11 +128,9 @@ def _roots(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _planes(antisymmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal columns in which the matrix is [[0, S], [-S, 0]], and the diagonal of S."""
-    from scipy.linalg import hessenberg
-
     size = len(antisymmetric)
     # Its Hessenberg form is tridiagonal, and so couples only even axes with odd ones.
-    banded, axes = hessenberg(np.pad(antisymmetric, (0, size % 2)), calc_q=True)
+    banded, axes = scipy.linalg.hessenberg(np.pad(antisymmetric, (0, size % 2)), calc_q=True)
     even, rotation, odd = np.linalg.svd(banded[::2, 1::2])
     return np.hstack([axes[:size, ::2] @ even, axes[:size, 1::2] @ odd.T]), rotation
 

@@ -8,6 +8,7 @@ signals exist only a block at a time, so memory grows with neither the pairs nor
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import scipy
 
 from hpcconn.methods.metrics.metric import Family, Metric
 from hpcconn.numerics.jit import kernel
@@ -65,9 +66,7 @@ def _strips(
 
 def _gaussian_plv(coherence: np.ndarray) -> np.ndarray:
     """Aydore et al. (2013), for a squared `coherence`."""
-    from scipy.special import hyp2f1
-
-    return np.pi / 4 * np.sqrt(coherence) * hyp2f1(0.5, 0.5, 2, coherence)
+    return np.pi / 4 * np.sqrt(coherence) * scipy.special.hyp2f1(0.5, 0.5, 2, coherence)
 
 
 _FAMILY = Family("trials", "samples", _strips)

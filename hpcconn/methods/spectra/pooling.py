@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
+import scipy
 
 from hpcconn.methods.spectra.estimators import Basis
 
 
 def _level_weights(shared: np.ndarray) -> np.ndarray:
-    from scipy.optimize import nnls
-
-    weights = nnls(shared / shared.max(), np.ones(len(shared)))[0]
+    weights = scipy.optimize.nnls(shared / shared.max(), np.ones(len(shared)))[0]
     return weights / weights.sum()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import mne
@@ -37,7 +36,10 @@ def find_electrode_faults(
 ) -> ElectrodeFaults:
     """The bad and the bridged electrodes, among those that are not marked bad."""
     names = eeg_names(raw.info, good=True)
-    windows = list(_covariances(raw, names, skip)) if len(names) >= FEWEST else []
+    windows = [
+        (is_finite, data.std(axis=1), np.cov(data - np.median(data, axis=0)))
+        for is_finite, data in (sample_windows(raw, names, skip) if len(names) >= FEWEST else ())
+    ]
     if not windows:
         return ElectrodeFaults({}, [])
     is_finite, sizes, covariances = map(np.array, zip(*windows, strict=True))
@@ -51,23 +53,9 @@ def find_electrode_faults(
         "not finite": np.flatnonzero(~is_finite.all(axis=0)),
     }
     bad = {names[index]: cause for cause, found in causes.items() for index in found}
-    members = [
-        [
-            name
-            for name, label in zip(names, groups, strict=True)
-            if label == group and name not in bad
-        ]
-        for group in np.unique(groups)
-    ]
+    is_good = ~np.isin(names, list(bad))
+    members = [np.array(names)[is_good & (groups == group)].tolist() for group in np.unique(groups)]
     return ElectrodeFaults(bad, [group for group in members if len(group) > 1])
-
-
-def _covariances(
-    raw: mne.io.BaseRaw, names: list[str], skip: list[Span]
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each window: which electrodes are finite, their sizes, and their covariance."""
-    for is_finite, data in sample_windows(raw, names, skip):
-        yield is_finite, data.std(axis=1), np.cov(data - np.median(data, axis=0))
 
 
 def _differences(covariances: np.ndarray) -> np.ndarray:

@@ -97,14 +97,7 @@ def _in_order(events: Events, marks: Sequence[tuple[float, str]] = ()) -> Events
 
 def annotated_spans(raw: mne.io.BaseRaw) -> list[Span]:
     """(start, end) of the annotations whose name starts with "bad"."""
-    marks = raw.annotations
-    return [
-        (float(onset), float(onset + duration))
-        for onset, duration, name in zip(
-            marks.onset - raw.first_time, marks.duration, marks.description, strict=True
-        )
-        if name.lower().startswith("bad")
-    ]
+    return cuts.spans_named(raw, "bad")
 
 
 def tabled_spans(

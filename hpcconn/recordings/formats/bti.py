@@ -29,12 +29,8 @@ def companions(path: Path) -> tuple[Path, ...]:
 def read(data: Path, rename_channels: bool = True) -> mne.io.BaseRaw:
     config, head_shape = companions(data)
     with reading(data):
-        return mne.io.read_raw_bti(
-            data,
-            config_fname=config,
-            head_shape_fname=head_shape if head_shape.exists() else None,
-            rename_channels=rename_channels,
-        )
+        shape = head_shape if head_shape.exists() else None
+        return mne.io.read_raw_bti(data, config, shape, rename_channels=rename_channels)
 
 
 def native_names(path: Path) -> dict[str, str]:

@@ -63,16 +63,21 @@ def named(raw: mne.io.BaseRaw, events: Iterable[str] = ()) -> list[int]:
     return _samples_named(raw, {n for n in raw.annotations.description if names_a_cut(n, events)})
 
 
+def spans_named(raw: mne.io.BaseRaw, prefix: str) -> list[tuple[float, float]]:
+    """(start, end) in s of the annotations whose name starts with `prefix`, in any case."""
+    marks = raw.annotations
+    onsets = marks.onset - raw.first_time
+    return [
+        (float(onset), float(onset + duration))
+        for onset, duration, name in zip(onsets, marks.duration, marks.description, strict=True)
+        if name.lower().startswith(prefix.lower())
+    ]
+
+
 def skips(raw: mne.io.BaseRaw) -> list[tuple[int, int]]:
     """(start, stop) of the samples that stand in for time in which nothing was recorded."""
-    marks, sfreq = raw.annotations, raw.info["sfreq"]
-    return [
-        (round(onset * sfreq), round((onset + duration) * sfreq))
-        for onset, duration, name in zip(
-            marks.onset - raw.first_time, marks.duration, marks.description, strict=True
-        )
-        if name.upper().startswith(SKIP)
-    ]
+    sfreq = raw.info["sfreq"]
+    return [(round(start * sfreq), round(end * sfreq)) for start, end in spans_named(raw, SKIP)]
 
 
 def count_stretches(raw: mne.io.BaseRaw) -> int:

@@ -46,16 +46,12 @@ def _beside(path: Path, *patterns: str) -> list[Path]:
 
 
 def read(path: Path) -> mne.io.BaseRaw:
-    with reading(path):
-        return _read(path)
-
-
-def _read(path: Path) -> mne.io.BaseRaw:
     if not (files := companions(path)):
-        return mne.io.read_raw_kit(path)
+        with reading(path):
+            return mne.io.read_raw_kit(path)
     require_files(*files)
     *markers, coils, shape = files
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, reading(path):
         elp, hsp = _for_mne(coils, ".elp", Path(folder)), _for_mne(shape, ".hsp", Path(folder))
         try:
             return mne.io.read_raw_kit(path, markers, elp, hsp)

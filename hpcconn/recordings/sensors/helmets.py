@@ -43,13 +43,11 @@ def helmet(info: mne.Info, channels: list[str]) -> Helmet:
     )
 
 
-def other_sensors(recording: Helmet, other: Helmet) -> str | None:
+def other_sensors(used: Helmet, other: Helmet) -> str | None:
     """How the channels that both have differ in place, direction or kind, if they do."""
     row_of = {channel_key(name): row for row, name in enumerate(other.channels)}
     found = []
-    for name, kind, frame in zip(
-        recording.channels, recording.coil_types, recording.frames, strict=True
-    ):
+    for name, kind, frame in zip(used.channels, used.coil_types, used.frames, strict=True):
         if (row := row_of.get(channel_key(name))) is None:
             continue
         shift, *chords = np.linalg.norm(np.subtract(frame, other.frames[row]).reshape(4, 3), axis=1)

@@ -7,19 +7,8 @@ import mne
 import numpy as np
 
 from hpcconn.errors import InputError, note
-from hpcconn.recordings.sensors.caps import (
-    BY_NAME,
-    FEWEST,
-    FIDUCIALS,
-    Layout,
-    built_in,
-    fitted_to_cap,
-    is_ideal,
-    located,
-    points_of,
-    radii,
-    recognise,
-)
+from hpcconn.recordings.sensors import caps
+from hpcconn.recordings.sensors.caps import BY_NAME, FEWEST, FIDUCIALS, Layout, points_of, radii
 from hpcconn.recordings.sensors.electrode_names import Places
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import (
@@ -92,9 +81,9 @@ def _in_metres(layout: Layout, path: Path) -> Layout:
         return layout
     if unit := _unit_of(radius):
         return layout.scaled(unit)
-    if not is_ideal(layout.places):
+    if not caps.is_ideal(layout.places):
         note(f"the positions in {path} are not in m, cm or mm, and are given a usual head's size")
-    return layout.scaled(np.median(radii(points_of(built_in(BY_NAME).places))) / radius)
+    return layout.scaled(np.median(radii(points_of(caps.built_in(BY_NAME).places))) / radius)
 
 
 def _table_places(path: Path) -> Places:
@@ -111,7 +100,7 @@ def _table_places(path: Path) -> Places:
 def _from_table(path: Path, coordinates: Path | None) -> Layout:
     """Without `coordinates`, it has MNE's axes."""
     listed = _with_listed_fiducials(Layout(_table_places(path)))
-    listed = Layout(located(listed.places), listed.marks)
+    listed = Layout(caps.located(listed.places), listed.marks)
     if is_bids_table(path):  # whose stated unit is often wrong
         listed = _in_metres(listed, path)
     if coordinates is None or not listed.places:
@@ -122,8 +111,8 @@ def _from_table(path: Path, coordinates: Path | None) -> Layout:
         return _in_head(Layout(listed.places, marks), path if listed.marks else coordinates)
     if system.lower() in _AXES:
         return Layout({name: _AXES[system.lower()] @ at for name, at in listed.places.items()})
-    if (match := recognise(listed.places)) and not match.is_mirrored:
-        return fitted_to_cap(listed.places, match)
+    if (match := caps.recognise(listed.places)) and not match.is_mirrored:
+        return caps.fitted_to_cap(listed.places, match)
     raise InputError(
         f"{coordinates}: the axes of {system!r} are not known without the three "
         "AnatomicalLandmarkCoordinates. Add those, or set input.montage."

@@ -34,7 +34,8 @@ def locate(
     where: object,
 ) -> mne.channels.DigMontage:
     """A montage in head coordinates, of those electrodes among `names` that have a position."""
-    given, source = _given_layout(info, names, montage, coordinates, where)
+    given, named = _given_layout(info, names, montage, coordinates)
+    source = named or str(where)
     match = caps.recognise(given.places)
     if montage:
         good = [name for name in names if name not in info["bads"]]
@@ -58,13 +59,9 @@ def locate(
 
 
 def _given_layout(
-    info: mne.Info,
-    names: list[str],
-    montage: Path | str | None,
-    coordinates: Path | None,
-    where: object,
-) -> tuple[Layout, str]:
-    """The first positions that there are, and what messages call their source."""
+    info: mne.Info, names: list[str], montage: Path | str | None, coordinates: Path | None
+) -> tuple[Layout, str | None]:
+    """The first positions that there are, and the name of their source if not the recording."""
     if isinstance(montage, str):
         return caps.named_cap(montage, names), montage
     if montage:
@@ -79,7 +76,7 @@ def _given_layout(
     names_will_do = stored.keys() <= places_of(names, standard.places).keys()
     if len(stored) < FEWEST or (names_will_do and caps.is_ideal(stored)):
         return standard, BY_NAME
-    return Layout(stored, _recorded_marks(info)), str(where)
+    return Layout(stored, _recorded_marks(info)), None
 
 
 def _recorded_marks(info: mne.Info) -> dict[str, np.ndarray]:

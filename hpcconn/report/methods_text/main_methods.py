@@ -62,14 +62,12 @@ def software(results: SharedResults, cite: Citations) -> Iterator[str]:
     # A rerun keeps what earlier versions computed, so the latest run's may not be the only ones.
     runs = sorted({record.run for record in journal.current.values()})
     versions = [journal.runs[run - 1]["versions"] for run in runs]
-    kinds = {"eeg": "EEG", "meg+eeg": "MEG and EEG"}.get(
-        reader(results).study.input.channels, "MEG"
-    )
+    channels = reader(results).study.input.channels
+    kinds = {"eeg": "EEG", "meg+eeg": "MEG and EEG"}.get(channels, "MEG")
     hpcconn, mne = (listed(dict.fromkeys(v[name] for v in versions)) for name in ("hpcconn", "mne"))
     yield (
         f"{kinds} recordings of {count(len(results.subjects), 'subject')} were analysed with "
-        "hpcconn "
-        f"{hpcconn}, which uses MNE-Python {mne} {cite('Gramfort et al., 2013')}."
+        f"hpcconn {hpcconn}, which uses MNE-Python {mne} {cite('Gramfort et al., 2013')}."
     )
 
 
@@ -104,11 +102,10 @@ def _head_models(results: SharedResults) -> Iterator[str]:
         whose = "MEG lead fields" if study.input.has_eeg else "Lead fields"
         yield f"{whose} came from a one-layer boundary element model of the inner skull."
     if study.input.has_eeg:
+        brain, skull, scalp = study.anatomy.conductivity
         yield (
             "EEG lead fields came from a three-layer boundary element model, with conductivities "
-            "of {:g}, {:g} and {:g} S/m for brain, skull and scalp.".format(
-                *study.anatomy.conductivity
-            )
+            f"of {brain:g}, {skull:g} and {scalp:g} S/m for brain, skull and scalp."
         )
         derived = [each["derived"] for each in reader(results).read_all(out.HEAD_MODEL)]
         if any(derived):
