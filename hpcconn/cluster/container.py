@@ -7,14 +7,13 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import references
 from hpcconn.pipeline.plan import setting_problems, study_tasks
 
 
-def own_image() -> str | None:
+def current_image() -> str | None:
     """The image that this process runs in."""
     return os.environ.get("APPTAINER_CONTAINER") or os.environ.get("SINGULARITY_CONTAINER")
 
@@ -32,7 +31,7 @@ def _by_tree(folders: Iterable[Path]) -> dict[str, list[Path]]:
     return {os.path.commonpath(members): members for members in trees.values()}
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _texts(value: object) -> Iterator[str]:
     if isinstance(value, str) and value.isprintable():
         yield value
     elif isinstance(value, dict | list | tuple):
@@ -49,11 +48,11 @@ def _is_there(folder: Path) -> bool:
 
 
 def unseen_problems(study: Study) -> list[str]:
-    """Inside an image: what the study names outside its own folder, and is not to be seen.
+    """Inside an image: the paths outside the study's folder that the image does not show.
 
     The job could not be given the right mounts, since those depend on where the links there lead.
     """
-    if not own_image():
+    if not current_image():
         return []
     # A setting that is no path comes out as one in the study's folder, and is passed over.
     settings = study.model_dump(exclude={"slurm": True, "study": {"output"}})

@@ -1,6 +1,6 @@
 """The `[input]` and `[anatomy]` sections."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
@@ -38,8 +38,7 @@ class InputSettings(Section):
     )
     bids_root: Word | None = Field(None, description="The folder of a BIDS dataset.")
     csd: Word | None = Field(
-        None,
-        description="Pattern of MNE's CSD files (`.h5`), with `{subject}` and `{condition}`.",
+        None, description="Pattern of MNE's CSD files (`.h5`), with `{subject}` and `{condition}`."
     )
     recordings: dict[Word, RecordingSettings] = Field(
         {},
@@ -103,12 +102,12 @@ class InputSettings(Section):
         return "eeg" if self.channels == "eeg" else "meg"
 
     def of_recording(self, name: str) -> "InputSettings":
-        own = self.recordings[name].model_dump(exclude_defaults=True)
-        return self.model_copy(update=own | {"recordings": {}})
+        given = self.recordings[name].model_dump(exclude_defaults=True)
+        return self.model_copy(update=given | {"recordings": {}})
 
     @field_validator("channels", mode="before")
     @classmethod
-    def _both(cls, value: Any) -> Any:
+    def _both(cls, value: object) -> object:
         if isinstance(value, str):
             value = value.lower().replace(" ", "")
         if value in ("eeg+meg", ["meg", "eeg"], ["eeg", "meg"]):

@@ -5,14 +5,14 @@ import tomllib
 import typing
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from hpcconn.config import files, limits
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, suggest
-from hpcconn.userfiles.textfiles import read_text
+from hpcconn.userfiles.textfiles import JsonObject, read_text
 
 _Location = tuple[str | int, ...]
 _MOST_PROBLEMS = 50
@@ -55,7 +55,7 @@ def read_study(path: str | Path) -> tuple[Study, list[str]]:
 
 
 def _with_subjects(study: Study) -> Study:
-    """The study with the subjects that any of its recordings has, unless it lists its own."""
+    """The study with the subjects that any of its recordings has, unless it lists subjects."""
     if study.subjects:
         return study
     found = dict.fromkeys(name for part in study.parts for name in _found_subjects(part))
@@ -71,18 +71,15 @@ def _found_subjects(study: Study) -> list[str]:
     source = study.input
     if source.bids_root:
         roots = files.bids_roots(study.path(source.bids_root), source.processing is not None)
-        found = files.bids_subjects(roots, source.bids_datatype, source.task, source.session)
-    else:
-        patterns = [*source.raw, *filter(None, (source.epochs, source.csd))]
-        # Beside a wildcard, nothing says where a name ends.
-        patterns = [p for p in patterns if not re.search(r"[*?}]\{subject\}|\{subject\}[*?{]", p)]
-        matches = [match for p in patterns for match in files.matches(study.file.parent, p)]
-        names = files.subjects_among(matches)
-        found = sorted(names, key=files.in_natural_order)
-    return found
+        return files.bids_subjects(roots, source.bids_datatype, source.task, source.session)
+    patterns = [*source.raw, *filter(None, (source.epochs, source.csd))]
+    # Beside a wildcard, nothing says where a name ends.
+    patterns = [p for p in patterns if not re.search(r"[*?}]\{subject\}|\{subject\}[*?{]", p)]
+    matches = [match for p in patterns for match in files.matches(study.file.parent, p)]
+    return sorted(files.subjects_among(matches), key=files.in_natural_order)
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> JsonObject:
     text = read_text(path, limits.MOST_BYTES)
     limits.check_shape(path, text)
     try:
@@ -107,7 +104,7 @@ def _cut(text: str) -> str:
     return text if len(text) <= 200 else f"{text[:200]}..."
 
 
-def _models_in(annotation: Any) -> list[type[BaseModel]]:
+def _models_in(annotation: object) -> list[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return [annotation]
     return [model for argument in typing.get_args(annotation) for model in _models_in(argument)]
@@ -126,7 +123,7 @@ def _keys_beside(location: _Location) -> list[str]:
     return list(model.model_fields)
 
 
-def _describe(error: Any) -> str:
+def _describe(error: ErrorDetails) -> str:
     location, kind = error["loc"], error["type"]
     key = ".".join(str(part) for part in location if isinstance(part, str)) or "the file"
     if kind == "extra_forbidden":
@@ -151,7 +148,7 @@ def _describe(error: Any) -> str:
     return f"{key} is {_cut(repr(error['input']))}, but {message[0].lower()}{message[1:]}."
 
 
-def _mend(table: dict[str, Any], location: _Location, kind: str, removed: set[_Location]) -> bool:
+def _mend(table: JsonObject, location: _Location, kind: str, removed: set[_Location]) -> bool:
     """Respell or remove the key at `location`, or the nearest one above it that exists."""
     holder, depth = table, 0
     while depth + 1 < len(location):

@@ -1,6 +1,6 @@
 """The whole study file, and what follows from it without opening another file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -21,21 +21,18 @@ from hpcconn.config.inputs import AnatomySettings, InputSettings
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
 from hpcconn.config.slurm import SlurmSettings
 from hpcconn.config.spectra import EvokedSettings, PowerSettings, SpectraSettings
-from hpcconn.config.statistics import (
-    Contrast,
-    ParcelSettings,
-    ReportSettings,
-    StatisticsSettings,
-)
+from hpcconn.config.statistics import Contrast, ParcelSettings, ReportSettings, StatisticsSettings
 
 _Settings = TypeVar("_Settings", bound=AnalysisSettings)
 
+_Value = TypeVar("_Value")
 EVERY_TRIAL = "all"
 SINGLE_WINDOW = ""
 _WITH_PATTERNS = ("input", "preprocessing", "anatomy")
 
 
-# EEG sees radial currents. Its head model is less exact, so own filters cancel coupled sources.
+# EEG sees radial currents. Its head model is less exact, so a filter that is fitted to one
+# condition's data cancels coupled sources.
 _EEG_DEFAULTS = {"connectivity": {"orientation": "free", "common_filter": True}}
 # EEG has few components and a weak heartbeat, so what locks to that is mostly brain.
 _EEG_CLEANING = {
@@ -48,17 +45,19 @@ _BRIDGES = {"bad_channels": {"bridges": True}}
 AS_STORED = {"is_complete": True}
 
 
-def _with_defaults(values: Any, defaults: Any) -> Any:
+def _with_defaults(values: object, defaults: object) -> object:
     if not (isinstance(values, dict) and isinstance(defaults, dict)):
         return values
-    return defaults | {key: _with_defaults(own, defaults.get(key)) for key, own in values.items()}
+    return defaults | {
+        key: _with_defaults(value, defaults.get(key)) for key, value in values.items()
+    }
 
 
-def _given(value: Any, default: Any) -> Any:
+def _given(value: _Value | None, default: _Value) -> _Value:
     return default if value is None else value
 
 
-def _filled(value: Any, recording: str) -> Any:
+def _filled(value: object, recording: str) -> object:
     """Settings with `{recording}` filled in, at any depth."""
     if isinstance(value, Section):
         return value.model_copy(update={key: _filled(item, recording) for key, item in value})
@@ -88,7 +87,7 @@ class StudySettings(Section):
 
     @field_validator("conditions", mode="before")
     @classmethod
-    def _from_list(cls, value: Any) -> Any:
+    def _from_list(cls, value: object) -> object:
         return {str(name): name for name in value} if isinstance(value, list) else value
 
 
@@ -123,7 +122,7 @@ class Study(_WithAnalyses):
     _file: Path = PrivateAttr(Path("study.toml"))
     _whole: "Study | None" = PrivateAttr(None)
     _recording: str = PrivateAttr("")
-    _found: dict[Any, Any] = PrivateAttr(default_factory=dict)
+    _found: dict[Hashable, Any] = PrivateAttr(default_factory=dict)
 
     @property
     def file(self) -> Path:
@@ -148,7 +147,7 @@ class Study(_WithAnalyses):
         """`pattern` from the study file's folder, with `{subject}` and the like filled in."""
         return files.filled(self._file.parent, pattern, fields)
 
-    def remembered(self, key: Any, find: Callable[[], Any]) -> Any:
+    def remembered(self, key: Hashable, find: Callable[[], _Value]) -> _Value:
         """`find()`, called once for each `key`: what was found on disk holds for a whole run."""
         if key not in self._found:
             self._found[key] = find()
@@ -172,7 +171,7 @@ class Study(_WithAnalyses):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_for_eeg(cls, values: Any, validation: ValidationInfo) -> Any:
+    def _defaults_for_eeg(cls, values: Any, validation: ValidationInfo) -> object:
         if validation.context == AS_STORED:
             return values
         try:
@@ -205,7 +204,7 @@ class Study(_WithAnalyses):
         return self
 
     def _recordings_of(self, condition: str) -> set[str]:
-        """Those that its events name. An event that names none is of all of them."""
+        """The recordings that its events name. An event that names none belongs to all."""
         names = set(self.input.recordings)
         named = (
             names & set(event.split("/")) or names for event in self.conditions[condition] or ()
@@ -213,12 +212,12 @@ class Study(_WithAnalyses):
         return set().union(*named)
 
     def recording_of(self, condition: str) -> str:
-        """ "" in a study with one recording a subject."""
+        """The recording that has a condition's trials. Empty where subjects have only one."""
         return next(iter(self._recordings_of(condition)), "")
 
     @property
     def parts(self) -> "list[Study]":
-        """Each recording as a study of its own, with its input and its conditions."""
+        """Each recording as a separate study, with its input and its conditions."""
         return self.remembered("parts", lambda: [*map(self._part, self.input.recordings)]) or [self]
 
     def _part(self, name: str) -> "Study":
@@ -229,8 +228,8 @@ class Study(_WithAnalyses):
                     "/".join(t for t in event.split("/") if t != name) for event in events or ()
                 ]
                 conditions[condition] = tuple(rest) if all(rest) else ()
-        own = self.study.model_copy(update={"conditions": conditions})
-        part = self.model_copy(update={"study": own, "input": self.input.of_recording(name)})
+        section = self.study.model_copy(update={"conditions": conditions})
+        part = self.model_copy(update={"study": section, "input": self.input.of_recording(name)})
         part = part.model_copy(
             update={key: _filled(getattr(part, key), name) for key in _WITH_PATTERNS}
         )
@@ -297,8 +296,8 @@ class Study(_WithAnalyses):
     @property
     def metrics_in_use(self) -> list[str]:
         """Between all pairs, with seeds, and between parcels."""
-        own = self.connectivity
-        return list(dict.fromkeys(own.metrics + own.metrics_of_seeds + own.parcel_metrics))
+        asked = self.connectivity
+        return list(dict.fromkeys(asked.metrics + asked.metrics_of_seeds + asked.parcel_metrics))
 
     @property
     def power_inverse(self) -> str:

@@ -1,10 +1,9 @@
-"""CIFTI-2 for Connectome Workbench, on the grid's own mesh, which is written as GIFTI surfaces."""
+"""CIFTI-2 for Connectome Workbench, on the grid's mesh, which is written as GIFTI surfaces."""
 
 import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import nibabel
 import numpy as np
@@ -12,14 +11,7 @@ from nibabel import cifti2, gifti
 
 from hpcconn import outputs as out
 from hpcconn.export.contents import contents
-from hpcconn.export.items import (
-    STRETCH,
-    AllPairs,
-    File,
-    ParcelMatrix,
-    Request,
-    SourceMap,
-)
+from hpcconn.export.items import STRETCH, AllPairs, File, ParcelMatrix, Request, SourceMap
 from hpcconn.export.surface import members, require_surface
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -33,7 +25,9 @@ _SURFACES = {
 }
 
 
-def _brain_models(results: SharedResults, sources: np.ndarray | slice = slice(None)) -> Any:
+def _brain_models(
+    results: SharedResults, sources: np.ndarray | slice = slice(None)
+) -> cifti2.BrainModelAxis:
     """A source's vertex number is its place among those of its hemisphere."""
     hemi = (results.sources["hemi"].values == "rh").astype(int)
     sizes = np.bincount(hemi, minlength=2)
@@ -43,7 +37,9 @@ def _brain_models(results: SharedResults, sources: np.ndarray | slice = slice(No
     return cifti2.BrainModelAxis(names[hemi[sources]], vertex=vertex[sources], nvertices=counts)
 
 
-def _save(path: Path, values: np.ndarray, axes: tuple[Any, Any], intent: str) -> None:
+def _save(
+    path: Path, values: np.ndarray, axes: tuple[cifti2.Axis, cifti2.Axis], intent: str
+) -> None:
     image = cifti2.Cifti2Image(values.astype(np.float32), axes)
     image.nifti_header.set_intent(intent, name=intent)
     image.to_filename(path)
@@ -62,7 +58,8 @@ def _are_parcels(item: ParcelMatrix) -> bool:
 
 def _write_parcels(results: SharedResults, item: ParcelMatrix, path: Path) -> None:
     table, everything = item.read(), _brain_models(results)
-    parcels = [(name, everything[own]) for name, own in members(results, item, table.index).items()]
+    sources = members(results, item, table.index)
+    parcels = [(name, everything[rows]) for name, rows in sources.items()]
     axis = cifti2.ParcelsAxis.from_brain_models(parcels)
     _save(path, table.to_numpy(float), (axis, axis), "ConnParcels")
 
@@ -103,10 +100,10 @@ def _write_dense(results: SharedResults, item: AllPairs, path: Path) -> None:
 
 def _write_surface(results: SharedResults, side: int, name: str, path: Path) -> None:
     template, (stored, kind) = reader(results).read(out.TEMPLATE), _SURFACES[name]
-    own, triangles = template["hemi"] == side, template["triangles"]
+    on_side, triangles = template["hemi"] == side, template["triangles"]
     metadata = gifti.GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[side], GeometricType=kind)
-    points = (1000 * template[stored][own]).astype(np.float32)
-    triangles = (triangles[own[triangles[:, 0]]] - own.argmax()).astype(np.int32)
+    points = (1000 * template[stored][on_side]).astype(np.float32)
+    triangles = (triangles[on_side[triangles[:, 0]]] - on_side.argmax()).astype(np.int32)
     arrays = [
         gifti.GiftiDataArray(points, "pointset", meta=metadata),
         gifti.GiftiDataArray(triangles, "triangle"),

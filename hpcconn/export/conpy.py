@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import h5io
 import h5py
@@ -58,7 +57,9 @@ def _write_all(results: SharedResults, item: AllPairs, path: Path) -> None:
     n_pairs = item.grid.n_pairs
     with h5py.File(path, "r+") as file:
 
-        def enlarge(key: str, shape: tuple[int, ...], dtype: str, **options: Any) -> Any:
+        def enlarge(
+            key: str, shape: tuple[int, ...], dtype: str, **options: object
+        ) -> h5py.Dataset:
             name = f"{_TITLE}/key_{key}"
             attributes = dict(file[name].attrs)
             del file[name]
@@ -82,14 +83,14 @@ def _write_labels(results: SharedResults, item: ParcelMatrix, path: Path) -> Non
     hemi, vertex, position = (sources[name].values for name in ("hemi", "vertex", "position"))
     labels = [
         {
-            "vertices": vertex[own],
-            "pos": position[own],
-            "hemi": str(hemi[own[0]]),
+            "vertices": vertex[rows],
+            "pos": position[rows],
+            "hemi": str(hemi[rows[0]]),
             "name": str(name),
             "subject": reader(results).study.anatomy.template,
             "color": (0.6, 0.6, 0.6, 1.0),
         }
-        for name, own in members(results, item, table.index).items()
+        for name, rows in members(results, item, table.index).items()
     ]
     values = table.to_numpy(float)
     pairs = np.array(np.nonzero(np.triu(np.isfinite(values), 1)))

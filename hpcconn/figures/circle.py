@@ -1,6 +1,6 @@
 """A parcel by parcel matrix as links in a circle, and as an image."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -43,11 +43,11 @@ def node_angles(centres: pd.DataFrame) -> np.ndarray:
     front = centres["y"].groupby(names.str.replace("-[lr]h$", "", regex=True)).transform("mean")
     lobe = centres["lobe"].map(LOBES.index).to_numpy()
     angles = np.empty(len(centres))
-    for own, turn in ((left, 1), (~left, -1)):
-        rank = np.argsort(np.lexsort((-front.to_numpy()[own], lobe[own])))
-        place = rank + _LOBE_GAP * len(rank) * np.unique(lobe[own], return_inverse=True)[1]
+    for on_side, turn in ((left, 1), (~left, -1)):
+        rank = np.argsort(np.lexsort((-front.to_numpy()[on_side], lobe[on_side])))
+        place = rank + _LOBE_GAP * len(rank) * np.unique(lobe[on_side], return_inverse=True)[1]
         along = (place + 0.5) / (place.max(initial=0) + 1)
-        angles[own] = np.pi / 2 + turn * (_GAP + (np.pi - 2 * _GAP) * along)
+        angles[on_side] = np.pi / 2 + turn * (_GAP + (np.pi - 2 * _GAP) * along)
     return angles
 
 
@@ -157,23 +157,11 @@ def matrix_image(
         axes.scatter(columns, rows, s=12, c="white", edgecolors=COLOURS[2], lw=0.8)
     # Plain texts: a tick costs many times as much to lay out.
     every = -(-len(matrix) // 72)
+    label = partial(axes.text, fontsize=min(9, 440 * every / len(matrix)))
+    left, below = axes.get_yaxis_transform(), axes.get_xaxis_transform()
     for index, name in list(enumerate(matrix.index))[::every]:
-        style: dict[str, Any] = {
-            "s": short(str(name)),
-            "fontsize": min(9, 440 * every / len(matrix)),
-        }
-        axes.text(
-            -0.01, index, ha="right", va="center", transform=axes.get_yaxis_transform(), **style
-        )
-        axes.text(
-            index,
-            -0.01,
-            ha="center",
-            va="top",
-            rotation=90,
-            transform=axes.get_xaxis_transform(),
-            **style,
-        )
+        label(-0.01, index, short(str(name)), ha="right", va="center", transform=left)
+        label(index, -0.01, short(str(name)), ha="center", va="top", rotation=90, transform=below)
     axes.set(xticks=[], yticks=[])
     figure.colorbar(image, ax=axes, label=unit, shrink=0.5, pad=0.02)
     return figure

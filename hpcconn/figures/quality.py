@@ -12,6 +12,7 @@ from hpcconn.figures.canvas import COLOURS, GREY, SENSOR_UNITS, SIGNED, new_figu
 from hpcconn.figures.sensor_maps import flat_maps
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
+from hpcconn.store.arrays import Arrays
 
 _FATES = ("amplitude", "bad_segment", "override", "outside")
 _PLACES = 6  # for components, or as many as were removed
@@ -22,11 +23,9 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 @public
 def subject_quality(results: SharedResults, subject: str | None = None) -> Figure:
     """Sensor spectra, dropped trials, coregistration and the removed ICA components."""
-    subject = reader(results).recording(subject)
-    stored, sensors = (
-        reader(results).read(out.QUALITY, subject),
-        reader(results).read(out.SENSORS, subject),
-    )
+    store = reader(results)
+    subject = store.recording(subject)
+    stored, sensors = store.read(out.QUALITY, subject), store.read(out.SENSORS, subject)
     rows = [{"cause": "", **row} for row in stored["decisions"] if row["type"] == "trial"]
     trials = pd.DataFrame(rows)
     removed = stored.get("components", [])[:_MOST_PATTERNS]
@@ -40,8 +39,7 @@ def subject_quality(results: SharedResults, subject: str | None = None) -> Figur
         _spectra(next(panels), stored["frequencies"], stored["spectra"], types)
     if len(trials):
         _trials(next(panels), trials)
-    has_head = not reader(results).study.anatomy.forward
-    head = reader(results).read(out.COREGISTRATION, subject) if has_head else {}
+    head = None if store.study.anatomy.forward else store.read(out.COREGISTRATION, subject)
     _head(next(panels), sensors["position"], head)
     if removed:
         panels = iter(parts[1].subplots(1, max(_PLACES, len(removed))))
@@ -76,20 +74,22 @@ def _spectra(axes: Axes, frequencies: np.ndarray, spectra: np.ndarray, types: np
     axes.legend(frameon=False, fontsize=8)
 
 
-def _trials(axes: Axes, trials: Any) -> None:
+def _trials(axes: Axes, trials: pd.DataFrame) -> None:
     labels = list(trials["run"].unique())
     for cause, colour in [("", GREY), *zip(_FATES, COLOURS, strict=False)]:
-        if len(own := trials[trials["cause"] == cause]):
-            rows = [labels.index(run) for run in own["run"]]
-            name = f"{cause.replace('_', ' ') or 'kept'} ({len(own)})"
-            axes.plot(own["onset"], rows, "|", color=colour, ms=10, mew=1 + bool(cause), label=name)
+        if len(of_cause := trials[trials["cause"] == cause]):
+            rows = [labels.index(run) for run in of_cause["run"]]
+            name = f"{cause.replace('_', ' ') or 'kept'} ({len(of_cause)})"
+            axes.plot(
+                of_cause["onset"], rows, "|", color=colour, ms=10, mew=1 + bool(cause), label=name
+            )
     axes.set_yticks(range(len(labels)), [short(label, 10) for label in labels])
     axes.set(ylim=(len(labels) - 0.5, -0.5 - 0.4 * len(labels)), xlabel="Time (s)", ylabel="Run")
     axes.set_title("Trials", fontsize=10)
     axes.legend(frameon=False, fontsize=8, ncols=2, loc="upper center", columnspacing=0.5)
 
 
-def _head(axes: Axes, sensors: np.ndarray, head: Any) -> None:
+def _head(axes: Axes, sensors: np.ndarray, head: Arrays | None) -> None:
     layers = [("Sensors", sensors, COLOURS[1], "s", 2)]
     if head:
         layers += [("Scalp", head["scalp"], "0.75", ".", 2)]
@@ -106,15 +106,9 @@ def _head(axes: Axes, sensors: np.ndarray, head: Any) -> None:
 def _pattern(axes: Axes, positions: np.ndarray, pattern: np.ndarray, types: np.ndarray) -> None:
     points, values = flat_maps(positions, pattern[:, None], types)
     limit = np.abs(values).max()
+    x, y = points.T
     axes.tripcolor(
-        points[:, 0],
-        points[:, 1],
-        values[:, 0],
-        shading="gouraud",
-        cmap=SIGNED,
-        vmin=-limit,
-        vmax=limit,
-        rasterized=True,
+        x, y, values[:, 0], shading="gouraud", cmap=SIGNED, vmin=-limit, vmax=limit, rasterized=True
     )
     axes.set_aspect("equal")
     axes.set_axis_off()

@@ -16,7 +16,7 @@ _Item = TypeVar("_Item")
 Block = dict[str, Any]
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, Integral):
@@ -35,7 +35,7 @@ def coordinates(position: Iterable[float]) -> str:
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 class Page(Generic[AnyResults]):
@@ -103,7 +103,9 @@ class Page(Generic[AnyResults]):
     def anchor(self, subject: str) -> str:
         return self._anchors[subject]
 
-    def figure(self, draw: Callable[..., Figure], *names: Any, caption: str, **named: Any) -> None:
+    def figure(
+        self, draw: Callable[..., Figure], *names: object, caption: str, **named: object
+    ) -> None:
         """Leave room for `draw(results, *names, **named)`, one of `hpcconn.figures`."""
         if not self.drawing:
             return

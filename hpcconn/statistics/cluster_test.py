@@ -1,9 +1,8 @@
-"""`cluster_test`: the permutation test on bundles, for a user's arrays."""
+"""Bundles, and the permutation test on them, for a user's arrays."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +53,7 @@ def cluster_test(
     tail: Tail = "both",
     predictor: np.ndarray | None = None,
     covariates: np.ndarray | None = None,
-    groups: Sequence[Any] | None = None,
+    groups: Sequence[str | float] | None = None,
     variance: Variance = "pooled",
 ) -> ClusterTest:
     """Find bundles of pairs whose values differ from zero, or follow a predictor.
@@ -76,9 +75,7 @@ def cluster_test(
     variance : "unequal" gives each group its own. It needs values that are symmetric about their
         mean, so pass the cube root of coherence
     """
-    values, positions = np.asarray(differences), np.asarray(positions, np.float64)
-    if positions.ndim != 2 or positions.shape[1] != 3 or not np.isfinite(positions).all():
-        raise InputError(f"positions must be finite (source, 3), got {positions.shape}")
+    values, positions = np.asarray(differences), _checked_positions(positions)
     pairs = checked_pairs(pairs, len(positions))
     if values.ndim not in (2, 3) or values.shape[-1] != pairs.shape[1]:
         raise InputError(f"differences must be (subject, {pairs.shape[1]}), got {values.shape}")
@@ -120,7 +117,40 @@ def cluster_test(
     return result
 
 
-def _members(n_subjects: int, predictor: Any, groups: Any) -> np.ndarray | None:
+def find_bundles(
+    pairs: np.ndarray, positions: np.ndarray, max_spread: float = 0.01, min_size: int = 1
+) -> list[np.ndarray]:
+    """Group pairs as `cluster_test` does: for each bundle, the largest first, its pairs' indices.
+
+    Parameters
+    ----------
+    pairs : integer (2, pair), indices of `positions`; the order of a pair's ends does not matter
+    positions : (source, 3), m
+    max_spread : m; pairs are neighbours when their six end coordinates lie within this distance
+    min_size : bundles of fewer pairs are left out
+    """
+    positions = _checked_positions(positions)
+    if not max_spread >= 0:
+        raise InputError(f"max_spread must not be negative, got {max_spread}")
+    ends = checked_pairs(pairs, len(positions)).astype(np.int32)
+    try:
+        label, sizes = Linkage.build(positions, max_spread).bundles(ends, np.ones(ends.shape[1]))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    bundles = np.split(np.argsort(label, kind="stable"), np.cumsum(sizes).astype(int))[:-1]
+    return [bundle for bundle in bundles if len(bundle) >= min_size]
+
+
+def _checked_positions(positions: np.ndarray) -> np.ndarray:
+    positions = np.asarray(positions, np.float64)
+    if positions.ndim != 2 or positions.shape[1] != 3 or not np.isfinite(positions).all():
+        raise InputError(f"positions must be finite (source, 3), got {positions.shape}")
+    return positions
+
+
+def _members(
+    n_subjects: int, predictor: np.ndarray | None, groups: Sequence[str | float] | None
+) -> np.ndarray | None:
     """Each subject's group, numbered from 0; None where the test is not between groups."""
     if groups is not None and predictor is not None:
         raise ValueError("give groups or a predictor, not both")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from hpcconn.numerics.jit import kernel
 
@@ -32,31 +33,23 @@ class Linkage:
     def build(
         cls, positions: np.ndarray, max_spread: float, antisymmetric: bool = False
     ) -> "Linkage":
-        from scipy.spatial import KDTree
-
         positions = np.array(positions, np.float64, order="C")  # writable: one compiled form
         # On a regular grid, rounding must not decide which neighbours at `max_spread` count.
         reach = max_spread * (1 + 1e-9)
-        near = KDTree(positions).query_pairs(reach, output_type="ndarray")
+        near = scipy.spatial.KDTree(positions).query_pairs(reach, output_type="ndarray")
         return cls._from_neighbours(positions, near, reach, antisymmetric)
 
     @classmethod
     def _from_neighbours(
         cls, positions: np.ndarray, near: np.ndarray, reach: float, antisymmetric: bool
     ) -> "Linkage":
-        own = np.arange(len(positions))
-        source, other = (np.concatenate([own, near[:, k], near[:, 1 - k]]) for k in (0, 1))
+        itself = np.arange(len(positions))
+        source, other = (np.concatenate([itself, near[:, k], near[:, 1 - k]]) for k in (0, 1))
         squared = ((positions[source] - positions[other]) ** 2).sum(axis=1)
         order = np.lexsort((squared, source))
         starts = np.searchsorted(source[order], np.arange(len(positions) + 1))
-        return cls(
-            positions,
-            reach**2,
-            starts,
-            other[order].astype(np.int32),
-            squared[order],
-            antisymmetric,
-        )
+        neighbours = other[order].astype(np.int32)
+        return cls(positions, reach**2, starts, neighbours, squared[order], antisymmetric)
 
     @classmethod
     def along_edges(cls, n_sources: int, edges: np.ndarray) -> "Linkage":
@@ -99,16 +92,14 @@ class Linkage:
             masses,
         )
         for row in np.flatnonzero(masses < 0):
-            own = slice(bounds[row], bounds[row + 1])
-            masses[row] = self.largest_mass(ends[own].T, t[own])
+            hits = slice(bounds[row], bounds[row + 1])
+            masses[row] = self.largest_mass(ends[hits].T, t[hits])
         return masses
 
     @cached_property
     def _sparse_tables(self) -> tuple[np.ndarray, ...]:
         """Each source's position, neighbours, region as one of 64 bits, and neighbours' regions."""
-        from scipy.spatial import KDTree
-
-        rank = np.argsort(KDTree(self.positions, leafsize=1).indices)
+        rank = np.argsort(scipy.spatial.KDTree(self.positions, leafsize=1).indices)
         region = np.uint64(1) << (64 * rank // len(rank)).astype(np.uint64)
         around = np.bitwise_or.reduceat(region[self.neighbours], self.starts[:-1])
         # Unsigned indices spare numba's test for negative ones.
@@ -175,27 +166,25 @@ def _link(
     candidates = np.empty(n_sources + 1, np.int64)
     for source in occupied[:n_occupied]:
         low, high = bounds[source], bounds[source + 1]
-        for own in range(low, high):
-            tag_at[tag[own] & 1, far_end[own]] = tag[own]
+        for here in range(low, high):
+            tag_at[tag[here] & 1, far_end[here]] = tag[here]
         count = 0
         for near in range(starts[source], starts[source + 1]):
             other = neighbours[near]
             candidates[count] = near
             count += (other >= source) & (bounds[other + 1] - bounds[other] > (other == source))
         for index in range(count):
-            other, slack = (
-                neighbours[candidates[index]],
-                limit - squared_distances[candidates[index]],
-            )
+            other = neighbours[candidates[index]]
+            slack = limit - squared_distances[candidates[index]]
             for entry in range(bounds[other], bounds[other + 1]):
                 end, sign = far_end[entry], tag[entry] & 1
                 if high - low <= _FEW:
-                    for own in range(low, high):
+                    for here in range(low, high):
                         squared = 0.0
                         for axis in range(3):
-                            squared += (positions[end, axis] - positions[far_end[own], axis]) ** 2
-                        if squared <= slack and tag[own] & 1 == sign:
-                            _join(parent, tag[own] >> 1, tag[entry] >> 1)
+                            squared += (positions[end, axis] - positions[far_end[here], axis]) ** 2
+                        if squared <= slack and tag[here] & 1 == sign:
+                            _join(parent, tag[here] >> 1, tag[entry] >> 1)
                     continue
                 for beside in range(starts[end], starts[end + 1]):
                     if squared_distances[beside] > slack:
@@ -203,8 +192,8 @@ def _link(
                     match = tag_at[sign, neighbours[beside]]
                     if match >= 0:
                         _join(parent, match >> 1, tag[entry] >> 1)
-        for own in range(low, high):
-            tag_at[tag[own] & 1, far_end[own]] = -1
+        for here in range(low, high):
+            tag_at[tag[here] & 1, far_end[here]] = -1
     for pair in range(len(first)):
         parent[pair] = parent[parent[pair]]
     return parent
@@ -237,12 +226,12 @@ def _weigh_rows(
     their far ends. Those bits show at once that most hits of a null have no neighbour.
     """
     for row in range(len(largest)):
-        own, own_t = ends[bounds[row] : bounds[row + 1]], t[bounds[row] : bounds[row + 1]]
-        largest[row], tests_left = -1.0, _SPARSE_TESTS * len(own)
-        if len(own) > len(parent):
+        row_ends, row_t = ends[bounds[row] : bounds[row + 1]], t[bounds[row] : bounds[row + 1]]
+        largest[row], tests_left = -1.0, _SPARSE_TESTS * len(row_ends)
+        if len(row_ends) > len(parent):
             continue
-        for hit in range(len(own)):
-            a, b, sign = own[hit, 0], own[hit, 1], np.uint64(own_t[hit] > 0)
+        for hit in range(len(row_ends)):
+            a, b, sign = row_ends[hit, 0], row_ends[hit, 1], np.uint64(row_t[hit] > 0)
             parent[hit], mass[hit], seen = hit, 0.0, np.uint64(0)
             for near in range(starts[a], starts[a + 1]):
                 seen |= reached[sign, neighbours[near]]
@@ -252,7 +241,7 @@ def _weigh_rows(
                         continue
                     entry, slack = latest[sign, neighbours[near]], limit - squared_distances[near]
                     while entry >= 0:
-                        far_end, squared = own[entry >> 1, 1 - (entry & 1)], 0.0
+                        far_end, squared = row_ends[entry >> 1, 1 - (entry & 1)], 0.0
                         for axis in range(3):
                             squared += (positions[b, axis] - positions[far_end, axis]) ** 2
                         if squared <= slack:
@@ -265,16 +254,16 @@ def _weigh_rows(
             sign ^= np.uint64(antisymmetric)
             earlier[2 * hit + 1], latest[sign, b] = latest[sign, b], 2 * hit + 1
             reached[sign, b] |= region[a]
-        for hit in range(len(own)):
+        for hit in range(len(row_ends)):
             for end in range(2):
-                source = own[hit, end]
+                source = row_ends[hit, end]
                 reached[0, source] = reached[1, source] = 0
                 latest[0, source] = latest[1, source] = -1
         if tests_left >= 0:
             heaviest = 0.0
-            for hit in range(len(own)):
+            for hit in range(len(row_ends)):
                 root = parent[hit] = parent[parent[hit]]
-                mass[root] += abs(own_t[hit])
+                mass[root] += abs(row_t[hit])
                 heaviest = max(heaviest, mass[root])
             largest[row] = heaviest
 

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hpcconn.anatomy.forward.solid_angles import solid_angles
 from hpcconn.numerics.jit import kernel
 
 _MU_0_OVER_4_PI = 1e-7
 _BLOCK_SOURCES = 256
-# Where volume currents cancel more of a dipole's own field, float32's rounding exceeds 6e-7.
+# Where volume currents cancel more of a dipole's primary field, float32's rounding exceeds 6e-7.
 _MOST_CANCELLED = 3
 _ISOLATING_SKULL = 0.1  # of the brain's conductivity, as in MNE
 
@@ -45,10 +46,8 @@ def _equations(angles: np.ndarray) -> np.ndarray:
 
 def solve_one_layer(vertices: np.ndarray, triangles: np.ndarray) -> Solution:
     """It depends on the shape alone, and so serves the surface at any place and size."""
-    from scipy.linalg import lu_factor
-
     equations = _equations(solid_angles(vertices, triangles)).astype(np.float32)
-    factors, pivots = lu_factor(equations, overwrite_a=True, check_finite=False)
+    factors, pivots = scipy.linalg.lu_factor(equations, overwrite_a=True, check_finite=False)
     return factors.T, pivots
 
 
@@ -59,11 +58,10 @@ def solve_three_layers(
 
     `layers` (vertices, triangles) and their `conductivity` in S/m go from the inside out.
     """
-    from scipy.linalg import lu_factor, lu_solve
 
     def solved(angles: np.ndarray, right: np.ndarray) -> np.ndarray:
-        factors = lu_factor(_equations(angles), overwrite_a=True, check_finite=False)
-        return lu_solve(factors, right, trans=1, overwrite_b=True, check_finite=False)
+        factors = scipy.linalg.lu_factor(_equations(angles), overwrite_a=True, check_finite=False)
+        return scipy.linalg.lu_solve(factors, right, trans=1, overwrite_b=True, check_finite=False)
 
     sizes = [len(vertices) for vertices, _ in layers]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
@@ -76,7 +74,7 @@ def solve_three_layers(
     weights = solved(angles, np.eye(len(angles), sizes[2], sizes[2] - len(angles), order="F"))
     del angles
     if (ratio := within[1] / within[0]) <= _ISOLATING_SKULL:
-        # Little current leaves such a skull, so the brain is solved on its own first
+        # Little current leaves such a skull, so the brain is solved alone first
         # (Hamalainen and Sarvas, 1989).
         weights[spans[0]] -= 2 * solved(solid_angles(*layers[0]), weights[spans[0]].copy())
         weights *= ratio
@@ -113,20 +111,16 @@ def bem_leadfield(
 
     The surface is in the frame of the coils and sources.
     """
-    from scipy.linalg import lu_solve
-
     a, b, c = vertices[triangles.T]
     areas = np.zeros_like(vertices)
     np.add.at(areas, triangles.ravel(), np.repeat(np.cross(b - a, c - a) / 6, 3, axis=0))
-    points, directions = (
-        np.ascontiguousarray(coils.points.T),
-        np.ascontiguousarray(coils.directions.T),
-    )
+    points = np.ascontiguousarray(coils.points.T)
+    directions = np.ascontiguousarray(coils.directions.T)
     # A patch of potential V has the field of a current dipole of -V times its area vector.
     from_patches = -areas[:, None, :] @ _free_field(vertices, points, directions, coils.starts)
     factors = solution[0].T, solution[1].copy()  # SciPy writes to the pivots
     right = (from_patches[:, 0] / (2 * np.pi)).astype(np.float32)
-    transfer = lu_solve(factors, right, trans=1, check_finite=False)
+    transfer = scipy.linalg.lu_solve(factors, right, trans=1, check_finite=False)
 
     fields = _free_field(sources, points, directions, coils.starts)
     secondary = dipole_sums(sources, vertices, transfer)
@@ -147,14 +141,8 @@ def _free_field(
 ) -> np.ndarray:
     fields = np.zeros((len(sources), 3, len(starts) - 1))
     fx, fy, fz = np.empty(starts[-1]), np.empty(starts[-1]), np.empty(starts[-1])
-    px, py, pz, nx, ny, nz = (
-        points[0],
-        points[1],
-        points[2],
-        directions[0],
-        directions[1],
-        directions[2],
-    )
+    px, py, pz = points[0], points[1], points[2]
+    nx, ny, nz = directions[0], directions[1], directions[2]
     for source in range(len(sources)):
         sx, sy, sz = sources[source]
         for k in range(len(px)):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -15,6 +13,7 @@ from hpcconn.anatomy.heads.head_surfaces import height_above
 from hpcconn.anatomy.heads.placeholders import USUAL_HELMET_CENTRE, helmet_centre
 from hpcconn.anatomy.templates.cortex import Surface
 from hpcconn.errors import InputError
+from hpcconn.userfiles.textfiles import JsonObject
 
 _LANDMARK_NAMES = (("lpa",), ("nas", "nasion"), ("rpa",))
 FEWEST_SHAPE_POINTS = 20
@@ -30,26 +29,21 @@ class HeadPoints:
 
 
 def head_points(info: mne.Info) -> HeadPoints:
-    points = [
-        each
-        for each in info["dig"] or []
-        if each["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_HEAD
-    ]
-    cardinal = {
-        p["ident"]: p["r"]
-        for p in points
-        if p["kind"] == mne.io.constants.FIFF.FIFFV_POINT_CARDINAL
-    }
+    fiff = mne.io.constants.FIFF
+    points = [each for each in info["dig"] or [] if each["coord_frame"] == fiff.FIFFV_COORD_HEAD]
+    cardinal = {p["ident"]: p["r"] for p in points if p["kind"] == fiff.FIFFV_POINT_CARDINAL}
     fiducials = None
     if {1, 2, 3} <= cardinal.keys():
-        lpa, nasion, rpa = found = np.array([cardinal[ident] for ident in (1, 2, 3)], float)
-        # They define the head's axes, so points elsewhere are mislabelled.
-        if lpa[0] < -0.03 and nasion[1] > 0.03 and rpa[0] > 0.03:
-            fiducials = found
-    shape = np.reshape(
-        [p["r"] for p in points if p["kind"] == mne.io.constants.FIFF.FIFFV_POINT_EXTRA], (-1, 3)
-    )
+        found = np.array([cardinal[ident] for ident in (1, 2, 3)], float)
+        fiducials = found if are_at_ears_and_nose(found) else None
+    shape = np.reshape([p["r"] for p in points if p["kind"] == fiff.FIFFV_POINT_EXTRA], (-1, 3))
     return HeadPoints(fiducials, without_face(shape))
+
+
+def are_at_ears_and_nose(landmarks: np.ndarray) -> bool:
+    """(LPA, nasion, RPA) define the head's axes, so points elsewhere are mislabelled."""
+    lpa, nasion, rpa = landmarks
+    return bool(lpa[0] < -0.03 and nasion[1] > 0.03 and rpa[0] > 0.03)
 
 
 def without_face(shape: np.ndarray) -> np.ndarray:
@@ -58,20 +52,25 @@ def without_face(shape: np.ndarray) -> np.ndarray:
     return shape[~on_face].astype(float)
 
 
-def landmarks_in_surface_frame(image: Path, voxels: Mapping[str, Any], t1: Path) -> np.ndarray:
+def three_points(named: object, aliases: tuple[tuple[str, ...], ...]) -> np.ndarray | None:
+    """(3, 3): the first point in the dict `named` for each group of `aliases`, if all are there."""
+    by_name = {key.lower(): at for key, at in named.items()} if isinstance(named, dict) else {}
+    try:
+        found = [next(by_name[name] for name in names if name in by_name) for names in aliases]
+        return np.array(found, float).reshape(3, 3)
+    except (StopIteration, ValueError, TypeError):
+        return None
+
+
+def landmarks_in_surface_frame(image: Path, voxels: JsonObject, t1: Path) -> np.ndarray:
     """(LPA, nasion, RPA) by 3, from BIDS landmarks in voxels of `image` and FreeSurfer's `t1`."""
     import nibabel
 
-    by_name = {name.lower(): value for name, value in voxels.items()}
-    try:
-        marked = np.array(
-            [next(by_name[n] for n in names if n in by_name) for names in _LANDMARK_NAMES], float
-        ).reshape(3, 3)
-    except (StopIteration, ValueError, TypeError):
+    if (marked := three_points(voxels, _LANDMARK_NAMES)) is None:
         raise InputError(
             f"The sidecar of {image} needs LPA, RPA and NAS in AnatomicalLandmarkCoordinates, "
             f"with three numbers each. It has {dict(voxels)}."
-        ) from None
+        )
     try:
         scanner = mne.transforms.apply_trans(nibabel.load(image).affine, marked)
         header = nibabel.load(t1).header
@@ -142,9 +141,8 @@ def _fit(
 
     def transform(change: np.ndarray) -> tuple[np.ndarray, float]:
         step = mne.transforms.translation(*change[3:6])
-        step[:3, :3] = scipy.spatial.transform.Rotation.from_rotvec(
-            change[:3] / 0.1
-        ).as_matrix()  # as arcs, in m
+        angles = change[:3] / 0.1  # the changes are arcs, in m
+        step[:3, :3] = scipy.spatial.transform.Rotation.from_rotvec(angles).as_matrix()
         return start @ step, float(first_scale * np.exp(change[6] / 0.1)) if first_scale else 1.0
 
     def misfit(change: np.ndarray) -> np.ndarray:
@@ -166,9 +164,8 @@ def shape_error(points: HeadPoints, trans: np.ndarray, scalp: Surface) -> float 
     """The median distance of the head shape from the scalp, or None without a head shape."""
     if len(points.shape) < FEWEST_SHAPE_POINTS:
         return None
-    return float(
-        np.median(np.abs(height_above(scalp)(mne.transforms.apply_trans(trans, points.shape))))
-    )
+    heights = height_above(scalp)(mne.transforms.apply_trans(trans, points.shape))
+    return float(np.median(np.abs(heights)))
 
 
 def fiducial_error(
@@ -177,8 +174,5 @@ def fiducial_error(
     """The mean distance between the digitised landmarks and the MRI's."""
     if points.fiducials is None:
         return None
-    return float(
-        np.linalg.norm(
-            mne.transforms.apply_trans(trans, points.fiducials) - mri_fiducials, axis=1
-        ).mean()
-    )
+    offsets = mne.transforms.apply_trans(trans, points.fiducials) - mri_fiducials
+    return float(np.linalg.norm(offsets, axis=1).mean())

@@ -6,9 +6,7 @@ Units are told from the head's size: mne-bids writes metres for CTF, and calls t
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -17,11 +15,13 @@ from pydantic import BaseModel
 from hpcconn.anatomy.heads.coregistration import (
     FEWEST_SHAPE_POINTS,
     HeadPoints,
+    are_at_ears_and_nose,
     match_fiducials,
+    three_points,
     without_face,
 )
 from hpcconn.errors import InputError, note
-from hpcconn.userfiles.textfiles import read_json, read_text
+from hpcconn.userfiles.textfiles import JsonObject, read_json, read_text
 
 _LANDMARKS = (("lpa", "left"), ("nas", "nasion", "na", "nz"), ("rpa", "right"))
 _COILS = (("hpi-l",), ("hpi-n",), ("hpi-r",))
@@ -38,9 +38,9 @@ class Digitisation(BaseModel, frozen=True):
     head_shape: Path | None
 
 
-def merged_json(paths: tuple[Path, ...] | list[Path]) -> dict[str, Any]:
+def merged_json(paths: tuple[Path, ...] | list[Path]) -> JsonObject:
     """JSON objects, of which the last one wins."""
-    merged: dict[str, Any] = {}
+    merged: JsonObject = {}
     for path in paths:
         merged |= read_json(path)
     return merged
@@ -76,15 +76,9 @@ def _off_axes(landmarks: np.ndarray) -> bool:
     return bool(np.abs([*landmarks[[0, 2], 1], landmarks[1, 0], *landmarks[:, 2]]).max() > _ON_AXIS)
 
 
-def _three(named: Any, names: tuple[tuple[str, ...], ...] = _LANDMARKS) -> np.ndarray | None:
+def _three(named: object, names: tuple[tuple[str, ...], ...] = _LANDMARKS) -> np.ndarray | None:
     """(LPA, nasion, RPA) by 3 in m, or None if `named` has no such points of a head's size."""
-    by_name = (
-        {key.lower(): value for key, value in named.items()} if isinstance(named, dict) else {}
-    )
-    try:
-        found = np.array([next(by_name[n] for n in own if n in by_name) for own in names], float)
-        found = found.reshape(3, 3)
-    except (StopIteration, ValueError, TypeError):
+    if (found := three_points(named, names)) is None:
         return None
     unit = _unit(float(np.linalg.norm(found[0] - found[2])) / 2)
     return found * unit if unit and np.isfinite(found).all() else None
@@ -110,17 +104,17 @@ def _from_ctf_axes(fiducials: np.ndarray | None) -> np.ndarray:
     return mne.transforms.translation(*origin) @ turn
 
 
-def _system(sidecar: Mapping[str, Any], of: str) -> str:
+def _system(sidecar: JsonObject, of: str) -> str:
     return str(sidecar.get(f"{of}CoordinateSystem", sidecar.get("MEGCoordinateSystem", ""))).lower()
 
 
-def _coils(sidecar: Mapping[str, Any], system: str) -> np.ndarray | None:
+def _coils(sidecar: JsonObject, system: str) -> np.ndarray | None:
     named = sidecar.get("HeadCoilCoordinates") if _system(sidecar, "HeadCoil") == system else None
     return _three(named)
 
 
 def _landmarks(
-    sidecar: Mapping[str, Any], fiducials: np.ndarray | None, files: Digitisation
+    sidecar: JsonObject, fiducials: np.ndarray | None, files: Digitisation
 ) -> np.ndarray | None:
     """The anatomical landmarks in head coordinates, if the sidecar relates them to those."""
     found = _three(sidecar.get("AnatomicalLandmarkCoordinates"))
@@ -134,8 +128,8 @@ def _landmarks(
         to_head = _from_ctf_axes(fiducials) if found[1, 0] > found[1, 1] else np.eye(4)
     else:
         to_head = _frame_of(found)
-    lpa, nasion, rpa = found = mne.transforms.apply_trans(to_head, found)
-    if not (lpa[0] < -0.03 and nasion[1] > 0.03 and rpa[0] > 0.03):
+    found = mne.transforms.apply_trans(to_head, found)
+    if not are_at_ears_and_nose(found):
         raise InputError(
             f"{files.sidecars[-1]}: AnatomicalLandmarkCoordinates are not at the left ear, the "
             "nose and the right ear. Mend or remove them, or name a transform in anatomy.trans."
@@ -171,12 +165,9 @@ def _read_points(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def _head_shape(
-    path: Path,
-    sidecar: Mapping[str, Any],
-    fiducials: np.ndarray | None,
-    landmarks: np.ndarray | None,
+    path: Path, sidecar: JsonObject, fiducials: np.ndarray | None, landmarks: np.ndarray | None
 ) -> np.ndarray:
-    """(point, 3) in head coordinates. The file's own coils or landmarks say best where it lies."""
+    """(point, 3) in head coordinates. Coils or landmarks in the file place it best."""
     points, labelled = _read_points(path)
     unit = None
     if len(points) >= FEWEST_SHAPE_POINTS:
@@ -186,8 +177,8 @@ def _head_shape(
     system = _system(sidecar, "DigitizedHeadPoints")
     if (coils := _three(labelled, _COILS)) is not None:
         to_head = _frame_of(coils)
-    elif (own := _three(labelled)) is not None:
-        to_head = np.linalg.inv(match_fiducials(HeadPoints(landmarks, points), own))
+    elif (marked := _three(labelled)) is not None:
+        to_head = np.linalg.inv(match_fiducials(HeadPoints(landmarks, points), marked))
     elif system in _X_TO_THE_NOSE:
         to_head = _from_ctf_axes(fiducials)
     elif system in _Y_TO_THE_NOSE:

@@ -1,8 +1,9 @@
-"""A subject's skull, scalp and landmarks: its own, or the template's fitted to its cortex.
+"""A subject's skull, scalp and landmarks: from its MRI, or else fitted from the template.
 
 Everything is in FreeSurfer's surface coordinates ("MRI"), in m.
 """
 
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from hpcconn.anatomy.templates.cortex import (
     vertex_normals,
 )
 from hpcconn.errors import InputError
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
 
 _SCALP_FILES = ("bem/*-head.fif", "bem/outer_skin.surf", "bem/*-head-dense.fif", "surf/lh.seghead")
@@ -49,11 +51,8 @@ def read_scalp(path: Path) -> Surface:
 
 def read_fiducials(path: Path) -> np.ndarray:
     """(LPA, nasion, RPA) by 3, from an MNE fiducials file."""
-    try:
-        with reading(path):
-            points, frame = mne.io.read_fiducials(path)
-    except Exception as error:
-        raise InputError(f"{path} is not a whole fiducials file ({error}). Save it anew.") from None
+    with opening(path, "is not a whole fiducials file ({error}). Save it anew."), reading(path):
+        points, frame = mne.io.read_fiducials(path)
     in_mri = frame == mne.io.constants.FIFF.FIFFV_COORD_MRI
     if not in_mri or sorted(point["ident"] for point in points) != [1, 2, 3]:
         raise InputError(f"{path} must hold the three landmarks in MRI coordinates. Save it anew.")
@@ -93,8 +92,6 @@ def template_to_subject(template: Head, head: Head) -> np.ndarray:
 
 
 def watershed_command(head: Head) -> str:
-    import shlex
-
     folder = head.white[0].parents[1]
     return shlex.join(["mne", "watershed_bem", "-s", folder.name, "-d", str(folder.parent)])
 
@@ -118,7 +115,7 @@ def fitted_inner_skull(template: Head, head: Head) -> Surface:
 
 
 def inner_skull(head: Head, template_head: Head) -> Surface:
-    """The subject's own, or else the template's, fitted to the subject's cortex."""
+    """The subject's inner skull, or else the template's, fitted to the subject's cortex."""
     if head.inner_skull.is_symlink() or head.inner_skull.exists():
         return read_surface(head.inner_skull)
     return fitted_inner_skull(template_head, head)

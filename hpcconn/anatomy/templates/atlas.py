@@ -7,6 +7,7 @@ import numpy as np
 from hpcconn.anatomy.templates.cortex import HEMISPHERES, Both, package_file
 from hpcconn.anatomy.templates.parcel_names import is_cortex
 from hpcconn.errors import InputError, note
+from hpcconn.userfiles.damage import opening
 
 # The medial wall is under a tenth of a hemisphere.
 _MOST_UNLISTED = 0.2
@@ -56,12 +57,8 @@ def read_annotation(paths: Both) -> list[tuple[np.ndarray, list[str]]]:
     """For each hemisphere, the label of every vertex, -1 for none, and the labels' names."""
     both = []
     for path in paths:
-        try:
+        with opening(path, "is not a whole annotation ({error}). Copy it again."):
             both.append(_read_labels(path))
-        except Exception as error:
-            raise InputError(
-                f"{path} is not a whole annotation ({error}). Copy it again."
-            ) from None
         if (both[-1][0] < 0).all():
             raise InputError(f"{path} gives no vertex a label of its table. Get the atlas anew.")
     return both
@@ -77,23 +74,23 @@ def grid_parcels(
     parcel, names = np.full(len(hemi), -1, np.int32), list[str]()
     read = read_annotation(annotation) if annotation else None
     for side, hemisphere in enumerate(HEMISPHERES):
-        own = np.flatnonzero(hemi == side)
+        on_side = np.flatnonzero(hemi == side)
         if read:
-            labels, known = read[side][0][vertex[own]], read[side][1]
+            labels, known = read[side][0][vertex[on_side]], read[side][1]
         else:
-            labels = geometric_parcels(inflated[own] * [1 - 2 * side, 1, 1])
+            labels = geometric_parcels(inflated[on_side] * [1 - 2 * side, 1, 1])
             known = [f"part{label + 1:02}" for label in range(labels.max() + 1)]
         for label in sorted(set(labels) - {-1}, key=lambda label: known[label]):
             if is_cortex(known[label]):
-                parcel[own[labels == label]] = len(names)
+                parcel[on_side[labels == label]] = len(names)
                 names.append(f"{known[label]}-{hemisphere}")
     return parcel, names
 
 
-def geometric_parcels(positions: np.ndarray, splits: int = 5) -> np.ndarray:
-    """Labels (source,) of 2**splits equal parts, each halved across its longest extent in turn."""
+def geometric_parcels(positions: np.ndarray) -> np.ndarray:
+    """Labels (source,) of 32 equal parts, each halved across its longest extent in turn."""
     parts = [np.arange(len(positions))]
-    for _ in range(min(splits, int(np.log2(len(positions))))):
+    for _ in range(min(5, int(np.log2(len(positions))))):
         along = [positions[part, np.ptp(positions[part], axis=0).argmax()] for part in parts]
         ordered = [part[np.argsort(x, kind="stable")] for part, x in zip(parts, along, strict=True)]
         parts = [half for part in ordered for half in np.array_split(part, 2)]

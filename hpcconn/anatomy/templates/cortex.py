@@ -7,11 +7,12 @@ from typing import Any
 
 import mne
 import numpy as np
+import scipy
 from pydantic import BaseModel
 
 from hpcconn.errors import InputError
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import missing_file_problem
 
 HEMISPHERES = ("lh", "rh")
 _INNER_SKULL = 1  # its number in a FIF file
@@ -88,9 +89,7 @@ def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
     """
     import nibabel
 
-    if problem := missing_file_problem(path):
-        raise InputError(problem)
-    try:
+    with opening(path, "is not a whole surface file ({error}). Copy it again."):
         if path.suffix == ".fif":
             with reading(path):
                 surface = mne.read_bem_surfaces(path, s_id=layer, on_defects="ignore")
@@ -99,8 +98,6 @@ def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
             vertices, triangles = nibabel.load(path).agg_data()
         else:
             vertices, triangles = nibabel.freesurfer.read_geometry(path)
-    except (ValueError, IndexError, EOFError, RuntimeError, AttributeError) as error:
-        raise InputError(f"{path} is not a whole surface file ({error}). Copy it again.") from None
     return np.array(vertices, np.float64) / 1000, np.array(triangles, np.int32)
 
 
@@ -163,12 +160,10 @@ def morphed_vertices(hemi: np.ndarray, sphere: np.ndarray, registered: Both) -> 
 
     These are the vertices of `mne.morph_source_spaces`, which would sort them.
     """
-    from scipy.spatial import KDTree
-
     morphed = []
     for side, path in enumerate(registered):
         vertices, triangles = read_surface(path)
-        nearest = KDTree(vertices).query(sphere[hemi == side])[1]
+        nearest = scipy.spatial.KDTree(vertices).query(sphere[hemi == side])[1]
         taken = np.zeros(len(vertices), bool)
         for source, vertex in enumerate(nearest):
             if taken[vertex]:
@@ -187,9 +182,7 @@ def source_geometry(
     """Positions and normals (source, 3) of these vertices, in MRI coordinates."""
     positions, normals = np.empty((2, len(vertex), 3))
     for side, path in enumerate(white):
-        surface, own = read_surface(path), hemi == side
-        positions[own], normals[own] = (
-            surface[0][vertex[own]],
-            vertex_normals(*surface)[vertex[own]],
-        )
+        surface, on_side = read_surface(path), hemi == side
+        positions[on_side] = surface[0][vertex[on_side]]
+        normals[on_side] = vertex_normals(*surface)[vertex[on_side]]
     return positions, normals

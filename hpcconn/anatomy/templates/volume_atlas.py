@@ -1,8 +1,8 @@
 """Parcels on a volume grid, from an image of labels and a table of their names."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from hpcconn.anatomy.templates.atlas import geometric_parcels
 from hpcconn.anatomy.templates.cortex import HEMISPHERES
 from hpcconn.anatomy.templates.parcel_names import is_cortex
 from hpcconn.errors import InputError
+from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.textfiles import missing_file_problem, read_rows, read_table, read_text
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
 _NUMBER_COLUMNS = ("index", "id", "label", "value", "number")
 _NOT_GREY_MATTER = re.compile(
-    r"white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm",
-    re.IGNORECASE,
+    r"white.?matter|^wm|ventricle|lat.?vent|^csf|^cc_|vessel|plexus|chiasm", re.IGNORECASE
 )
 _WHOLE = re.compile(r"\d+(\.0*)?", re.ASCII)
 
@@ -27,11 +27,9 @@ def read_label_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
     if problem := missing_file_problem(path):
         raise InputError(f"parcels.atlas: {problem}")
-    try:
+    with opening(path, "is not a whole image ({error}). Copy it again."):
         image = nibabel.load(path)
         labels = np.asarray(image.dataobj)
-    except Exception as error:
-        raise InputError(f"{path} is not a whole image ({error}). Copy it again.") from None
     labels = np.nan_to_num(labels[..., 0] if labels.shape[3:] == (1,) else labels)
     if labels.ndim != 3 or np.abs(labels - np.rint(labels)).max() > 1e-3:
         raise InputError(
@@ -67,7 +65,9 @@ def read_label_names(path: Path) -> dict[int, str]:
     return names
 
 
-def _labels_at_sources(template: Any, labels: np.ndarray, affine: np.ndarray) -> np.ndarray:
+def _labels_at_sources(
+    template: Mapping[str, np.ndarray], labels: np.ndarray, affine: np.ndarray
+) -> np.ndarray:
     """The label (source,) at each source or, where there is none, the nearest in its voxel."""
     from nibabel.affines import apply_affine
 
@@ -84,7 +84,7 @@ def _labels_at_sources(template: Any, labels: np.ndarray, affine: np.ndarray) ->
 
 
 def _from_image(
-    template: Any, image: Path, table: Path | None
+    template: Mapping[str, np.ndarray], image: Path, table: Path | None
 ) -> tuple[np.ndarray, dict[int, str]]:
     labels, affine = read_label_image(image)
     present = np.unique(labels[labels > 0]).tolist()
@@ -102,16 +102,18 @@ def _from_image(
     return found, names
 
 
-def _from_geometry(template: Any) -> tuple[np.ndarray, dict[int, str]]:
+def _from_geometry(template: Mapping[str, np.ndarray]) -> tuple[np.ndarray, dict[int, str]]:
     found = np.zeros(len(template["hemi"]), np.int32)
     for side in range(2):
-        own = template["hemi"] == side
-        mirrored = template["position"][own] * [1 - 2 * side, 1, 1]
-        found[own] = 1 + 32 * side + geometric_parcels(mirrored)
+        on_side = template["hemi"] == side
+        mirrored = template["position"][on_side] * [1 - 2 * side, 1, 1]
+        found[on_side] = 1 + 32 * side + geometric_parcels(mirrored)
     return found, {1 + n: f"part{n % 32 + 1:02}-{HEMISPHERES[n // 32]}" for n in range(64)}
 
 
-def volume_parcels(template: Any, image: Path | None, table: Path | None) -> dict[str, Any]:
+def volume_parcels(
+    template: Mapping[str, np.ndarray], image: Path | None, table: Path | None
+) -> dict[str, np.ndarray | list[str]]:
     """Each source's `parcel`, -1 for none, and the `names` of the parcels that have sources.
 
     Without an `image`, each half of the grid is cut into 32 equal parts.

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hpcconn.errors import InputError
 from hpcconn.methods.inverse.beamformer import regularized_inverse
@@ -80,11 +81,11 @@ class Filters:
 
     def strip(self, rows: slice, columns: slice, metrics: Sequence[TileMetric]) -> np.ndarray:
         """Float32 (metric, row, column). The metrics share each tile's products."""
-        own = _read_only(self.vectors[:, rows])
-        n_rows, wanted = own.shape[1], range(self.vectors.shape[1])[columns]
+        of_rows = _read_only(self.vectors[:, rows])
+        n_rows, wanted = of_rows.shape[1], range(self.vectors.shape[1])[columns]
         assert wanted.step == 1
         left = aligned_empty(-(-n_rows // _BLOCK_SOURCES), 3, len(self.rotation), BLOCK_ROWS)
-        _left_factors(own, _read_only(self.rotation), left)
+        _left_factors(of_rows, _read_only(self.rotation), left)
         values = np.empty((len(metrics), n_rows, len(wanted)), np.float32)
         terms = aligned_empty(3, BLOCK_ROWS, WIDTH)
         scratch = aligned_empty(8 * _TILE_ROWS * _TILE_COLUMNS)
@@ -114,11 +115,9 @@ def _read_only(array: np.ndarray) -> np.ndarray:
 
 def _roots(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R (rank, n) with R R' = `symmetric`, and its left inverse; less any empty directions."""
-    from scipy.linalg import lapack
-
-    root, failed = lapack.dpotrf(symmetric, lower=True)
+    root, failed = scipy.linalg.lapack.dpotrf(symmetric, lower=True)
     if not failed:
-        inverse = lapack.dtrtri(root, lower=True)[0]
+        inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
         if np.linalg.norm(root) * np.linalg.norm(inverse) < 1e6:  # then no direction is empty
             return root, inverse
     values, axes = np.linalg.eigh(symmetric)
@@ -129,11 +128,9 @@ def _roots(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _planes(antisymmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal columns in which the matrix is [[0, S], [-S, 0]], and the diagonal of S."""
-    from scipy.linalg import hessenberg
-
     size = len(antisymmetric)
     # Its Hessenberg form is tridiagonal, and so couples only even axes with odd ones.
-    banded, axes = hessenberg(np.pad(antisymmetric, (0, size % 2)), calc_q=True)
+    banded, axes = scipy.linalg.hessenberg(np.pad(antisymmetric, (0, size % 2)), calc_q=True)
     even, rotation, odd = np.linalg.svd(banded[::2, 1::2])
     return np.hstack([axes[:size, ::2] @ even, axes[:size, 1::2] @ odd.T]), rotation
 
@@ -181,15 +178,13 @@ def _right_factors(vectors: np.ndarray, rotation: np.ndarray, right: np.ndarray)
         for dipole in range(2):
             into = right[panel, dipole]
             for lane in range(WIDTH):
-                own = vectors[dipole, min(panel * WIDTH + lane, vectors.shape[1] - 1)]
-                x, y = own[:n], own[n:]
+                vector = vectors[dipole, min(panel * WIDTH + lane, vectors.shape[1] - 1)]
+                x, y = vector[:n], vector[n:]
                 for k in range(n):
                     into[1, k, lane], into[2, k, lane] = y[k], x[k]
             for k in range(n):
-                x_lanes, y_lanes = (
-                    load(into, (2 * n + k) * WIDTH, WIDTH),
-                    load(into, (n + k) * WIDTH, WIDTH),
-                )
+                x_lanes = load(into, (2 * n + k) * WIDTH, WIDTH)
+                y_lanes = load(into, (n + k) * WIDTH, WIDTH)
                 store(into, k * WIDTH, x_lanes + rotation[k] * y_lanes, 0, WIDTH)
 
 
@@ -212,10 +207,8 @@ def _multiply(
                     at_right = (3 * (2 * panel + dipole) + term) * n * WIDTH
                     multiply_block(left, at_left, right, at_right, n, terms, term * size)
                 for line in range(min(BLOCK_ROWS, 2 * n_rows - block * BLOCK_ROWS)):
-                    row, shared = (
-                        block * _BLOCK_SOURCES + line // 2,
-                        load(terms, line * WIDTH, WIDTH),
-                    )
+                    row = block * _BLOCK_SOURCES + line // 2
+                    shared = load(terms, line * WIDTH, WIDTH)
                     for part in range(2):
                         total = shared + load(terms, (1 + part) * size + line * WIDTH, WIDTH)
                         at = (((2 * part + line % 2) * n_rows + row) * 2 + dipole) * n_columns

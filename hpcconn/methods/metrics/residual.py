@@ -1,7 +1,6 @@
 """Residual coherence: what a model of uncoupled sources leaves unexplained between two sources."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +13,9 @@ _TILE_COLUMNS = 256
 _SHRINK = np.float32(2.0**-8)  # `canonical` caps its values at 1, which a residual can exceed
 
 
-def residual_filters(leadfield: np.ndarray, left: np.ndarray, model: np.ndarray) -> dict[str, Any]:
+def residual_filters(
+    leadfield: np.ndarray, left: np.ndarray, model: np.ndarray
+) -> dict[str, np.ndarray]:
     """The sources and what is `left` of the CSD, in coordinates where `model` is the identity.
 
     leadfield: (source, 1 or 2, rank). left: Hermitian, and model: real, both (rank, rank).
@@ -28,17 +29,17 @@ def residual_filters(leadfield: np.ndarray, left: np.ndarray, model: np.ndarray)
     }
 
 
-def _strips(_: Sequence[Metric], filters: Any, __: None) -> StripValues:
+def _strips(_: Sequence[Metric], filters: Mapping[str, np.ndarray], __: None) -> StripValues:
     vectors, residual = filters["vectors"], _SHRINK * filters["residual"]
     rank = vectors.shape[2]
 
     def strip(rows: slice, columns: slice) -> np.ndarray:
-        own, others = vectors[:, rows], vectors[:, columns]
-        left = (own.reshape(-1, rank) @ residual).reshape(-1, rank)
-        values = np.empty((1, own.shape[1], others.shape[1]), np.float32)
-        for offset in range(0, others.shape[1], _TILE_COLUMNS):
-            right = others[:, offset : offset + _TILE_COLUMNS].reshape(-1, rank)
-            canonical((left @ right.T).reshape(2, 2, own.shape[1], 2, -1), values[0], offset)
+        of_rows, of_columns = vectors[:, rows], vectors[:, columns]
+        left = (of_rows.reshape(-1, rank) @ residual).reshape(-1, rank)
+        values = np.empty((1, of_rows.shape[1], of_columns.shape[1]), np.float32)
+        for offset in range(0, of_columns.shape[1], _TILE_COLUMNS):
+            right = of_columns[:, offset : offset + _TILE_COLUMNS].reshape(-1, rank)
+            canonical((left @ right.T).reshape(2, 2, of_rows.shape[1], 2, -1), values[0], offset)
         values /= _SHRINK**2
         return values
 

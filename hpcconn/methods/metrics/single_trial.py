@@ -5,10 +5,10 @@ metric is taken over all samples at one frequency, then averaged over the freque
 signals exist only a block at a time, so memory grows with neither the pairs nor the sources.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import scipy
 
 from hpcconn.methods.metrics.metric import Family, Metric
 from hpcconn.numerics.jit import kernel
@@ -55,7 +55,9 @@ def single_trial_tile(
     return values
 
 
-def _strips(metrics: Sequence[Metric], filters: Any, samples: Any) -> StripValues:
+def _strips(
+    metrics: Sequence[Metric], filters: Mapping[str, np.ndarray], samples: Mapping[str, np.ndarray]
+) -> StripValues:
     names, weights = [metric.name for metric in metrics], filters["weights"]
     return lambda rows, cols: single_trial_tile(
         names, samples.values(), weights[rows], weights[cols]
@@ -64,9 +66,7 @@ def _strips(metrics: Sequence[Metric], filters: Any, samples: Any) -> StripValue
 
 def _gaussian_plv(coherence: np.ndarray) -> np.ndarray:
     """Aydore et al. (2013), for a squared `coherence`."""
-    from scipy.special import hyp2f1
-
-    return np.pi / 4 * np.sqrt(coherence) * hyp2f1(0.5, 0.5, 2, coherence)
+    return np.pi / 4 * np.sqrt(coherence) * scipy.special.hyp2f1(0.5, 0.5, 2, coherence)
 
 
 _FAMILY = Family("trials", "samples", _strips)

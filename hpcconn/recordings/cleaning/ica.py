@@ -13,7 +13,7 @@ from hpcconn.config.preprocessing import IcaSettings
 from hpcconn.errors import InputError
 from hpcconn.recordings.cleaning import fastica
 from hpcconn.recordings.cleaning.artifacts import find_bad_segments
-from hpcconn.recordings.cleaning.components import Description, is_slow
+from hpcconn.recordings.cleaning.components import LOWEST_RATE, Description, is_slow
 from hpcconn.recordings.cleaning.eyes import near_eyes
 from hpcconn.recordings.cleaning.filtering import decimated
 from hpcconn.recordings.cleaning.runs import RunData, channel_matrix, used_columns
@@ -23,7 +23,6 @@ from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.sensors.projectors import projector as projector_of
 
 SHORTEST = 20.0  # s of good data; with less, chance decides what looks like an artifact
-_LOWEST_RATE = 120.0  # Hz
 _MOST_SAMPLES = 60_000
 _BURST_RATIO = 3.0
 _RINGING = 1.0  # s
@@ -138,10 +137,12 @@ def choose_components(
 def _reduce(run: RunData, names: list[str], projector: np.ndarray, forehead: list[str]) -> _Reduced:
     matrix, used = used_columns(projector @ channel_matrix(run.info, run.mixing, names))
     picks = mne.pick_types(run.info, eog=True, ecg=True, exclude="bads")
-    own = channel_matrix(run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks])
-    row_of = {pick: row for pick, row in zip(picks, own.argmax(axis=1), strict=True)}
+    guide_matrix = channel_matrix(
+        run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks]
+    )
+    row_of = {pick: row for pick, row in zip(picks, guide_matrix.argmax(axis=1), strict=True)}
     row_of = {pick: row for pick, row in row_of.items() if np.ptp(run.data[row]) > 0}
-    factor = max(1, int(run.info["sfreq"] // _LOWEST_RATE))
+    factor = max(1, int(run.info["sfreq"] // LOWEST_RATE))
     sfreq = run.info["sfreq"] / factor
     data = decimated((run.data[row] for row in [*used, *row_of.values()]), factor)
     low = 1.0 if run.info["highpass"] < 1 else None
@@ -195,7 +196,7 @@ def _eye_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray
 
 
 def _heart_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray | None:
-    """Those of `ICA.find_bads_ecg` by cross-trial phase statistics."""
+    """The scores that `ICA.find_bads_ecg` gives by cross-trial phase statistics."""
     from mne.preprocessing.ctps_ import ctps
 
     raw, sfreq = run.guides, run.guides.info["sfreq"]

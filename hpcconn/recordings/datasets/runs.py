@@ -9,7 +9,8 @@ from hpcconn.config.study import Study
 from hpcconn.errors import InputError
 from hpcconn.recordings.datasets.bids import Dataset
 from hpcconn.recordings.datasets.overrides import Override, read_overrides, select
-from hpcconn.recordings.formats import bti, cuts
+from hpcconn.recordings.formats import cuts
+from hpcconn.recordings.formats.table import FIF, format_of, native_names
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, run_at, without_later_parts
 from hpcconn.recordings.sensors.electrodes import electrodes_of
 from hpcconn.userfiles.textfiles import channel_key
@@ -58,7 +59,9 @@ def mixed_labels(study: Study, entity: str) -> str | None:
         with suppress(InputError):  # which is reported for that subject
             label = files.entities(runs(study, subject)[0].path).get(entity, "")
             examples.setdefault(files.label_key(entity, label), f"{subject}: {label or 'none'}")
-    shown = [*examples.values()][:4] + ["..."] * (len(examples) > 4)
+    shown = [*examples.values()]
+    if len(shown) > 4:
+        shown[4:] = ["..."]
     return ", ".join(shown) if len(examples) > 1 else None
 
 
@@ -89,12 +92,12 @@ def _choose(study: Study, subject: str) -> tuple[list[Run], list[Override]]:
 
 
 def _with_names_as_read(overrides: list[Override], recording: Path) -> list[Override]:
-    """Channels may be given by 4D's own names."""
+    """Channels may be given by the names that a 4D system gives them."""
     names: dict[str, str] = {}
     if any(each.type == "channel" for each in overrides):
         # Inspecting the recording says why it cannot be read.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            names = bti.native_names(recording)
+            names = native_names(recording)
     return [
         each.model_copy(update={"name": names.get(channel_key(each.name), each.name)})
         if each.type == "channel"
@@ -159,7 +162,7 @@ def _with_cuts(study: Study, recording: Run) -> Run:
     }
     events = tuple(name for name in cuts.AMBIGUOUS_NAMES if name in tags)
     # A FIF file keeps its annotations, and an original's table is not timed by its derivative.
-    is_fif = recording.path.name.lower().endswith((".fif", ".fif.gz"))
+    is_fif = format_of(recording.path) is FIF
     times: tuple[float, ...] = ()
     if recording.events and recording.electrodes and not is_fif and not recording.original:
         with suppress(InputError):  # which reading the events reports

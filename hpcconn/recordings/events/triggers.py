@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from hpcconn.errors import InputError, note
-from hpcconn.recordings.formats import bti
+from hpcconn.recordings.formats.table import as_read
 from hpcconn.recordings.raw import find_channel
 
 _USUAL_TRIGGERS = ("STI101", "STI 101", "STI 014", "STI014", "UPPT001", "TRIGGER")
@@ -24,9 +24,7 @@ _HELD_RATIO = 2  # steps down to a code for each return to idling
 
 def trigger_channel(path: Path, raw: mne.io.BaseRaw, name: str | None) -> str:
     if name:
-        return find_channel(
-            bti.as_read(name, path), raw.ch_names, f"epochs.trigger_channel, {path}"
-        )
+        return find_channel(as_read(name, path), raw.ch_names, f"epochs.trigger_channel, {path}")
     present = [raw.ch_names[index] for index in mne.pick_types(raw.info, stim=True, exclude=())]
     usual = [each for each in _USUAL_TRIGGERS if each in raw.ch_names]
     if usual or len(present) == 1:
@@ -136,21 +134,21 @@ def check_hidden_codes(
     """Look for `used` codes that came together with other bits, and so read as another code.
 
     Bits above the port's that were already on are a held button. Any others may be part of a
-    code of its own, as are those that the user has `named`.
+    separate code, as are the codes that the user has `named`.
     """
     hidden: Counter[tuple[int, int]] = Counter()
     is_button = False
     for _, before, code in steps.tolist():
         if code in used or code in named:
             continue
-        if before < code and before & code and (own := code & ~before) in used:
-            hidden[own, code] += 1
+        if before < code and before & code and (meant := code & ~before) in used:
+            hidden[meant, code] += 1
             is_button |= not before & code & _PORT_BITS and max(used) <= _PORT_BITS
-        elif (own := code & _PORT_BITS) in used and before & _PORT_BITS != own:
-            hidden[own, code] += 1
+        elif (meant := code & _PORT_BITS) in used and before & _PORT_BITS != meant:
+            hidden[meant, code] += 1
     if not hidden:
         return
-    examples = ", ".join(f"{own} as {code}" for (own, code), _ in hidden.most_common(3))
+    examples = ", ".join(f"{meant} as {code}" for (meant, code), _ in hidden.most_common(3))
     found = (
         f"{path}: {hidden.total()} of the conditions' triggers came while other bits were on, and "
         f"read as other codes ({examples})"

@@ -14,6 +14,7 @@ import numpy as np
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import cuts, matlab, renamed
 from hpcconn.recordings.formats.epoched import EpochsFile, samples_or_apart
+from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.damage import file_problem, truncated
 from hpcconn.userfiles.reader_warnings import reading
 
@@ -25,15 +26,14 @@ _FIELDS = (
 # The lists in EEG.reject that mark whole epochs, by hand or by one of EEGLAB's methods
 _MARKS = re.compile(r"(ica)?rej(manual|thresh|const|jp|kurt|freq|global)")
 
-Dataset = dict[str, Any]
 
-
-def _read_dataset(path: Path) -> Dataset:
+def _read_dataset(path: Path) -> Struct:
     """The fields of the struct EEG. Since 2021, EEGLAB saves them as separate variables."""
     from pymatreader import whosmat
 
     has_file_name = any(name == "data" and kind == "char" for name, _, kind in whosmat(path))
-    content = matlab.read_variables(path, ["EEG", *_FIELDS, *["data"] * has_file_name])
+    fields = [*_FIELDS, "data"] if has_file_name else _FIELDS
+    content = matlab.read_variables(path, ["EEG", *fields])
     while "EEG" in content:
         content = content["EEG"]
     if "srate" not in content:
@@ -43,7 +43,7 @@ def _read_dataset(path: Path) -> Dataset:
     return content
 
 
-def _column(dataset: Dataset, structs: str, field: str) -> list[Any]:
+def _column(dataset: Struct, structs: str, field: str) -> list[Any]:
     """One field of an array of structs, such as EEG.event."""
     array = dataset.get(structs)
     if isinstance(array, list):
@@ -58,16 +58,16 @@ def _number(value: Any) -> float:
 
 def parts(path: Path) -> tuple[Path, ...]:
     """The files that may hold the samples. The dataset is opened only where it may name another."""
-    own = path.with_suffix(".fdt")
-    if not own.exists() and path.is_file() and any(path.parent.glob("*.fdt")):
+    namesake = path.with_suffix(".fdt")
+    if not namesake.exists() and path.is_file() and any(path.parent.glob("*.fdt")):
         with suppress(Exception):  # opening the recording says why it cannot be read
-            if (stated := _read_dataset(path)["data"]) and path.parent / stated != own:
-                return own, path.parent / stated
-    return (own,)
+            if (stated := _read_dataset(path)["data"]) and path.parent / stated != namesake:
+                return namesake, path.parent / stated
+    return (namesake,)
 
 
 @contextmanager
-def _with_its_samples(path: Path, dataset: Dataset) -> Iterator[tuple[Path, Path]]:
+def _with_its_samples(path: Path, dataset: Struct) -> Iterator[tuple[Path, Path]]:
     """A path of the dataset from which MNE reads the right samples, and the file that has them."""
     if not (stated := dataset["data"]) or stated.lower().endswith(".set"):
         yield path, path
@@ -108,7 +108,9 @@ def read(path: Path) -> mne.io.BaseRaw:
     return raw
 
 
-def _drop_turned_positions(recording: Any, path: Path, dataset: Dataset) -> None:
+def _drop_turned_positions(
+    recording: mne.io.BaseRaw | mne.BaseEpochs, path: Path, dataset: Struct
+) -> None:
     """MNE takes the nose to point along x, whatever the file says."""
     about = dataset.get("chaninfo")
     nose = str(about.get("nosedir", "")).upper() if isinstance(about, dict) else ""
@@ -131,8 +133,7 @@ def read_epochs(path: Path) -> EpochsFile:
     types, times = _events_of_epochs(dataset, count, matlab.is_hdf5(path))
     locked = _locking_events(times, 1000 / epochs.info["sfreq"])
     names = [
-        list(dict.fromkeys(own[at] for at in found))
-        for own, found in zip(types, locked, strict=True)
+        list(dict.fromkeys(types[epoch][at] for at in locked[epoch])) for epoch in range(count)
     ]
     if any(types) and (unlocked := names.count([])):
         note(
@@ -151,52 +152,50 @@ def read_epochs(path: Path) -> EpochsFile:
             "are left out"
         )
     first, last = 1000 * epochs.times[[0, -1]]
-    is_cut = np.array(
-        [
-            any(cuts.names_a_cut(name) and first < ms < last for name, ms in zip(*own, strict=True))
-            for own in zip(types, times, strict=True)
-        ]
-    )
+    is_cut = np.zeros(count, bool)
+    for epoch in range(count):
+        events = zip(types[epoch], times[epoch], strict=True)
+        is_cut[epoch] = any(cuts.names_a_cut(name) and first < ms < last for name, ms in events)
     if is_cut.any():
         note(f"{is_cut.sum()} of the {count} epochs of {path} span a boundary, and are left out")
     return EpochsFile(
         epochs,
-        [own or [NO_EVENT] for own in names],
+        [each or [NO_EVENT] for each in names],
         samples_or_apart(_original_samples(dataset, locked), count, length),
         np.flatnonzero(~is_marked & ~is_cut),
     )
 
 
 def _events_of_epochs(
-    dataset: Dataset, count: int, is_hdf5: bool
+    dataset: Struct, count: int, is_hdf5: bool
 ) -> tuple[list[list[str]], list[np.ndarray]]:
     """For each epoch, the types of the events within it, and their times (event,) in ms."""
     types, times = (_column(dataset, "epoch", field) for field in ("eventtype", "eventlatency"))
     if len(types) != count:
         return [[]] * count, [np.empty(0)] * count
     spell = matlab.as_name if is_hdf5 else str
-    names = [[spell(name) for name in matlab.as_list(own)] for own in types]
+    names = [[spell(name) for name in matlab.as_list(of_epoch)] for of_epoch in types]
     if len(times) != count:
-        return names, [np.full(len(own), np.nan) for own in names]
-    return names, [np.array([_number(ms) for ms in matlab.as_list(own)]) for own in times]
+        return names, [np.full(len(of_epoch), np.nan) for of_epoch in names]
+    return names, [np.array([_number(ms) for ms in matlab.as_list(of_epoch)]) for of_epoch in times]
 
 
 def _locking_events(times: list[np.ndarray], step: float) -> list[np.ndarray]:
     """For each epoch, the indices of its events at time zero. `step` is a sample in ms."""
     locked = []
-    for own in map(np.abs, times):
+    for events in map(np.abs, times):
         # Latencies are not whole samples, least of all after resampling.
-        is_near = own < 1.001 * step
-        nearest = own[is_near].min(initial=np.inf)
-        locked.append(np.flatnonzero(is_near & (own < nearest + step / 2)))
-    # After a shift of the time axis or a careless export, an epoch's only event is still its own.
-    is_untimed = 2 * sum(len(own) > 0 for own in locked) <= len(times)
-    if is_untimed and all(len(own) == 1 for own in times):
+        is_near = events < 1.001 * step
+        nearest = events[is_near].min(initial=np.inf)
+        locked.append(np.flatnonzero(is_near & (events < nearest + step / 2)))
+    # After a shift of the time axis or a careless export, an epoch's only event still names it.
+    is_untimed = 2 * sum(len(events) > 0 for events in locked) <= len(times)
+    if is_untimed and all(len(events) == 1 for events in times):
         return [np.array([0])] * len(times)
     return locked
 
 
-def _marked_epochs(dataset: Dataset, count: int) -> np.ndarray:
+def _marked_epochs(dataset: Struct, count: int) -> np.ndarray:
     """(epoch,), whether it is marked for rejection. ERPLAB marks epochs and keeps them."""
     lists = dataset.get("reject")
     is_marked = np.zeros(count, bool)
@@ -206,15 +205,13 @@ def _marked_epochs(dataset: Dataset, count: int) -> np.ndarray:
     return is_marked
 
 
-def _original_samples(dataset: Dataset, locked: list[np.ndarray]) -> np.ndarray | None:
+def _original_samples(dataset: Struct, locked: list[np.ndarray]) -> np.ndarray | None:
     """(epoch,), from EEG.urevent. By EEG.event, each epoch would follow on from the last."""
     numbers = _column(dataset, "epoch", "event")
-    originals, latencies = (
-        _column(dataset, "event", "urevent"),
-        _column(dataset, "urevent", "latency"),
-    )
+    originals = _column(dataset, "event", "urevent")
+    latencies = _column(dataset, "urevent", "latency")
     try:
-        events = [int(matlab.as_list(own)[at[0]]) for own, at in zip(numbers, locked, strict=True)]
+        events = [int(matlab.as_list(row)[at[0]]) for row, at in zip(numbers, locked, strict=True)]
         found = [_number(latencies[int(_number(originals[event - 1])) - 1]) for event in events]
     except (IndexError, ValueError, TypeError):  # the links are missing, as in exported datasets
         return None

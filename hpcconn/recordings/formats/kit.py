@@ -14,8 +14,6 @@ from hpcconn.errors import InputError
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import require_files
 
-SUFFIXES = (".con", ".sqd")
-
 
 def companions(path: Path) -> tuple[Path, ...]:
     """The marker files, then the coil file and the head shape; nothing unless all are there."""
@@ -33,29 +31,27 @@ def _beside(path: Path, *patterns: str) -> list[Path]:
         return same_stem
     closeness = {}
     for each in found:
-        own = entities(each)
+        labels = entities(each)
         # mne-bids puts a marker file's run into its acquisition, as in acq-run01pre.
-        if run := re.fullmatch(r"run(\d+)(pre|post)?", own.get("acq", "")):
-            own["run"] = run[1]
-        wanted: dict[str, str | None] = {k: own[k] for k in own.keys() & {"ses", "task", "run"}}
-        if "sub" in own and has_entities(path, wanted | {"sub": own["sub"]}):
+        if run := re.fullmatch(r"run(\d+)(pre|post)?", labels.get("acq", "")):
+            labels["run"] = run[1]
+        wanted: dict[str, str | None] = {
+            k: labels[k] for k in labels.keys() & {"ses", "task", "run"}
+        }
+        if "sub" in labels and has_entities(path, wanted | {"sub": labels["sub"]}):
             closeness[each] = len(wanted) + (
-                "acq" in own and own["acq"] == entities(path).get("acq")
+                "acq" in labels and labels["acq"] == entities(path).get("acq")
             )
     return [each for each, value in closeness.items() if value == max(closeness.values())]
 
 
 def read(path: Path) -> mne.io.BaseRaw:
-    with reading(path):
-        return _read(path)
-
-
-def _read(path: Path) -> mne.io.BaseRaw:
     if not (files := companions(path)):
-        return mne.io.read_raw_kit(path)
+        with reading(path):
+            return mne.io.read_raw_kit(path)
     require_files(*files)
     *markers, coils, shape = files
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, reading(path):
         elp, hsp = _for_mne(coils, ".elp", Path(folder)), _for_mne(shape, ".hsp", Path(folder))
         try:
             return mne.io.read_raw_kit(path, markers, elp, hsp)

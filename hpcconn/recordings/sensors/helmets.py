@@ -1,8 +1,10 @@
 """The sensors that a header describes, and whether two headers describe the same ones."""
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
+from dataclasses import dataclass
+
+import mne
 import numpy as np
 
 from hpcconn.anatomy.forward.coils import coil_type
@@ -29,7 +31,7 @@ class Helmet:
     frames: list[list[float]]
 
 
-def helmet(info: Any, channels: list[str]) -> Helmet:
+def helmet(info: mne.Info, channels: list[str]) -> Helmet:
     by_name = {channel["ch_name"]: channel for channel in info["chs"]}
     sensors, position = [by_name[name] for name in channels], info["dev_head_t"]
     return Helmet(
@@ -41,11 +43,11 @@ def helmet(info: Any, channels: list[str]) -> Helmet:
     )
 
 
-def other_sensors(own: Helmet, other: Helmet) -> str | None:
+def other_sensors(used: Helmet, other: Helmet) -> str | None:
     """How the channels that both have differ in place, direction or kind, if they do."""
     row_of = {channel_key(name): row for row, name in enumerate(other.channels)}
     found = []
-    for name, kind, frame in zip(own.channels, own.coil_types, own.frames, strict=True):
+    for name, kind, frame in zip(used.channels, used.coil_types, used.frames, strict=True):
         if (row := row_of.get(channel_key(name))) is None:
             continue
         shift, *chords = np.linalg.norm(np.subtract(frame, other.frames[row]).reshape(4, 3), axis=1)

@@ -1,9 +1,10 @@
 """Where electrodes lie: by a montage, a table, the recording itself, or their names."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -26,10 +27,15 @@ _WIDEST_GAP = 0.15  # m from an electrode to the next
 
 
 def locate(
-    info: Any, names: list[str], montage: Path | str | None, coordinates: Path | None, where: object
-) -> Any:
+    info: mne.Info,
+    names: list[str],
+    montage: Path | str | None,
+    coordinates: Path | None,
+    where: object,
+) -> mne.channels.DigMontage:
     """A montage in head coordinates, of those electrodes among `names` that have a position."""
-    given, source = _given_layout(info, names, montage, coordinates, where)
+    given, named = _given_layout(info, names, montage, coordinates)
+    source = named or str(where)
     match = caps.recognise(given.places)
     if montage:
         good = [name for name in names if name not in info["bads"]]
@@ -53,9 +59,9 @@ def locate(
 
 
 def _given_layout(
-    info: Any, names: list[str], montage: Path | str | None, coordinates: Path | None, where: object
-) -> tuple[Layout, str]:
-    """The first positions that there are, and what messages call their source."""
+    info: mne.Info, names: list[str], montage: Path | str | None, coordinates: Path | None
+) -> tuple[Layout, str | None]:
+    """The first positions that there are, and the name of their source if not the recording."""
     if isinstance(montage, str):
         return caps.named_cap(montage, names), montage
     if montage:
@@ -70,10 +76,10 @@ def _given_layout(
     names_will_do = stored.keys() <= places_of(names, standard.places).keys()
     if len(stored) < FEWEST or (names_will_do and caps.is_ideal(stored)):
         return standard, BY_NAME
-    return Layout(stored, _recorded_marks(info)), str(where)
+    return Layout(stored, _recorded_marks(info)), None
 
 
-def _recorded_marks(info: Any) -> dict[str, np.ndarray]:
+def _recorded_marks(info: mne.Info) -> dict[str, np.ndarray]:
     montage = info.get_montage() if info["dig"] else None
     return Layout.of(montage).marks if montage else {}
 
