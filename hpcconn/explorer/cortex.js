@@ -15,6 +15,8 @@ const CAMERAS = {
 const CAMERA_DISTANCE = 1.75;
 const HEMISPHERE_GAP = 4;
 const CLICK_SLACK = 5; // pixels; a pointer that moved further has turned the brain
+const DOT_RADIUS = 3; // pixels
+const REACH = 10; // pixels; a source this near is meant by a pointer that is on none
 
 // `place` runs from 0 to 1.
 function colourAt(ramp, place) {
@@ -31,10 +33,28 @@ function sideBySide([x, y, z], hemi) {
   return [x.map((own, i) => own - inner[hemi[i]] + (hemi[i] - 0.5) * HEMISPHERE_GAP), y, z];
 }
 
+// 4 x 4 by columns, as WebGL has it
+const times = (m, v) => v.map((_, i) => m[i] * v[0] + m[4 + i] * v[1] + m[8 + i] * v[2] + m[12 + i] * v[3]);
+
+// The corner that is nearest the pointer, in the first triangle behind it. `seen` is as in `sourceAt`.
+function cornerUnderPointer(seen, {i, j, k}) {
+  const cross = (a, b) => a.x * b.y - a.y * b.x;
+  let [front, corners] = [Infinity, []];
+  i.forEach((_, n) => {
+    const [a, b, c] = [seen[i[n]], seen[j[n]], seen[k[n]]];
+    if (!(a && b && c)) return;
+    const area = cross(b, c) + cross(c, a) + cross(a, b);
+    const [ofA, ofB, ofC] = [cross(b, c) / area, cross(c, a) / area, cross(a, b) / area];
+    const depth = ofA * a.depth + ofB * b.depth + ofC * c.depth;
+    if (Math.min(ofA, ofB, ofC) >= 0 && depth < front) [front, corners] = [depth, [a, b, c]];
+  });
+  return corners.sort((a, b) => a.distance - b.distance)[0];
+}
+
 class Cortex {
   // `onPoint` gets the source under the pointer or null, and `onClick` the source and the event.
   constructor(element, study, onPoint, onClick) {
-    Object.assign(this, {element, study, onPoint, onClick, side: "", folded: false, pointed: null});
+    Object.assign(this, {element, study, onPoint, onClick, side: "", folded: false, hovered: null});
     this.inflated = study.inflated && sideBySide(study.inflated, study.hemi);
     this.picture = {colours: study.hemi.map(() => null), marks: [], lines: []};
     this.camera = this.cameraAt([-0.62, -0.3, 0.72]);
@@ -52,22 +72,48 @@ class Cortex {
   async start() {
     await this.draw();
     this.element.on("plotly_hover", ({points: [point]}) => {
-      this.onPoint(this.pointed = point.data.sources[point.pointNumber]);
+      this.hovered = point.data.sources[point.pointNumber];
     });
     // Each drawing sets the camera, so it must be the one to which the user has turned.
     for (const kind of ["plotly_relayouting", "plotly_relayout"]) {
       this.element.on(kind, (change) => { this.camera = change["scene.camera"] ?? this.camera; });
     }
-    this.element.on("plotly_unhover", () => this.onPoint(this.pointed = null));
+    this.element.on("plotly_unhover", () => { this.hovered = null; });
+    this.element.addEventListener("pointermove", (event) => {
+      if (!event.buttons) this.onPoint(this.sourceAt(event));
+    }, true);
+    this.element.addEventListener("pointerleave", () => this.onPoint(null));
     // Plotly's own click comes when the button goes down, so every turn would be one.
     this.element.addEventListener("pointerdown", (event) => { this.pressed = event; }, true);
     this.element.addEventListener("pointerup", (event) => {
       const {clientX, clientY} = this.pressed ?? {};
       const moved = Math.hypot(event.clientX - clientX, event.clientY - clientY);
-      if (event.button === 0 && moved < CLICK_SLACK && this.pointed !== null) {
-        this.onClick(this.pointed, event);
-      }
+      const source = event.button === 0 && moved < CLICK_SLACK ? this.sourceAt(event) : null;
+      if (source !== null) this.onClick(source, event);
     }, true);
+  }
+
+  // The source under a pointer, or null. Plotly tells it only after a move and a later drawing, so
+  // not for a tap or a quick click. Its matrices are private: without them, its last hover serves.
+  sourceAt({clientX, clientY}) {
+    const scene = this.element._fullLayout?.scene?._scene;
+    const {model, view, projection} = scene?.glplot?.cameraParams ?? {};
+    if (!(model && view && projection && scene.dataScale && scene.glplot.canvas)) return this.hovered;
+    const {left, top, width, height} = scene.glplot.canvas.getBoundingClientRect();
+    const brain = this.element.data[0];
+    // Where each point is drawn, in pixels from the pointer; null if it is behind the camera
+    const seen = brain.sources.map((source) => {
+      const point = [...this.points.map((axis, i) => axis[source] * scene.dataScale[i]), 1];
+      const [across, up, deep, w] = times(projection, times(view, times(model, point)));
+      const x = left + width * (1 + across / w) / 2 - clientX;
+      const y = top + height * (1 - up / w) / 2 - clientY;
+      return deep > -w ? {source, x, y, depth: deep / w, distance: Math.hypot(x, y)} : null;
+    });
+    const near = seen.filter((dot) => dot?.distance < REACH && this.isVisible(dot.source));
+    const gap = (dot) => Math.max(dot.distance, DOT_RADIUS);
+    near.sort((a, b) => gap(a) - gap(b) || a.depth - b.depth);
+    const corner = this.study.triangles && cornerUnderPointer(seen, brain);
+    return (corner || near[0])?.source ?? null;
   }
 
   lookFrom(direction) {

@@ -39,17 +39,24 @@ class Page:
     def text(self, element):
         return self.run("return document.getElementById(arguments[0]).innerText", element)
 
-    def _pointer(self, *actions):
-        self.ask("/actions", actions=[{"type": "pointer", "id": "mouse", "actions": actions}])
+    def _pointer(self, *actions, kind="mouse"):
+        device = {"type": "pointer", "id": kind, "parameters": {"pointerType": kind}}
+        self.ask("/actions", actions=[device | {"actions": actions}])
 
-    def point_at(self, source):
-        x, y = self.run(_PLACE, source)
-        self._pointer(*({"type": "pointerMove", "x": x + step, "y": y} for step in (2, 0)))
-        self.wait(f"cortex.pointed === {source}")
+    def place(self, source):
+        """Its pixel, once the camera is still."""
+        before = None
+        while (place := self.run(_PLACE, source)) != before:
+            before = place
+            self.settle()
+        return place
 
-    def press(self):
-        """Click where the pointer is."""
-        self._pointer(_DOWN, _UP)
+    def point_at(self, x, y):
+        self._pointer({"type": "pointerMove", "x": x, "y": y, "duration": 0})
+
+    def press(self, x, y, kind="mouse"):
+        """A click or, by "touch", a tap that leaves no time for a hover."""
+        self._pointer({"type": "pointerMove", "x": x, "y": y, "duration": 0}, _DOWN, _UP, kind=kind)
         self.settle()
 
     def drag(self, pixels):

@@ -33,8 +33,7 @@ def test_a_click_on_a_planted_end_finds_the_other(resumed, serve):
         assert page.text("title") == MARKUP
         page.choose("window", 1)
         page.click("//button[.='Left']")
-        page.point_at(left)
-        page.press()
+        page.press(*page.place(left))
         assert results.sources["parcel"].item(left) in page.text("chosen")
         assert page.run("return state.row.values")[right] > 5
         page.choose("show", 1)
@@ -70,6 +69,45 @@ def test_a_click_on_a_planted_end_finds_the_other(resumed, serve):
         assert errors(ask) == []
 
 
+def test_a_tap_takes_the_source_in_front_with_no_hover(finished, serve, tmp_path):
+    left, right = planted_sources(finished)
+    with browser(tmp_path / "profile", SIZE) as ask:
+        page = Page(ask, url := serve(finished).url)
+        page.click("//button[.='Left']")
+        page.run("cortex.element.on('plotly_hover', () => { window.hasHovered = true; })")
+        x, y = page.place(left)
+        page.press(30, y, "touch")  # beside the brain
+        assert page.run("return [state.source, window.hasHovered]") == [None, None]
+        page.press(x, y, "touch")
+        assert page.run("return state.source") == left
+
+        # One hemisphere hides the other, unless it is not shown.
+        page.press(*page.place(right), "touch")
+        assert page.run("return study.hemi[state.source]") == 0
+        page.click("//button[.='Right']")
+        page.press(*page.place(right), "touch")
+        assert page.run("return state.source") == right
+        page.click("//select[@id='side']/option[@value='0']")
+        page.press(*page.place(left), "touch")
+        assert page.run("return study.hemi[state.source]") == 0
+
+        # Plotly finds the same source, and serves if its private matrices are gone.
+        page = Page(ask, url)  # after a touch, Plotly tells of no hover
+        page.click("//button[.='Left']")
+        x, y = page.place(left)
+        page.point_at(x, y)
+        assert page.text("pointed").startswith(f"Source {left},")
+        for _ in range(50):
+            page.point_at(x + 1, y)
+            page.point_at(x, y)
+            page.settle()
+            if page.run("return cortex.hovered") == left:
+                break
+        without = "return cortex.sourceAt.call({...cortex, element: {}}, {})"
+        assert page.run(without) == left
+        assert errors(ask) == []
+
+
 @pytest.mark.long
 def test_a_volume_without_contrasts(folder, serve):
     study = write_study(
@@ -83,8 +121,7 @@ def test_a_volume_without_contrasts(folder, serve):
     with browser(folder / "profile", SIZE) as ask:
         page = Page(ask, serve(results).url)
         page.click("//button[.='Left']")
-        page.point_at(source := int(x.argmin()))
-        page.press()
+        page.press(*page.place(source := int(x.argmin())))
         shown = np.array(page.run("return state.row.values"), float)
         np.testing.assert_allclose(shown, stored_rows(results, source)[0, 0, 0], atol=2e-6)
         assert errors(ask) == []
