@@ -14,9 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.serialize import dumps
 
 # containers/precompile.py fills this folder, with a folder for each of `LEVELS`.
 SHIPPED = Path(__file__).with_name("compiled")
@@ -102,9 +99,13 @@ class _KeyedFiles:
     """
 
     def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.serialize import dumps
+
+        self._compiler_lock, self._dumps = global_compiler_lock, dumps
         self._folder, self._stem = Path(folder), f"{function.__module__}.{function.__name__}"
-        own = Path(__file__)
-        self._sources = [Path(function.__code__.co_filename), own, own.with_name("lanes.py")]
+        here = Path(__file__)
+        self._sources = [Path(function.__code__.co_filename), here, here.with_name("lanes.py")]
         self._turns: list[ExitStack] = []
 
     def _name(self, key: Any) -> str:
@@ -121,7 +122,7 @@ class _KeyedFiles:
         """numba's `compile` loads, or else compiles and saves. End the turn however that ends."""
 
         def in_turn(signature: Any) -> Any:
-            with global_compiler_lock, ExitStack() as turn:
+            with self._compiler_lock, ExitStack() as turn:
                 self._turns.append(turn)
                 turn.callback(self._turns.pop)
                 return compile_(signature)
@@ -139,7 +140,8 @@ class _KeyedFiles:
     def save(self, key: Any, compiled: Any) -> None:
         if not _saving:
             return
-        content, temporary = dumps(compiled), self._folder / f"{self._stem}-{uuid.uuid4().hex}.tmp"
+        content = self._dumps(compiled)
+        temporary = self._folder / f"{self._stem}-{uuid.uuid4().hex}.tmp"
         with suppress(OSError):  # a full home folder only costs the time to compile again
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
             temporary.replace(self._folder / self._name(key))
@@ -155,18 +157,6 @@ class _KeyedFiles:
 
     def flush(self) -> None:
         """Nothing is ever stale, since the name covers all that the code depends on."""
-
-
-class _Nowhere(caching.InTreeCacheLocator):
-    """The last resort, where no folder can be written: shipped code can still be read."""
-
-    def ensure_cache_path(self) -> None:
-        pass
-
-
-class _ReadOnlyCache(caching.FunctionCache):
-    class _impl_class(caching.CompileResultCacheImpl):
-        _locator_classes = (_Nowhere,)
 
 
 def _use_temporary_folder() -> None:
@@ -186,7 +176,28 @@ def _enable_cache(compiled: Any) -> None:
         _use_temporary_folder()
         compiled.enable_caching()
         return
-    compiled._cache = _ReadOnlyCache(compiled.py_func)
+    from numba.core import caching
+
+    class Nowhere(caching.InTreeCacheLocator):
+        """The last resort, where no folder can be written: shipped code can still be read."""
+
+        def ensure_cache_path(self) -> None:
+            pass
+
+    class ReadOnlyCache(caching.FunctionCache):
+        class _impl_class(caching.CompileResultCacheImpl):
+            _locator_classes = (Nowhere,)
+
+    compiled._cache = ReadOnlyCache(compiled.py_func)
+
+
+def _use_keyed_files(compiled: Any) -> None:
+    """Raises ImportError or AttributeError if numba has renamed a private part of its cache."""
+    _enable_cache(compiled)
+    files = _KeyedFiles(compiled._cache.cache_path, compiled.py_func)
+    del compiled._cache._cache_file  # so that a new name fails here, and is not passed over
+    compiled._cache._cache_file = files
+    compiled.compile = files.taking_turns(compiled.compile)
 
 
 def kernel(fastmath: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -205,12 +216,11 @@ def kernel(fastmath: bool = False, inline: bool = False) -> Callable[[Callable[.
 
     def decorate(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(**options)(function)
-        # Not public in numba: without it, numba's own cache serves, or none.
-        with suppress(AttributeError, RuntimeError):
-            _enable_cache(compiled)
-            files = _KeyedFiles(compiled._cache.cache_path, function)
-            compiled._cache._cache_file = files
-            compiled.compile = files.taking_turns(compiled.compile)
+        try:
+            _use_keyed_files(compiled)
+        except (ImportError, AttributeError, RuntimeError):
+            # Each process then compiles for itself, since ranks cannot share numba's own cache.
+            compiled = numba.njit(**options)(function)
         KERNELS[f"{function.__module__}.{function.__name__}"] = compiled
         return compiled
 

@@ -7,24 +7,25 @@ contiguous float32, and are indexed as if flat. No index is checked.
 
 import math
 import operator
+import platform
 from collections.abc import Callable
 from itertools import product
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
 def _register_file() -> tuple[int, int]:
     """The floats in a vector register, and the number of those registers."""
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
-    if not triple.startswith("x86"):
+    if platform.machine() != "x86_64":
         return 4, 32
+    features = config.CPU_FEATURES  # NUMBA_CPU_FEATURES, to compile for another CPU
+    if features is None:
+        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
     return (16, 32) if "+avx512f" in features.split(",") else (8, 16)
 
 
@@ -88,10 +89,9 @@ def _call(builder: Any, name: str, *vectors: Any) -> Any:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    @infer_global(function)
-    class Typing(AbstractTemplate):
-        def generic(self, kinds: Any, _: Any) -> Any:
-            return _lanes(*kinds) if _lanes in kinds else None
+    @type_callable(function)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: _lanes if _lanes in (left, right) else None
 
     lower = _lanewise(
         lambda builder, *both: getattr(builder, instruction)(*both, flags=["contract"])

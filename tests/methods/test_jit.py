@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from hpcconn.numerics import jit
+from hpcconn.numerics import jit, lanes
 
 SCRIPT = """
 from hpcconn.numerics.jit import kernel
@@ -126,6 +126,37 @@ def test_shipped_code_is_loaded_where_no_folder_can_be_written(cached, tmp_path,
     monkeypatch.setattr(jit, "level_of", lambda _: model)
     jit.ship(f"{triple.__module__}.triple", (jit.numba.int64,))
     cached.unlink()
-    monkeypatch.setattr(jit.caching.CacheImpl, "_locator_classes", [])
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     monkeypatch.setattr(jit, "_use_temporary_folder", lambda: None)
     assert hits_in_new_kernel() == 1
+
+
+@pytest.mark.parametrize(
+    "gone", ["numba.core.serialize", "numba.core.compiler_lock", "_cache_file"]
+)
+def test_without_a_private_name_of_numba_kernels_compile_in_memory(gone, cached, monkeypatch):
+    cached.unlink()
+    enable_cache = jit._enable_cache
+
+    def renamed(compiled):
+        enable_cache(compiled)
+        del compiled._cache._cache_file
+
+    with monkeypatch.context() as patch:
+        if gone == "_cache_file":
+            patch.setattr(jit, "_enable_cache", renamed)
+        else:
+            patch.setitem(sys.modules, gone, None)
+        compiled = jit.kernel()(triple)
+    assert compiled(2) == 6
+    assert list(cached.parent.iterdir()) == []
+
+
+def test_the_lanes_are_those_of_the_cpu_that_numba_compiles_for(monkeypatch):
+    triple_name, _, features = jit.kernel()(triple).targetctx.codegen().magic_tuple()
+    if not triple_name.startswith("x86"):
+        pytest.skip("only x86 has several widths")
+    assert (48 if "+avx512f" in features.split(",") else 24) == lanes.WIDTH
+    for level, expected in zip(jit.LEVELS.values(), [(8, 16), (16, 32)], strict=True):
+        monkeypatch.setattr(jit.numba.config, "CPU_FEATURES", ",".join(level))
+        assert lanes._register_file() == expected

@@ -68,6 +68,31 @@ def solve(model: Any) -> dict[str, np.ndarray]:
     return items
 
 
+def _onto_surface(points: np.ndarray, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `points` (point, 3), the (point, 3) corners of its triangle, and their shares.
+
+    The triangle is the one that MNE's forward models take. Their distance to a triangle's side
+    counts the product of the two sides once, where the true distance counts it twice.
+    """
+    first, second, third = surface[0][surface[1].T].astype(float)
+    u, v = second - first, third - first
+    uu, vv, uv = np.vecdot(u, u), np.vecdot(v, v), np.vecdot(u, v)
+    normal = np.cross(u, v)
+    axes = np.stack([u, v, normal / np.linalg.norm(normal, axis=1, keepdims=True)], axis=-1)
+    to_axes, corners, shares = np.linalg.inv(axes), [], []
+    for point in points:
+        p, q, height = np.einsum("tij,tj->it", to_axes, point - first)
+        along_u, along_v = np.clip([p + q * uv / uu / 2, q + p * uv / vv / 2], 0, 1)
+        across = np.clip(((uu - uv / 2) * (1 - p) + (vv - uv / 2) * q) / (uu + vv - uv), 0, 1)
+        dp, dq = np.array([[p - along_u, p, p - 1 + across], [q, q - along_v, q - across]])
+        aside = np.min(dp**2 * uu + dq**2 * vv + dp * dq * uv, axis=0)
+        is_above = (p >= 0) & (q >= 0) & (p + q < 1)
+        nearest = np.argmin(height**2 + np.where(is_above, 0, aside))
+        corners.append(surface[1][nearest])
+        shares.append([1 - p[nearest] - q[nearest], p[nearest], q[nearest]])
+    return np.array(corners), np.array(shares)
+
+
 def electrode_leadfield(
     solved: Mapping[str, Any], electrodes: np.ndarray, trans: np.ndarray, sources: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -76,14 +101,11 @@ def electrode_leadfield(
     `electrodes` (electrode, 3) and the dipoles' axes are in head coordinates, to which `trans`
     (4, 4) leads. Electrodes are moved onto the scalp. The potentials have no reference yet.
     """
-    # Not public, but which triangle serves an electrode above an edge is MNE's own convention.
-    from mne.surface import _project_onto_surface
-
     vertices = [solved[f"vertices{number}"] for number in range(3)]
-    scalp = {"rr": vertices[2], "tris": solved["triangles2"]}
+    scalp = vertices[2], solved["triangles2"]
     to_mri = np.linalg.inv(trans)
-    shares, triangle = _project_onto_surface(mne.transforms.apply_trans(to_mri, electrodes), scalp)
-    weights = np.einsum("ec,ecv->ve", shares, solved["solution"][scalp["tris"][triangle]])
+    corners, shares = _onto_surface(mne.transforms.apply_trans(to_mri, electrodes), scalp)
+    weights = np.einsum("ec,ecv->ve", shares, solved["solution"][corners])
     within = np.flatnonzero(inside(vertices[0], solved["triangles0"], sources)).astype(np.int32)
     fields = dipole_sums(sources[within], np.vstack(vertices), weights.astype(np.float32))
     return within, to_mri[:3, :3].T @ fields

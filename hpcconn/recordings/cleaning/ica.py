@@ -196,8 +196,6 @@ def _eye_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray
 
 def _heart_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray | None:
     """Those of `ICA.find_bads_ecg` by cross-trial phase statistics."""
-    from mne.preprocessing.ctps_ import ctps
-
     raw, sfreq = run.guides, run.guides.info["sfreq"]
     if has_ecg := "ecg" in raw:
         guide = raw.ch_names[mne.pick_types(raw.info, ecg=True)[0]]
@@ -217,10 +215,24 @@ def _heart_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarr
     if len(epochs) < 10:
         return None
     samples = epochs.events[:, :1] + np.rint(epochs.times * sfreq).astype(int)
-    scores = ctps(sources[:, samples].transpose(1, 0, 2))[1].max(axis=1)
+    scores = _phase_locking(sources[:, samples]).max(axis=1)
     # By chance, the largest score over components and times is about 7 / beats.
     least = max(12 / len(epochs), 0 if has_ecg else _UNGUIDED_THRESHOLD)
     return np.where(scores > least, scores, 0)
+
+
+def _phase_locking(beats: np.ndarray) -> np.ndarray:
+    """(component, time) of (component, beat, time): Kuiper's test of the phases, from 0 to 1.
+
+    This is the normalised significance of Dammers et al. (2008), as MNE computes it.
+    """
+    n = beats.shape[1]
+    phases = np.sort((np.angle(scipy.signal.hilbert(beats)) + np.pi) / (2 * np.pi), axis=1)
+    kuiper = np.ptp(phases - np.arange(n)[:, None] / n, axis=1) + 1 / n
+    scaled = (np.sqrt(n) + 0.155 + 0.24 / np.sqrt(n)) * kuiper
+    terms = (np.arange(1, 101) * scaled[..., None]) ** 2
+    log_p = scipy.special.logsumexp(-2 * terms, b=8 * terms - 2, axis=-1)
+    return np.where(scaled < 0.4, 0, np.minimum(-log_p / (2 * n), 1))
 
 
 def _pulse(sources: np.ndarray, sfreq: float) -> np.ndarray:
