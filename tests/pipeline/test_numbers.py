@@ -267,15 +267,34 @@ def test_the_power_test_equals_mne(resumed):
         assert found["p_value"][members[0]] == np.mean(null >= abs(t[members].sum()) - 1e-9)
 
 
-def test_power_contrast_is_over_the_baseline(resumed):
-    results = hpcconn.run(write_study(resumed, spectra={"baseline": [-0.4, 0.0]}), workers=0)
-    power, baseline = (
-        results.power().values.mean(axis=0),
-        results.baseline_power().values.mean(axis=0),
+def test_power_contrast_is_over_the_baseline(folder):
+    """Every trial repeats its baseline after the event: times a gain in one condition, and
+    times 1.5 in the other. Whatever the filter, power then grows by the square of that."""
+    gains = {"s01": 2, "s02": 3, "s03": 0.5}
+    events = np.c_[200 * np.arange(60), np.zeros(60, int), np.repeat([1, 2], 30)]
+    for subject, gain in gains.items():
+        epochs = mne.read_epochs(path := folder / f"meg/{subject}-epo.fif")
+        before = epochs.get_data()[:30, :, :50]
+        trials = np.vstack([np.dstack([before, g * before, g * before]) for g in (gain, 1.5)])
+        path.unlink()
+        mne.EpochsArray(trials, epochs.info, events, -0.5, {"coupled": 1, "uncoupled": 2}).save(
+            path
+        )
+    study = write_study(
+        folder,
+        study={"subjects": list(gains)},
+        spectra={"method": "fourier", "baseline": [-0.45, -0.05], "window": [0.05, 0.45]},
+        connectivity={"metrics": []},
+        statistics={"pilot": True},
     )
-    np.testing.assert_allclose(
-        results.power_contrast(average=True), (power[0] - power[1]) / baseline
-    )
+    results = hpcconn.run(study, workers=0)
+    kept, planted = results.sources["kept"].values, np.square([*gains.values()]) - 1.5**2
+    found = results.power_contrast().values[:, 0, kept]
+    np.testing.assert_allclose(found / planted[:, None], 1, rtol=1e-4)
+    # In the grand average, subjects count by their baseline's power.
+    weights = results.baseline_power().values[:, 0, kept]
+    found = results.power_contrast(average=True).values[0, kept]
+    np.testing.assert_allclose(found, planted @ weights / weights.sum(axis=0), atol=1e-4)
 
 
 def test_a_real_recording_agrees_with_conpy_plainly_and_under_mpi(data, tmp_path):
@@ -298,7 +317,7 @@ def test_a_real_recording_agrees_with_conpy_plainly_and_under_mpi(data, tmp_path
             for t in (found, reference)
         )
     )
-    assert np.corrcoef(found.values.ravel()[places], reference["coherence"])[0, 1] > 0.999
+    assert np.corrcoef(found.values.ravel()[places], reference["coherence"])[0, 1] > 0.99999985
     expected = mne.time_frequency.read_csd(str(data / "sample/sample-csd.h5")).mean().get_data()
     np.testing.assert_allclose(results.csd()[0, 0], expected, rtol=1e-6)
     assert "superiorfrontal-lh" in results.parcels().index

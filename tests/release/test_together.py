@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import hpcconn
 from hpcconn.engine import scheduler, signals
@@ -30,15 +31,46 @@ def from_raw(recordings):
     return hpcconn.run(write_everything(recordings[0] / "raw.toml"), workers=0)
 
 
-@pytest.fixture(scope="module")
-def answers(from_raw):
-    return read_everything(from_raw)
-
-
-def test_every_metric_has_every_design(answers):
+def test_every_accessor_answers_for_every_metric_and_design(from_raw):
+    answers = read_everything(from_raw)
     for accessor in ("bundles", "parcels", "degree", "parcel_test", "bundle_means"):
         for design in DESIGNS:
             assert {f"{accessor} {design} gamma {metric}" for metric in METRICS} <= set(answers)
+
+
+def t_by_scipy(design, values):
+    """`values` is (subject, condition, ...). The subjects' columns are those of `participants`."""
+    face, scrambled, house = (values.sel(condition=name).values.astype(float) for name in EVENTS)
+    in_a, age = np.arange(5) % 2 == 0, 20 + 17 * np.arange(5) % 40
+    if design == "groups":
+        return stats.ttest_ind(face[in_a], face[~in_a]).statistic
+    if design == "aging":
+        columns, y = np.c_[age, in_a, np.ones(5)], face - house
+        slopes, squares = np.linalg.lstsq(columns, y)[:2]
+        return slopes[0] / np.sqrt(squares / 2 * np.linalg.inv(columns.T @ columns)[0, 0])
+    other = scrambled if design == "faces" else (scrambled + house) / 2
+    return stats.ttest_rel(face, other).statistic
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("metric", METRICS)
+def test_every_metric_has_the_statistic_of_every_design(metric, design, from_raw):
+    by_parcels = from_raw.parcel_connectivity(metric).sel(band="gamma")
+    found = from_raw.parcel_test(design, metric=metric)["t"].values
+    is_tested = np.isfinite(found) & ~np.eye(len(found), dtype=bool)
+    assert is_tested.sum() > 100
+    a, b = (xr.DataArray(each, dims="pair") for each in np.nonzero(is_tested))
+    expected = t_by_scipy(design, by_parcels.isel(parcel_a=a, parcel_b=b))
+    np.testing.assert_allclose(found[is_tested], expected, rtol=1e-3, atol=1e-4)
+
+    # The bundles hold only pairs beyond the threshold, each with its t.
+    values = from_raw.connectivity(metric).sel(band="gamma").compute()
+    ends = zip(values["source_a"].values, values["source_b"].values, strict=True)
+    t_of = dict(zip(ends, t_by_scipy(design, values), strict=True))
+    pairs = from_raw.bundle_pairs(design, metric=metric)
+    expected = [t_of[a, b] for a, b in pairs[["source_a", "source_b"]].to_numpy()]
+    np.testing.assert_allclose(pairs["t"], expected, rtol=1e-3)
+    assert len(pairs) and (pairs["t"].abs() > 3).all()
 
 
 def test_one_tail_does_not_apply_to_directed_pairs(from_raw):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
 import hpcconn
 from hpcconn.methods.inverse.orientations import along_principal_directions
@@ -23,39 +23,34 @@ UNCOUPLED = replace(SMALL, n_subjects=7, coupling={"coupled": 0.0, "uncoupled": 
 
 
 @pytest.mark.parametrize("sees_radial", [False, True])
-def test_the_model_follows_its_formulas(sees_radial):
+def test_the_model_has_the_most_likely_powers(sees_radial, monkeypatch):
+    """Against a general optimiser, which knows the Gaussian likelihood and no rule of updating."""
     rng = np.random.default_rng(0)
     leadfield, samples = rng.normal(size=(9, 3, 12)), rng.normal(size=(12, 40))
     samples += 5 * leadfield[0].T @ rng.normal(size=(3, 40))
     target = samples @ samples.T / 40
     fields = leadfield if sees_radial else along_principal_directions(leadfield)
     sensors = rng.normal(size=(5 * sees_radial, 12))
-    shapes = [np.eye(12), *(np.outer(each, each) for each in sensors)]
-    noise = (
-        np.trace(target) / 2 / (1 + sees_radial) / np.r_[12, [np.sum(sensors**2)] * len(sensors)]
-    )
-    powers = [np.eye(fields.shape[1]) * np.trace(target) / 2 / np.sum(fields**2)] * 9
 
-    def model():
-        sources = sum(f.T @ p @ f for f, p in zip(fields, powers, strict=True))
-        return sources + sum(v * shape for v, shape in zip(noise, shapes, strict=True))
+    def cost(model):
+        return np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, target))
 
-    def updated(field, power):
-        root = linalg.sqrtm(field @ inverse @ field.T)
-        seen = power @ field @ inverse @ target @ inverse @ field.T @ power
-        values, axes = np.linalg.eigh(root @ seen @ root)
-        return linalg.inv(root) @ (axes * np.sqrt(abs(values))) @ axes.T @ linalg.inv(root)
+    def likeliest(patterns):
+        """The best model with one power for each of `patterns` (dipole, channel), and for noise."""
+        parts = [each.T @ each for each in (*patterns, *sensors[:, None], np.eye(12))]
+        fit = optimize.minimize(lambda x: cost(np.tensordot(x**2, parts, 1)), np.ones(len(parts)))
+        return np.tensordot(fit.x**2, parts, 1)
 
-    for _ in range(25):
-        inverse = np.linalg.inv(model())
-        powers = list(map(updated, fields, powers))
-        noise *= np.sqrt(
-            [np.trace(inverse @ target @ inverse @ n) / np.trace(inverse @ n) for n in shapes]
-        )
-    found = uncoupled_model(
-        1e-7 * leadfield, target, sees_radial, sensors if sees_radial else None
-    ).matrix
-    np.testing.assert_allclose(found, model(), atol=1e-4 * target.max())
+    arguments = 1e-7 * leadfield, target, sees_radial, sensors if sees_radial else None
+    early = uncoupled_model(*arguments).matrix
+    monkeypatch.setattr("hpcconn.methods.inverse.uncoupled._ITERATIONS", 1000)
+    found = uncoupled_model(*arguments)
+    np.testing.assert_allclose(linalg.eigvalsh(found.matrix, likeliest(found.sources)), 1, 1e-3)
+    assert 0 < cost(early) - cost(found.matrix) < 0.15  # a run stops early, and loses little
+    assert cost(early) < cost(likeliest(fields)) - 0.3  # the orientations are fitted too
+    # Each source stays within its own dipoles' fields.
+    mixing = found.sources @ np.linalg.pinv(fields)
+    np.testing.assert_allclose(mixing @ fields, found.sources, atol=1e-8)
 
 
 def test_the_model_keeps_powers_and_drops_coupling():
