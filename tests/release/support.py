@@ -1,11 +1,16 @@
 """A study with everything turned on, and a reader of everything that results hold."""
 
+import subprocess
+from pathlib import Path
+
 import mne
+import pytest
 
 from hpcconn.simulation.study import to_toml
 from tests.release.answers import every_answer
 from tests.simulated import raw as simulated
 
+RELEASES = {"1.0": "9aba0a3", "1.1": "6815095"}
 EVENTS = {"face": 1, "scrambled": 2, "house": 3}
 METRICS = ["coherence", "imaginary_coherence", "mim", "psi", "plv", "wpli", "envelope_correlation"]
 DESIGNS = {
@@ -37,6 +42,13 @@ EVERYTHING = {
     },
     "report": {"enabled": False},
 }
+
+
+def from_git(*words):
+    done = subprocess.run(["git", *words], cwd=Path(__file__).parents[2], capture_output=True)
+    if done.returncode:
+        pytest.skip(f"this checkout lacks the history for: git {' '.join(words)}")
+    return done.stdout
 
 
 def write_recordings(folder, n_subjects, n_trials, sfreq=100.0, every=5):

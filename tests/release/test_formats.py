@@ -14,6 +14,9 @@ from tests.release.answers import (
     unpack,
 )
 
+# test_upgrade.py checks which results are warned of.
+pytestmark = pytest.mark.filterwarnings("ignore::hpcconn.results.corrections.OutdatedResults")
+
 
 def changed(version, study, results, only=None):
     """Each recorded call is made as it was, so new accessors and options need no new record."""

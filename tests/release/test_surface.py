@@ -1,15 +1,23 @@
-"""The public surface. A line may be added to surface.txt, and never changed or removed."""
+"""The public surface. surface-N.txt has what release N added, and never changes.
+
+surface.txt has what is not yet released. Running this module renews that file alone.
+"""
 
 import dataclasses
 import inspect
 import json
 from pathlib import Path
 
+import pytest
+
 import hpcconn
 from docs.generate import choices, sections
 from hpcconn.cli import commands
 from hpcconn.export.formats import FORMATS
 from hpcconn.methods.metrics.table import METRICS
+from tests.release.support import RELEASES, from_git
+
+FOLDER = Path(__file__).parent
 
 
 def callable_lines(name, function):
@@ -44,11 +52,32 @@ def surface():
                 yield f"{prefix}.{name}"
 
 
+def lines_of(pattern):
+    return {line for path in FOLDER.glob(pattern) for line in path.read_text().splitlines()}
+
+
+def unreleased():
+    lines, released = list(surface()), lines_of("surface-*.txt")
+    gone = released - set(lines)
+    assert not gone, f"programs rely on these: {sorted(gone)}"
+    return [line for line in lines if line not in released]
+
+
 def test_the_public_surface_is_the_pinned_one():
-    pinned = set(Path(__file__).with_name("surface.txt").read_text().splitlines())
-    assert not pinned - set(surface()), "programs rely on these"
-    assert not set(surface()) - pinned, "these are new: add them, if they are meant to last"
+    assert set(unreleased()) == lines_of("surface.txt"), "if this is meant, run `make generated`"
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_line_of_a_release_was_deleted_by_hand(release):
+    pinned = from_git("show", f"{RELEASES[release]}:tests/release/surface.txt").decode()
+    assert set(pinned.splitlines()) <= lines_of("surface-*.txt")
+
+
+def test_a_released_name_that_is_gone_stops_the_renewal(monkeypatch):
+    monkeypatch.delitem(commands.commands, "demo")
+    with pytest.raises(AssertionError, match="hpcconn demo --workers"):
+        unreleased()
 
 
 if __name__ == "__main__":
-    print("\n".join(surface()))
+    (FOLDER / "surface.txt").write_text("".join(f"{line}\n" for line in unreleased()))

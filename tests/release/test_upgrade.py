@@ -1,12 +1,13 @@
 """Studies that earlier releases ran, opened and run again by this one."""
 
 import io
+import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,10 +18,12 @@ from hpcconn.report.methods_text.references import Citations
 from hpcconn.results.corrections import OutdatedResults
 from tests.eeg import support as eeg
 from tests.eeg.test_cleaning import OLD_KEYS
-from tests.release.support import EVERYTHING, write_everything, write_recordings
+from tests.release import answers
+from tests.release.support import EVERYTHING, RELEASES, from_git, write_everything, write_recordings
 from tests.support import computed_last
 
-ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.filterwarnings("ignore::hpcconn.results.corrections.OutdatedResults")
+
 PAIRED = {"statistics": {"contrasts": {"faces": ["face", "scrambled"]}}}
 STUDIES = {
     "plain": PAIRED,
@@ -36,17 +39,29 @@ STUDIES = {
         "partial_coherence": {"frequencies": [20], "segment": 0.25, "penalties": [0.5]},
     },
 }
+EEG = {"connectivity": {"metrics": []}}
+# A user's program, which also keeps what the release answers about the study "plain"
+PROGRAM = """
+import json, pathlib, sys
+import answers, hpcconn
+
+for name in sys.argv[1:]:
+    hpcconn.run(name + ".toml", workers=0)
+found = list(answers.every_answer(hpcconn.open_results("plain")))
+pathlib.Path("answers.json").write_text(json.dumps(found))
+"""
 
 
-def run_with_release(commit, folder, studies):
-    archive = subprocess.run(["git", "archive", commit, "hpcconn"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this checkout lacks the commit {commit}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+def run_with_release(release, folder, studies):
+    """In one process, since a release compiles its kernels anew. Copies "plain" to "untouched"."""
+    archive = from_git("archive", RELEASES[release], "hpcconn")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    script = f"import hpcconn\nfor name in {list(studies)}: hpcconn.run(name + '.toml', workers=0)"
+    shutil.copy(answers.__file__, folder)
     environment = os.environ | {"PYTHONPATH": str(folder)}
-    subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)
+    words = [sys.executable, "-c", PROGRAM, *studies]
+    subprocess.run(words, cwd=folder, env=environment, check=True)
+    shutil.copytree(folder / "plain", folder / "untouched")
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +72,43 @@ def old(tmp_path_factory):
     (folder / "mine.csv").write_text("subject,type,name,status\n01,component,3,bad\n")
     for name, changes in STUDIES.items():
         write_everything(folder / f"{name}.toml", **changes, study={"output": name})
-    run_with_release("9aba0a3", folder, STUDIES)
+    run_with_release("1.0", folder, STUDIES)
     return folder
+
+
+@pytest.fixture(scope="module")
+def of_1_1(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("of_1_1")
+    write_recordings(folder, 4, 15, sfreq=64.0, every=12)
+    # Each further metric would have the release compile more kernels.
+    changes = PAIRED | {"connectivity": {"metrics": ["coherence"], "parcel_metrics": ["coherence"]}}
+    write_everything(folder / "plain.toml", **changes, study={"output": "plain"})
+    (of_eeg := folder / "eeg").mkdir()
+    eeg.write_fif(of_eeg / "a_raw.fif", eeg.with_artefacts(eeg.voltages()))
+    capped = {"study": {"output": "capped"}, "input": {"montage": "biosemi32"}}
+    eeg.write_study(of_eeg, **EEG, **capped).rename(of_eeg / "capped.toml")
+    eeg.write_study(of_eeg, **EEG)
+    run_with_release("1.1", folder, ["plain", "eeg/study", "eeg/capped"])
+    return folder
+
+
+@pytest.mark.parametrize("release", ["old", "of_1_1"], ids=RELEASES)
+def test_every_call_answers_as_it_did_in_the_release(release, request):
+    folder = request.getfixturevalue(release)
+    results = hpcconn.open_results(folder / "untouched")
+    recorded = json.loads((folder / "answers.json").read_text())
+    assert {"connectivity", "bundles", "power", "seed_test"} <= {name for name, *_ in recorded}
+    for name, arguments, expected in recorded:
+        found = answers.fingerprint(answers.ask(results, name, arguments))
+        assert not answers.differences(expected, found), (name, arguments)
+
+
+def test_meg_of_release_1_1_keeps_its_numbers(of_1_1):
+    after = hpcconn.run(of_1_1 / "plain.toml", workers=0)
+    # These come out the same, so that nothing follows.
+    assert set(computed_last(after)["stage"]) == {"alignment", "epochs"}
+    before = hpcconn.open_results(of_1_1 / "untouched")
+    np.testing.assert_array_equal(after.connectivity(), before.connectivity())
 
 
 def warned(read):
@@ -112,24 +162,19 @@ def test_the_other_corrections(old):
     assert not warned(after.bundle_pairs) + warned(after.partial_coherence)
 
 
-def test_eeg_of_release_1_1(tmp_path):
+def test_eeg_of_release_1_1(of_1_1):
     """Its methods text stays true, the old keys give its numbers, and a named cap is warned of."""
-    eeg.write_fif(tmp_path / "a_raw.fif", eeg.with_artefacts(eeg.voltages()))
-    shared = {"connectivity": {"metrics": []}}
-    capped = {"study": {"output": "capped"}, "input": {"montage": "biosemi32"}}
-    eeg.write_study(tmp_path, **shared, **capped).rename(tmp_path / "capped.toml")
-    eeg.write_study(tmp_path, **shared)
-    run_with_release("6815095", tmp_path, ["study", "capped"])
-    before = hpcconn.open_results(tmp_path / "results")
+    folder = of_1_1 / "eeg"
+    before = hpcconn.open_results(folder / "results")
     assert not warned(before.power)
-    assert "misplace the electrodes" in warned(hpcconn.open_results(tmp_path / "capped").power)
+    assert "misplace the electrodes" in warned(hpcconn.open_results(folder / "capped").power)
     text = " ".join(quality.methods(before, Citations()))
     assert "300 µV" in text and "muscle" not in text and "Bridged" not in text
     power = before.power().copy()
 
-    again = hpcconn.run(eeg.write_study(tmp_path, **shared, preprocessing=OLD_KEYS), workers=0)
+    again = hpcconn.run(eeg.write_study(folder, **EEG, preprocessing=OLD_KEYS), workers=0)
     assert {"continuous", "ica"} <= set(computed_last(again)["stage"])
     np.testing.assert_allclose(again.power(), power, rtol=1e-3)
-    after = hpcconn.run(eeg.write_study(tmp_path, **shared), workers=0)
+    after = hpcconn.run(eeg.write_study(folder, **EEG), workers=0)
     assert after.quality()["bridged_channels"].item() == 2
-    assert not warned(hpcconn.run(tmp_path / "capped.toml", workers=0).power)
+    assert not warned(hpcconn.run(folder / "capped.toml", workers=0).power)
