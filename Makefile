@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: spread install demo site test test-long lint benchmark truth faults real-noise generated test-image
+.PHONY: spread install demo site test test-long test-lowest lint benchmark truth faults real-noise generated test-image
 
 install: .venv/installed
 
@@ -19,6 +19,18 @@ test: install
 test-long: install
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m long
 
+# Exactly the versions that setup.cfg gives as lower bounds
+.venv/lowest/installed: .venv/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
+	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > $(@D)/bounds.txt
+	$(BIN)/uv pip install --quiet --python $(@D) --requirements $(@D)/bounds.txt hypothesis pytest
+	touch $@
+
+# Old libraries use what the new ones beneath them deprecate.
+test-lowest: .venv/lowest/installed
+	.venv/lowest/bin/python -m pytest -W ignore::DeprecationWarning -m 'not long' tests/release/test_together.py \
+		tests/report/test_every_analysis.py::test_a_volume_grid_is_drawn_and_exported_or_refused
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -27,7 +39,7 @@ lint: install
 
 generated: install
 	$(BIN)/python -m tests.release.pins
-	$(BIN)/python -m tests.release.test_surface > tests/release/surface.txt
+	$(BIN)/python -m tests.release.test_surface
 	$(BIN)/python -m docs.generate
 
 site: install

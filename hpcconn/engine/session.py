@@ -28,7 +28,7 @@ from hpcconn.store.journal import Journal
 from hpcconn.store.patience import DISK_FULL, patiently, remove
 from hpcconn.version import __version__
 
-_LIBRARIES = ("mne", "mne-bids", "numpy", "scipy", "numba", "nibabel", "scikit-learn", "mpi4py")
+_LIBRARIES = ("mne", "numpy", "scipy", "numba", "nibabel", "scikit-learn", "mpi4py")
 
 
 @dataclass
