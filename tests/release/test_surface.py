@@ -74,7 +74,8 @@ def test_no_line_of_a_release_was_deleted_by_hand(release):
 
 
 def test_a_released_name_that_is_gone_stops_the_renewal(monkeypatch):
-    monkeypatch.delitem(commands.commands, "demo")
+    others = {name: each for name, each in commands.commands.items() if name != "demo"}
+    monkeypatch.setattr(commands, "commands", others)
     with pytest.raises(AssertionError, match="hpcconn demo --workers"):
         unreleased()
 
