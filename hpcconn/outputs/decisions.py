@@ -7,10 +7,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from hpcconn.outputs.items import JsonObject
 from hpcconn.recordings.trials import ALSO
 from hpcconn.store.arrays import Arrays
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import JsonObject, channel_key
 
 Runs = Mapping[str, Mapping[str, Arrays]]
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 Arguments = dict[str, Any]  # of a task or another call, by keyword
-JsonObject = dict[str, Any]
 NamedItems = Mapping[str, Any]  # a task's items, as stored `Arrays` or in a dictionary
 
 

@@ -8,13 +8,12 @@ from pydantic import BaseModel
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.methods.metrics.table import METRICS
-from hpcconn.outputs.items import JsonObject
 from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.participants import covariate_columns, group_members, read_columns
 from hpcconn.statistics.designs import Design, Permutations, Tail
 from hpcconn.statistics.ratio_designs import AcrossConditions, Variance, between_groups
-from hpcconn.userfiles.textfiles import parse_numbers
+from hpcconn.userfiles.textfiles import JsonObject, parse_numbers
 
 
 class Model(BaseModel, frozen=True):

@@ -10,9 +10,9 @@ import numpy as np
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import note
-from hpcconn.outputs.items import JsonObject
 from hpcconn.recordings.copies import Signature
 from hpcconn.recordings.trials import ALSO, Conditions, matching
+from hpcconn.userfiles.textfiles import JsonObject
 
 _Kind = TypeVar("_Kind")
 _LOWPASS_SLOPE = 1.25  # MNE's filters fall off over a quarter of their frequency

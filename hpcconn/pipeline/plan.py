@@ -10,7 +10,6 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task, with_needs
 from hpcconn.errors import note
-from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import of_recording
 from hpcconn.pipeline import contrasts
 from hpcconn.pipeline.anatomy import forward, grid, head_checks, skull, template, three_layers
@@ -31,6 +30,7 @@ from hpcconn.pipeline.sources import filters, uncoupled
 from hpcconn.pipeline.spectra import baseline, coefficients, csds, trials
 from hpcconn.pipeline.statistics import cautions, confounds, families
 from hpcconn.store.arrays import Arrays
+from hpcconn.userfiles.textfiles import JsonObject
 
 _SHARED_MODULES = (
     *(subjects, raw_files, electrode_limits, sensor_checks, sensors, matching, csd_files),

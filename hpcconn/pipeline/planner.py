@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
-from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known
 from hpcconn.store.arrays import Arrays
+from hpcconn.userfiles.textfiles import JsonObject
 
 # Estimates of disk and memory are made before any recording is opened.
 TYPICAL_CHANNELS = 204

@@ -15,12 +15,12 @@ from hpcconn import outputs as out
 from hpcconn.anatomy.templates.standard_brain import fsaverage_positions, to_mni152
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults
-from hpcconn.outputs.items import JsonObject
 from hpcconn.outputs.output import Output
 from hpcconn.results.labelled import PARCEL_PAIR
 from hpcconn.results.reader import Reader
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.journal import Journal
+from hpcconn.userfiles.textfiles import JsonObject
 
 
 class StoredResults:

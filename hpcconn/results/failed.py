@@ -4,11 +4,12 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import label as task_label
 from hpcconn.outputs.decisions import cleaning_figures, decision_rows
-from hpcconn.outputs.items import JsonObject, NamedItems
+from hpcconn.outputs.items import NamedItems
 from hpcconn.outputs.output import Output
 from hpcconn.recordings.trials import matching
 from hpcconn.results.reader import Reader
 from hpcconn.store.arrays import Arrays
+from hpcconn.userfiles.textfiles import JsonObject
 
 
 def quality_so_far(stored: Reader, subject: str, part: Study) -> NamedItems:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hpcconn.outputs.items import JsonObject
 from hpcconn.statistics.designs import Design
 from hpcconn.store.journal import Journal
+from hpcconn.userfiles.textfiles import JsonObject
 
 
 def upgraded(axes: JsonObject) -> JsonObject:

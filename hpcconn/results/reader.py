@@ -15,7 +15,7 @@ from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
-from hpcconn.outputs.items import Arguments, JsonObject
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
 from hpcconn.results import format_1
 from hpcconn.results.corrections import Correction, OutdatedResults, corrections
@@ -24,6 +24,7 @@ from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal, Name
 from hpcconn.store.published import FileNames
 from hpcconn.store.upkeep import existing_journal
+from hpcconn.userfiles.textfiles import JsonObject
 
 _Results = TypeVar("_Results", bound="_HasReader")
 _Table = TypeVar("_Table", pd.DataFrame, xr.Dataset)

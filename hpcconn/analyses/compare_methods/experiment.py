@@ -11,7 +11,8 @@ from hpcconn.analyses.compare_methods.oscillators import Generator
 from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.errors import InputError
 from hpcconn.methods.inverse.weights import minimum_norm_weights
-from hpcconn.outputs.items import JsonObject, NamedItems
+from hpcconn.outputs.items import NamedItems
+from hpcconn.userfiles.textfiles import JsonObject
 
 COLUMNS = (
     *("pair", "distance", "area", "snr", "coherence", "patch_coherence"),

@@ -13,11 +13,10 @@ import pandas as pd
 from scipy import stats
 
 from hpcconn.analyses.compare_methods.experiment import COLUMNS, MEASURES, SCORES, methods_scored
-from hpcconn.outputs.items import JsonObject
 from hpcconn.report.rendering import plain_matplotlib, template
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.published import Published
-from hpcconn.userfiles.textfiles import write_table
+from hpcconn.userfiles.textfiles import JsonObject, write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

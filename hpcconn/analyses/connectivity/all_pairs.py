@@ -11,13 +11,14 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.numerics.pairs import PairGrid
-from hpcconn.outputs.items import Arguments, JsonObject
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import ComputedValues, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import chunks
 from hpcconn.pipeline.metrics import Matrix, matrices, metric_problems
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import ChunkValues
+from hpcconn.userfiles.textfiles import JsonObject
 
 # What a task receives for `stretches_of`: a stored chunk, or the fields of `ComputedValues`
 Stretches = list[tuple[ChunkValues | Arguments, range]]

@@ -9,11 +9,11 @@ import xarray as xr
 
 from hpcconn.analyses.power.outputs import POWER, POWER_TEST
 from hpcconn.errors import InputError
-from hpcconn.outputs.items import JsonObject
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import narrowed, reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
+from hpcconn.userfiles.textfiles import JsonObject
 
 
 def _slope(values: xr.DataArray, model: JsonObject) -> xr.DataArray:

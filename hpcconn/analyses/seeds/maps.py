@@ -18,7 +18,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
-from hpcconn.outputs.items import Arguments, JsonObject
+from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.metrics import matrices
@@ -29,6 +29,7 @@ from hpcconn.pipeline.spectra.csds import estimator
 from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.store.arrays import Arrays, Items
+from hpcconn.userfiles.textfiles import JsonObject
 
 _SEED_ROWS = 128
 

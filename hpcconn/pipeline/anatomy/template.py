@@ -22,11 +22,11 @@ from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note, note
-from hpcconn.outputs.items import Arguments, JsonObject, NamedItems
+from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.pipeline.facts import TemplateFacts, as_facts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.heads import template_folder
-from hpcconn.userfiles.textfiles import require_files
+from hpcconn.userfiles.textfiles import JsonObject, require_files
 
 _BRAIN_VOLUME = 1.8e-3  # m³
 _NO_ATLAS = "no atlas is in use, so the parcels are derived from the grid's geometry"

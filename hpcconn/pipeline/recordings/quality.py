@@ -9,7 +9,7 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.outputs.decisions import Runs, bad_row, cleaning_figures, decision_rows
-from hpcconn.outputs.items import Arguments, JsonObject
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.datasets.heads import placement, uses_template
@@ -18,6 +18,7 @@ from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import Conditions, Trials, matching
 from hpcconn.store.arrays import Arrays, Items
+from hpcconn.userfiles.textfiles import JsonObject
 
 _SPECTRUM_TRIALS = 30
 _HIGHEST_FREQUENCY = 150.0

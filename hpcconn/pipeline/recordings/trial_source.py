@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError
-from hpcconn.outputs.items import Arguments, JsonObject
+from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.recordings.stored_runs import TrialReader
 from hpcconn.recordings.cleaning.continuous import is_compact
 from hpcconn.recordings.cleaning.electrode_limits import with_repairs
@@ -23,7 +23,7 @@ from hpcconn.recordings.sensors.electrodes import Electrodes, electrodes_of
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import Trials, read_epochs, split_parts
 from hpcconn.store.arrays import Arrays
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import JsonObject, channel_key
 
 _GAP_BETWEEN_RUNS = 10.0  # s, in the trials' onsets
 _GAP_AT_A_CUT = 3  # samples, so that the pieces on its two sides are not joined
