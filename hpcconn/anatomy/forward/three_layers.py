@@ -58,7 +58,7 @@ def checked_model(
 
 
 def solve(model: BemModel) -> dict[str, np.ndarray]:
-    """Each layer's `vertices#` and `triangles#`, and the `solution` for the scalp's vertices.
+    """Each layer's vertices and triangles, numbered, and the `solution` for the scalp's vertices.
 
     Electrodes need none of the other two thirds of the whole solution.
     """
