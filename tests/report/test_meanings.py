@@ -18,6 +18,8 @@ CONTRASTS = {
     "averaged": GROUPS | {"conditions": [["coupled", "uncoupled"]]},
     "adjusted": GROUPS | {"conditions": "coupled", "covariates": ["age"]},
     "interaction": GROUPS | {"conditions": ["coupled", "uncoupled"]},
+    "negated": GROUPS | {"weights": {"coupled": -1}},
+    "uneven": GROUPS | {"weights": {"coupled": 2, "uncoupled": -1}},
     "aging": {"column": "age", "conditions": "coupled"},
 }
 
@@ -48,6 +50,8 @@ def groups(tmp_path_factory):
         ("adjusted", 4),
         ("groups", 4 * 1.02**10),  # the loud are five years older
         ("averaged", 4 * 1.02**10),
+        ("negated", 1 / (4 * 1.02**10)),
+        ("uneven", 4 * 1.02**10),
         ("interaction", 1),
         ("aging", 1.02**2 * 4 ** np.polyfit(AGE, IS_LOUD, 1)[0]),
     ],

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcconn.analyses.power.results import PowerResults, one_contrast, power_test
+from hpcconn.analyses.power.results import PowerResults, is_difference, one_contrast, power_test
 from hpcconn.figures.canvas import band_title, public
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import map_test
@@ -56,21 +56,22 @@ def power_contrast_map(
     part, title = _part(results, band, window, subject)
     values = one_contrast(results, contrast, part.bands[0], reader(part).windows[0], subject)
     asked = stored.study.contrasts[contrast]
-    is_difference = min(stored.contrasts[contrast]["weights"].values()) < 0
+    weights = stored.contrasts[contrast]["weights"]
+    subtracts = len(weights) > 1 and min(weights.values()) < 0
     is_between = bool(asked.column) and not subject
-    if is_between and not is_difference:
+    if is_between and not is_difference(weights):
         unit = "% more power"
     elif stored.study.baseline:
         unit = "% of baseline"
     else:
-        unit = "% of mean power" if is_difference else "Arbitrary units"
+        unit = "% of mean power" if subtracts else "Arbitrary units"
     values = 100 * values if unit.startswith("%") else values
     if is_between:
         groups = " against ".join(asked.groups or ())
         unit += f",\n{groups}" if groups else f",\nfor each unit of {asked.column}"
         title = title[:2]
     return source_maps(
-        results, {"": values}, unit, "Power", contrast, *title, signed=is_difference or is_between
+        results, {"": values}, unit, "Power", contrast, *title, signed=subtracts or is_between
     )
 
 

@@ -16,6 +16,10 @@ from hpcconn.results.tests import MapTest
 from hpcconn.userfiles.textfiles import JsonObject
 
 
+def is_difference(weights: dict[str, float]) -> bool:
+    return bool(np.isclose(sum(weights.values()), 0))
+
+
 def _slope(values: xr.DataArray, model: JsonObject) -> xr.DataArray:
     """The coefficient of the model's predictor in `values` (subject, ...), by least squares."""
     design = np.column_stack([model["predictor"], np.ones(len(values)), *model["covariates"]])
@@ -47,7 +51,8 @@ class PowerResults(SharedResults):
         Without a baseline, a difference is divided by the mean of the compared conditions. With
         `average`, it is the contrast of the grand averages. For a contrast between subjects,
         `average` gives the first group less the second, or the slope on the column, adjusted for
-        the covariates. Where no condition is subtracted, that is a change relative to the power.
+        the covariates. Where the weights do not add up to zero, that is taken on log power, as in
+        the test, and given as a ratio less one: 0.5 is 50% more, and -0.5 is half as much.
         """
         contrast = self._choose("contrast", contrast)
         asked, model = self._reader.study.contrasts[contrast], self._reader.contrasts[contrast]
@@ -55,11 +60,13 @@ class PowerResults(SharedResults):
             raise InputError(f"{contrast} is an F test, which has no one difference. Use power().")
         if not (average and model["predictor"]):
             return self._between_conditions(model["weights"], average)
-        each = self._between_conditions(model["weights"], False).sel(subject=model["subjects"])
-        if min(model["weights"].values()) < 0:
-            return _slope(each, model)
-        # The test is on log power.
-        return xr.apply_ufunc(np.expm1, _slope(xr.apply_ufunc(np.log, each), model))
+        weights, subjects = model["weights"], model["subjects"]
+        if is_difference(weights):
+            return _slope(self._between_conditions(weights, False).sel(subject=subjects), model)
+        power = self.power() / (self.baseline_power() if self._reader.study.baseline else 1)
+        logs = xr.apply_ufunc(np.log, power.sel(subject=subjects, condition=list(weights)))
+        weighted = logs * xr.DataArray(list(weights.values()), dims="condition")
+        return xr.apply_ufunc(np.expm1, _slope(weighted.sum("condition", skipna=False), model))
 
     def _between_conditions(self, weights: dict[str, float], average: bool) -> xr.DataArray:
         power = self.power(average=average).sel(condition=list(weights))
@@ -71,7 +78,7 @@ class PowerResults(SharedResults):
         if self._reader.study.baseline:
             return difference / self.baseline_power(average=average)
         mean = (power * abs(weight)).sum("condition", skipna=False) / abs(weight).sum()
-        return difference / mean if weight.min() < 0 else difference
+        return difference / mean if len(weights) > 1 and weight.min() < 0 else difference
 
     def power_test(
         self, contrast: str | None = None, band: str | None = None, *, window: str | None = None

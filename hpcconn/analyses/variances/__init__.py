@@ -1,4 +1,4 @@
-"""A warning where groups of different sizes differ in variance, in any analysis's values."""
+"""A warning where groups of different sizes differ in variance, in power or in coupling."""
 
 from hpcconn.analyses.record import Analysis
 
