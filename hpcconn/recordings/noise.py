@@ -15,7 +15,7 @@ from hpcconn.recordings.signal_space import good_channels
 from hpcconn.recordings.trials import Trials
 from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key, channels_among, channels_not_among
 
 MOST_MAXWELL_RANK = 99  # of an expansion of order 9; 8 is usual
 _FLOOR = 1e-3  # of the median eigenvalue
@@ -34,7 +34,7 @@ class NoiseCovariance:
 
     def on(self, channels: list[str]) -> np.ndarray:
         row_of = {channel_key(name): row for row, name in enumerate(self.channels)}
-        if absent := [name for name in channels if channel_key(name) not in row_of]:
+        if absent := channels_not_among(channels, self.channels):
             raise InputError(
                 f"{self.what} lacks {len(absent)} of the recording's good channels, such as "
                 f"{absent[0]}. Mark them bad, or name another covariance."
@@ -50,12 +50,6 @@ def filled_dimensions(covariance: np.ndarray) -> int:
     return int(np.sum(power > _EMPTY * power[-1]))
 
 
-def usable_channels(info: mne.Info, kind: str, noise_bads: list[str]) -> list[str]:
-    """The channels of this `kind` that are good in the recording and in the noise."""
-    bad = set(map(channel_key, noise_bads))
-    return [name for name in good_channels(info, kind) if channel_key(name) not in bad]
-
-
 def adapted_header(
     info: mne.Info, kind: str, what: str, bad_channels: list[str], projectors: list[mne.Projection]
 ) -> mne.Info:
@@ -63,8 +57,9 @@ def adapted_header(
 
     Whitening would take those for nearly free of noise, and weigh them most.
     """
-    info, names = info.copy(), usable_channels(info, kind, bad_channels)
-    if lost := [name for name in good_channels(info, kind) if name not in names]:
+    info, good = info.copy(), good_channels(info, kind)
+    names = channels_not_among(good, bad_channels)
+    if lost := channels_among(good, bad_channels):
         if len(names) < max(4, len(lost)):
             raise InputError(f"{what} has {len(lost)} bad channels, which is most. Name another.")
         note(f"{what} has bad channels, which are left out of the analysis: {', '.join(lost)}")

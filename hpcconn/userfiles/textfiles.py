@@ -332,6 +332,18 @@ def channel_key(name: str) -> str:
     return re.sub(r"^([A-Z]+\d+)-\d{3,4}$", r"\1", key)
 
 
+def channels_among(names: Iterable[str], others: Iterable[str]) -> list[str]:
+    """The `names` that are in `others` too, however those are spelt."""
+    keys = set(map(channel_key, others))
+    return [name for name in names if channel_key(name) in keys]
+
+
+def channels_not_among(names: Iterable[str], others: Iterable[str]) -> list[str]:
+    """The `names` that are not in `others` under any spelling."""
+    keys = set(map(channel_key, others))
+    return [name for name in names if channel_key(name) not in keys]
+
+
 def write_table(path: str | Path, frame: "pd.DataFrame") -> None:
     """Write `frame` as UTF-8 TSV, without its index. Missing values become "n/a".
 

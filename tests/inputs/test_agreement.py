@@ -11,7 +11,7 @@ from hpcconn import outputs as out
 from hpcconn.anatomy.templates import cortex
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import Note
-from hpcconn.pipeline.recordings.sensors import channels_in_use, describe_sensors
+from hpcconn.pipeline.recordings.sensors import channels_in_use, describe_sensors, open_noise
 from hpcconn.recordings.cleaning.empty_room import clean_empty_room
 from hpcconn.recordings.cleaning.pooling import align_runs
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, meg_names
@@ -120,7 +120,7 @@ def test_a_covariance_brings_its_bad_channels_and_projectors(active, info, tmp_p
     with pytest.warns(Note, match=f"left out of the analysis: {info['ch_names'][3]}"):
         sensors = describe_sensors([tmp_path / "a-epo.fif"], "grad", None, file)
     assert_whitens_as_mne(sensors, info, covariance)
-    assert channels_in_use(info, "grad", file) == sensors["channels"]
+    assert channels_in_use(info, "grad", open_noise(file)) == sensors["channels"]
 
 
 def test_an_empty_room_brings_its_bad_channels_and_projectors(info, tmp_path, cli):

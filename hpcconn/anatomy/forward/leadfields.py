@@ -28,7 +28,7 @@ from hpcconn.methods.inverse.orientations import sphere_centre
 from hpcconn.numerics.blocks import times_matrix
 from hpcconn.userfiles.damage import opening
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key, channels_not_among
 
 BemModel = list[dict[str, Any]]  # MNE's surfaces, from the outside in
 
@@ -188,8 +188,7 @@ def open_forward(path: Path, channels: list[str]) -> mne.Forward:
         raise InputError(f"{path} must be a free-orientation model of two cortical surfaces.")
     if model["coord_frame"] != mne.io.constants.FIFF.FIFFV_COORD_HEAD:
         raise InputError(f"{path} is not in head coordinates. Make it anew with MNE-Python.")
-    present = {channel_key(name) for name in model["sol"]["row_names"]}
-    if absent := [name for name in channels if channel_key(name) not in present]:
+    if absent := channels_not_among(channels, model["sol"]["row_names"]):
         raise InputError(lacking_channels(path, absent))
     return mne.convert_forward_solution(model, surf_ori=False, copy=False, verbose="error")
 

@@ -41,7 +41,8 @@ from hpcconn.recordings.raw import Run, meg_names, open_run
 from hpcconn.recordings.sensors.helmets import Helmet, helmet, other_sensors
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.userfiles.textfiles import (
-    channel_key,
+    channels_among,
+    channels_not_among,
     missing_file_problem,
     require_files,
     subject_key,
@@ -203,11 +204,6 @@ def _header_file(study: Study, subject: str) -> Path | Run | EegEpochs | None:
     return study.path(pattern, subject=subject) if pattern else None
 
 
-def _among(names: list[str], channels: list[str]) -> list[str]:
-    keys = set(map(channel_key, channels))
-    return [name for name in names if channel_key(name) in keys]
-
-
 def _model_problems(path: str, model: ModelFacts, recorded: Helmet, limit: float) -> Iterator[str]:
     """Why a ready-made model does not fit the sensors of the cleaned data, if it does not."""
     modelled = Helmet(**model.helmet)
@@ -227,7 +223,7 @@ def _model_problems(path: str, model: ModelFacts, recorded: Helmet, limit: float
             yield f"{moved}. {advice}"
         elif distance > _SLIGHT_MOVE:
             note(f"{moved}, which blurs the sources")
-    if marked := _among(model.bad_channels, recorded.channels):
+    if marked := channels_among(model.bad_channels, recorded.channels):
         note(
             f"{path} marks as bad what the recording does not, and what is therefore used: "
             f"{', '.join(marked)}. If they are faulty, mark them in the recording"
@@ -255,7 +251,7 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         coils = np.array(sensors.positions[: len(sensors.channels) - sensors.n_electrodes])
         if len(coils) and (problem := leadfields.helmet_problem(np.array(head.cortex), coils)):
             yield f"{head.placed_by} {problem}. Check the coregistration and head position."
-        if within := _among(head.sensors_in_skull, sensors.channels):
+        if within := channels_among(head.sensors_in_skull, sensors.channels):
             yield (
                 f"{head.placed_by} puts {len(within)} of the sensors inside the skull, such as "
                 f"{within[0]}. Check the coregistration and head position; for a head smaller "
@@ -264,8 +260,8 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         if (model := known.get(ModelFacts, subject)) and sensors.helmet:
             limit = study.preprocessing.max_head_distance
             yield from _model_problems(head.placed_by, model, Helmet(**sensors.helmet), limit)
-        modelled = set(map(channel_key, head.modelled_channels or sensors.channels))
-        if absent := [name for name in sensors.channels if channel_key(name) not in modelled]:
+        modelled = head.modelled_channels or sensors.channels
+        if absent := channels_not_among(sensors.channels, modelled):
             yield leadfields.lacking_channels(head.placed_by, absent)
 
 

@@ -35,7 +35,7 @@ from hpcconn.recordings import signal_space as channels_in
 from hpcconn.recordings.csd import CsdFile, forward_header, read_csd, read_header, with_csd_channels
 from hpcconn.recordings.noise import MOST_MAXWELL_RANK, filled_dimensions
 from hpcconn.store.arrays import Arrays, Items
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channels_not_among
 
 _MANY_SAMPLES = 10**6
 _MAXWELL_RANKS = range(55, 81)
@@ -59,7 +59,8 @@ def describe_csd_sensors(
     from_forward: bool,
 ) -> Items:
     opened, info = _open(files, header, from_forward)
-    names, whitening = channels_in_use(info, channels, noise), open_noise(noise)
+    whitening = open_noise(noise)
+    names = channels_in_use(info, channels, whitening)
     info = with_noise(info, channels, whitening)
     matrix = whitening.on(names) if whitening else None
     return sensor_items(info, names, _covariance(opened, names), _MANY_SAMPLES, rank, matrix)
@@ -129,8 +130,7 @@ def _compare_with_header(
     info = _header(header, from_forward)
     good = channels_in.good_channels(info, kind)
     for file in opened:
-        present = set(map(channel_key, file.channels))
-        if absent := [name for name in good if channel_key(name) not in present]:
+        if absent := channels_not_among(good, file.channels):
             note(
                 f"missing from {file.path}, and so left out of all conditions: {', '.join(absent)}"
             )

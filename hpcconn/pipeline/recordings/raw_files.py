@@ -46,7 +46,7 @@ from hpcconn.recordings.noise import check_covariance
 from hpcconn.recordings.raw import Run, find_channel, note_jumps, open_run, sensor_names
 from hpcconn.recordings.sensors.electrodes import check_voltages, eeg_names
 from hpcconn.recordings.signal_space import ChannelFacts
-from hpcconn.userfiles.textfiles import channel_key, missing_file_problem
+from hpcconn.userfiles.textfiles import channels_not_among, missing_file_problem
 
 _MOST_SSS_RANK = 80
 
@@ -151,10 +151,8 @@ def inspect_runs(
         )
     alignment = align_runs(subject, infos, settings)
     info, filters = pooled_info(list(infos.values()), alignment.position), alignment.maxwell
-    shared = set(map(channel_key, info["ch_names"]))
-    if lost := {
-        n for each in infos.values() for n in sensor_names(each) if channel_key(n) not in shared
-    }:
+    in_any_run = {name for each in infos.values() for name in sensor_names(each)}
+    if lost := channels_not_among(in_any_run, info["ch_names"]):
         note(f"missing from some runs of {subject}, and so left out: {', '.join(sorted(lost))}")
     if "maxwell" in settings.steps and not filters and "grad" in info.get_channel_types():
         note(f"Maxwell filtering is left out where {why_no_maxwell(info)}")

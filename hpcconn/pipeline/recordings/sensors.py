@@ -29,6 +29,7 @@ from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.trials import Conditions, matching
 from hpcconn.store.arrays import Arrays, Items
+from hpcconn.userfiles.textfiles import channels_not_among
 
 # A covariance file, or the empty room's task
 Noise = Path | Arrays | None
@@ -53,10 +54,10 @@ def open_noise(noise: Noise | str) -> NoiseCovariance | None:
     return NoiseCovariance("The empty room", noise["covariance"], noise["channels"], bad, applied)
 
 
-def channels_in_use(info: mne.Info, kind: str, noise: Noise | str) -> list[str]:
+def channels_in_use(info: mne.Info, kind: str, noise: NoiseCovariance | None) -> list[str]:
     """The channels of this `kind` that are good in both the recording and the noise."""
-    opened = open_noise(noise)
-    return noise_in.usable_channels(info, kind, opened.bad_channels if opened else [])
+    good = channels_in.good_channels(info, kind)
+    return channels_not_among(good, noise.bad_channels) if noise else good
 
 
 def with_noise(info: mne.Info, kind: str, noise: NoiseCovariance | None) -> mne.Info:
@@ -105,7 +106,8 @@ def describe_sensors(
     trials = open_trials(recording)
     if conditions and isinstance(recording, dict):
         _require_trials(recording["runs"], conditions)
-    names, opened = channels_in_use(trials.info, channels, noise), open_noise(noise)
+    opened = open_noise(noise)
+    names = channels_in_use(trials.info, channels, opened)
     info = with_noise(trials.info, channels, opened)
     if matched is not None:
         names, rank = in_matched_order(names, matched["channels"]), matched["rank"]

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 
-import mne
 import numpy as np
 from pydantic import BaseModel
 
@@ -23,7 +22,7 @@ from hpcconn.recordings.sensors.electrodes import Electrodes, electrodes_of
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import Trials, read_epochs, split_parts
 from hpcconn.store.arrays import Arrays
-from hpcconn.userfiles.textfiles import JsonObject, channel_key
+from hpcconn.userfiles.textfiles import JsonObject, channels_among
 
 _GAP_BETWEEN_RUNS = 10.0  # s, in the trials' onsets
 _GAP_AT_A_CUT = 3  # samples, so that the pieces on its two sides are not joined
@@ -39,7 +38,7 @@ class EegEpochs(BaseModel, frozen=True):
 TrialSource = list[Path] | EegEpochs | Arguments
 
 
-def trial_source(study: Study, subject: str) -> list[Path] | EegEpochs | Arguments:
+def trial_source(study: Study, subject: str) -> TrialSource:
     """The argument from which a task gets the subject's trials, with `open_trials`."""
     if study.input.csd:
         raise InputError(
@@ -97,16 +96,10 @@ def stored_trials(
         read = _reader_of_copies(runs, list(map(len, kept)), count)
     every_name = sorted({trial["event"] for run in runs for trial in run["trials"]})
     times = np.arange(count) * (1 / info["sfreq"]) + first / info["sfreq"]
-    header = _without(info, runs[0].get("often_faulty", []))
-    return Trials(header, times, names, every_name, np.array(onsets), read)
-
-
-def _without(info: mne.Info, faulty: list[str]) -> mne.Info:
-    """The header with further bad electrodes, which another recording may spell otherwise."""
-    if faulty:
-        keys, info = set(map(channel_key, faulty)), info.copy()
-        info["bads"] += [name for name in info["ch_names"] if channel_key(name) in keys]
-    return info
+    if faulty := runs[0].get("often_faulty"):
+        info = info.copy()  # the reader cleans the electrodes that were good until now
+        info["bads"] += channels_among(info["ch_names"], faulty)
+    return Trials(info, times, names, every_name, np.array(onsets), read)
 
 
 def _repairs(

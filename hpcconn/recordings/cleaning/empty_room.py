@@ -18,7 +18,7 @@ from hpcconn.recordings.noise import adapted_header
 from hpcconn.recordings.raw import Run, find_channel, meg_names, open_run
 from hpcconn.recordings.sensors.helmets import helmet, other_sensors
 from hpcconn.recordings.signal_space import good_channels
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channels_among
 
 _DRIFT = 0.5  # Hz; high-pass filters below this are all alike
 
@@ -39,8 +39,7 @@ def clean_empty_room(
     raw.info["dev_head_t"] = mne.Transform("meg", "head", alignment.position)
     raw.info["line_freq"] = raw.info["line_freq"] or like["line_freq"]
     if maxwell:  # which would spread a faulty channel over all the others
-        bad = set(map(channel_key, bad_in_runs))
-        raw.info["bads"] += [n for n in meg_names(raw.info, good=True) if channel_key(n) in bad]
+        raw.info["bads"] += channels_among(meg_names(raw.info, good=True), bad_in_runs)
     run = clean_run(raw, recording, settings, alignment)
     raw = run.raw
     # With no brain under it, a sound sensor need not resemble its neighbours.

@@ -16,7 +16,7 @@ from hpcconn.recordings.cleaning.maxwell import expansion_origin, sss_rank, why_
 from hpcconn.recordings.formats import ctf
 from hpcconn.recordings.raw import kept_channels, meg_names, sensor_names
 from hpcconn.recordings.sensors.projectors import add_projectors
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key, channels_among
 
 _THIRD_ORDER = 0x47334252  # CTF's name for the compensation, "G3BR"
 
@@ -143,8 +143,7 @@ def pooled_info(infos: Sequence[mne.Info], position: np.ndarray) -> mne.Info:
     names = [first["ch_names"][index] for index in kept_channels(first)]
     names = [name for name in names if channel_key(name) in shared]
     pooled = mne.pick_info(first, mne.pick_channels(first["ch_names"], names), verbose="error")
-    bad = {channel_key(name) for info in infos for name in info["bads"]}
-    pooled["bads"] = [name for name in names if channel_key(name) in bad]
+    pooled["bads"] = channels_among(names, [name for info in infos for name in info["bads"]])
     pooled["dev_head_t"] = mne.Transform("meg", "head", position)
     add_projectors(pooled, [projector for info in infos[1:] for projector in info["projs"]])
     return pooled

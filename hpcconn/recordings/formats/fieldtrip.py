@@ -12,7 +12,7 @@ from hpcconn.recordings.formats import matlab
 from hpcconn.recordings.formats.epoched import EpochsFile, samples_or_apart
 from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.reader_warnings import reading
-from hpcconn.userfiles.textfiles import channel_key
+from hpcconn.userfiles.textfiles import channel_key, channels_not_among
 
 NO_EVENT = "unknown"
 _METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
@@ -118,10 +118,11 @@ def _original_header(path: Path, struct: Struct, labels: list[str]) -> mne.Info:
     file = header_file(path)
     with reading(file):
         info = mne.io.read_info(file)
-    present = set(map(channel_key, info["ch_names"]))
-    absent = [label for label in labels if channel_key(label) not in present]
-    # MNE leaves out the channels that the header lacks, which matters only for sensors.
-    if absent == labels or (absent := [name for name in absent if name in _meg_labels(struct)]):
+    absent = channels_not_among(labels, info["ch_names"])
+    if absent != labels:
+        # MNE leaves out the channels that the header lacks, which matters only for sensors.
+        absent = [name for name in absent if name in _meg_labels(struct)]
+    if absent:
         raise InputError(
             f"{file} lacks {len(absent)} channels of {path.name}, such as {absent[0]}. Save it "
             "from the recording that the trials were cut from, or drop those channels."
