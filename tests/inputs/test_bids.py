@@ -96,4 +96,4 @@ def test_ds000117_derivatives_take_the_raw_sidecars(data):
 def test_a_wrong_override_is_explained(tmp_path, row, cause):
     (tmp_path / "o.csv").write_text(f"subject,run,type,name,status\n{row}\n")
     with pytest.raises(InputError, match=cause):
-        read_overrides(tmp_path / "o.csv", {"sub-01": ["01", "02"]})
+        read_overrides(tmp_path / "o.csv", "sub-01", ["01", "02"])

@@ -67,7 +67,7 @@ def test_nodes_and_overrides_as_r_writes_them(tmp_path):
     ]
     table = tmp_path / "mine.csv"
     table.write_text("subject,recording,run,type,name,status\nNA,NA,NA,channel,Cz,bad\n")
-    [decision] = read_overrides(table, {"NA": ["1", "2"]}, "rest", ["rest", "task"])["NA"]
+    [decision] = read_overrides(table, "NA", ["1", "2"], "rest", ["rest", "task"])
     assert (decision.name, decision.run) == ("Cz", None)
 
 

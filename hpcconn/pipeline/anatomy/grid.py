@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
+import scipy
 
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
@@ -59,12 +60,6 @@ def blocks(study: Study, size: GridSize) -> list[tuple[int, range]]:
     ]
 
 
-def _in_range(sources: np.ndarray, sensors: np.ndarray, limit: float) -> np.ndarray:
-    from scipy.spatial import KDTree
-
-    return KDTree(sensors).query(sources)[0] < limit
-
-
 def share_grid(
     template: Arrays,
     subjects: list[tuple[Arrays | None, Arrays | None]],
@@ -81,8 +76,8 @@ def share_grid(
     if len(usable) < len(subjects):
         note("this grid leaves out failed subjects, and may change once they are mended")
     reference, sensors = usable[0]
-    near = _in_range(reference["position"], sensors["position"], max_sensor_distance)
-    kept = reference["sources"][near]
+    distances = scipy.spatial.KDTree(sensors["position"]).query(reference["position"])[0]
+    kept = reference["sources"][distances < max_sensor_distance]
     for forward, _ in usable[1:]:
         kept = np.intersect1d(kept, forward["sources"])
     if len(kept) > _MAX_SOURCES:

@@ -62,22 +62,16 @@ def _surfaces(layers: Layers) -> list[Surface]:
     return three_layers.derived_layers(inner, (vertices, triangles))
 
 
-def _model(
-    layers: Layers, spacing: str, conductivity: tuple[float, ...]
-) -> list[dict[str, object]]:
-    return three_layers.checked_model(_surfaces(layers), spacing, conductivity)
-
-
 def solve_head(layers: Layers, spacing: str, conductivity: tuple[float, ...]) -> Items:
-    solved = three_layers.solve(_model(layers, spacing, conductivity))
-    return {**solved, "derived": layers.outer is None}
+    model = three_layers.checked_model(_surfaces(layers), spacing, conductivity)
+    return {**three_layers.solve(model), "derived": layers.outer is None}
 
 
 def inspect_layers(layers: Layers, spacing: str, conductivity: tuple[float, ...]) -> Facts:
     if not all(path.exists() for path in layers.head.white):  # which `inspect_head` reports
         return {}
     try:
-        _model(layers, spacing, conductivity)
+        three_layers.checked_model(_surfaces(layers), spacing, conductivity)
     except InputError as error:
         raise InputError(f"{layers.head.inner_skull.parent}: {error}") from None
     if layers.outer is None:

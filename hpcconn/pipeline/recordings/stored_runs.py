@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import groupby
 
 import mne
@@ -14,34 +14,13 @@ from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays
 
 
-class StoredRun:
-    """The rows of a `continuous` output, which `RunData` describes."""
-
-    def __init__(self, continuous: Arrays) -> None:
-        self.continuous = continuous
-        self.mixing: np.ndarray | None = continuous.get("mixing")
-
-    @cached_property
-    def info(self) -> mne.Info:
-        return read_header_bytes(self.continuous["info"])
-
-    def whole(self) -> np.ndarray:
-        """(row, time), float32."""
-        first = self.continuous["data0"]
-        data, width = np.empty((len(first), self.continuous["n_times"]), np.float32), first.shape[1]
-        for number, start in enumerate(range(0, data.shape[1], width)):
-            data[:, start : start + width] = self.continuous[f"data{number}"] if number else first
-        return data
-
-
 def load_run(continuous: Arrays, segments: Arrays) -> RunData:
-    stored, spans = StoredRun(continuous), segments["spans"].values()
-    return RunData(
-        stored.info,
-        stored.whole(),
-        [span for of_cause in spans for span in of_cause],
-        stored.mixing,
-    )
+    first = continuous["data0"]
+    data, width = np.empty((len(first), continuous["n_times"]), np.float32), first.shape[1]
+    for number, start in enumerate(range(0, data.shape[1], width)):
+        data[:, start : start + width] = continuous[f"data{number}"] if number else first
+    spans = [span for of_cause in segments["spans"].values() for span in of_cause]
+    return RunData(read_header_bytes(continuous["info"]), data, spans, continuous.get("mixing"))
 
 
 class TrialReader:
@@ -67,8 +46,8 @@ class TrialReader:
 
         @lru_cache(maxsize=1)
         def layout(run: int) -> tuple[np.ndarray, int]:
-            stored = StoredRun(runs[run])
-            matrix = trial_matrix(stored.info, stored.mixing, info, cleaning["matrix"])
+            run_info = read_header_bytes(runs[run]["info"])
+            matrix = trial_matrix(run_info, runs[run].get("mixing"), info, cleaning["matrix"])
             return matrix, block(run, 0).shape[1]
 
         self._block, self._layout, self._repair = block, layout, repair

@@ -84,7 +84,10 @@ def clean_run(
     positions = positions if settings.maxwell.movement else None
     run.signals = _load(raw, recording, settings, alignment, positions)
     raw = run.rows()[2]
-    _refuse_gaps(raw, recording)
+    gaps = _channels_with_gaps(raw)
+    _refuse_gaps_in(raw, gaps, recording)
+    for index in gaps:
+        raw[index] = 0.0
     if alignment.compensation is not None:
         raw.apply_gradient_compensation(alignment.compensation, verbose="error")
     if good := eeg_names(raw.info, good=True):
@@ -178,13 +181,6 @@ def _mark_bad_channels(
     bridges = [group for group in bridges if len(group) > 1]
     raw.info["projs"].extend(bridge_projector(group, eeg_names(raw.info)) for group in bridges)
     return bad, bridges
-
-
-def _refuse_gaps(raw: mne.io.BaseRaw, recording: Run) -> None:
-    gaps = _channels_with_gaps(raw)
-    _refuse_gaps_in(raw, gaps, recording)
-    for index in gaps:
-        raw[index] = 0.0
 
 
 def _channels_with_gaps(raw: mne.io.BaseRaw) -> np.ndarray:

@@ -24,8 +24,9 @@ from hpcconn.config.files import (
 from hpcconn.errors import InputError, suggest
 from hpcconn.recordings.events.originals import find_original
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, open_raw, run_at
-from hpcconn.userfiles.textfiles import JsonObject, read_table, subject_key
+from hpcconn.userfiles.textfiles import JsonObject, read_json, read_table, subject_key
 
+_SUBJECT = re.compile(r"sub-[^_.]+")  # the name of a subject's folder
 _SETTING_OF = {"task": "task", "ses": "session", "acq": "acquisition", "proc": "processing"}
 
 
@@ -116,7 +117,7 @@ class Dataset:
         ]
         for sidecar in sidecars:
             with suppress(InputError):  # which the head's inspection reports
-                for name in _file_names(merged_json([sidecar]).get("DigitizedHeadPoints")):
+                for name in _file_names(read_json(sidecar).get("DigitizedHeadPoints")):
                     named = sidecar.with_name(name)
                     if named.is_symlink() or named.is_file():
                         shapes.append(named)
@@ -146,7 +147,9 @@ class Dataset:
 
     def _roots_of(self, path: Path) -> list[Path]:
         """The datasets that describe `path`: the original one, then the one that holds it."""
-        holder = next(each.parent for each in (path, *path.parents) if _is_subject_folder(each))
+        holder = next(
+            each.parent for each in (path, *path.parents) if _SUBJECT.fullmatch(each.name)
+        )
         original = [each.parent for each in (holder, holder.parent) if each.name == "derivatives"]
         return [*original[:1], holder]
 
@@ -231,8 +234,10 @@ class Dataset:
         return moment.date() if moment else None
 
     def _room_day(self, path: Path) -> date | None:
+        with suppress(ValueError):  # the session's label is no date
+            return datetime.strptime(entities(path).get("ses", ""), "%Y%m%d").date()
         try:
-            return _session_day(path) or self._day(path)
+            return self._day(path)
         except InputError:  # not downloaded
             return None
 
@@ -241,14 +246,3 @@ def _file_names(paths: object) -> list[str]:
     """The last parts of a sidecar's path or BIDS URI, or of a list of them."""
     listed = paths if isinstance(paths, list) else [paths]
     return [name for each in listed if isinstance(each, str) and (name := Path(each).name)]
-
-
-def _is_subject_folder(path: Path) -> bool:
-    return bool(re.fullmatch(r"sub-[^_.]+", path.name))
-
-
-def _session_day(path: Path) -> date | None:
-    try:
-        return datetime.strptime(entities(path).get("ses", ""), "%Y%m%d").date()
-    except ValueError:
-        return None

@@ -1,6 +1,6 @@
 """The table in which users overrule the automatic decisions of preprocessing."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -24,17 +24,17 @@ class Override(BaseModel, frozen=True):
 
 def read_overrides(
     path: Path,
-    runs: Mapping[str, Sequence[str]],
+    subject: str,
+    runs: Sequence[str],
     recording: str = "",
     recordings: Sequence[str] = (),
-) -> dict[str, list[Override]]:
-    """The decisions about each subject in `runs` (subject -> its runs).
+) -> list[Override]:
+    """The decisions about a subject who has these `runs`.
 
     Rows about other subjects are skipped: one table can serve studies of different subsets.
     Where a study has several `recordings`, the runs are those of one `recording`.
     """
-    subjects = {subject_key(subject): subject for subject in runs}
-    overrides: dict[str, list[Override]] = {subject: [] for subject in runs}
+    overrides = []
     problems = []
     optional = ["run", "onset", "duration"]
     for row in read_table(path, ["subject", "type", "status"], may_lack=optional):
@@ -42,11 +42,11 @@ def read_overrides(
         try:
             if not row["subject"]:
                 raise InputError(f"{where}: the subject is missing.")
-            subject = subjects.get(subject_key(row["subject"]))
+            is_subject = subject_key(row["subject"]) == subject_key(subject)
             # `decisions()` lists bridges, and its table must give the same cleaning again.
             is_decision = row["status"].lower() != "bridged"
-            if subject and is_decision and _is_about(row, recording, recordings, where):
-                overrides[subject].append(_parse(row, runs[subject], where))
+            if is_subject and is_decision and _is_about(row, recording, recordings, where):
+                overrides.append(_parse(row, runs, where))
         except InputError as error:
             problems += error.problems
     if problems:

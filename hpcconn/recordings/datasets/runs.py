@@ -72,9 +72,8 @@ def _choose(study: Study, subject: str) -> tuple[list[Run], list[Override]]:
     overrides: list[Override] = []
     if study.preprocessing.overrides:
         table = study.path(study.preprocessing.overrides)
-        overrides = read_overrides(
-            table, {subject: labels}, study.recording, list(study.whole.input.recordings)
-        )[subject]
+        recordings = list(study.whole.input.recordings)
+        overrides = read_overrides(table, subject, labels, study.recording, recordings)
     wanted = {files.label_key("run", run): run for run in study.input.runs}
     if absent := wanted.keys() - {files.label_key("run", label) for label in labels}:
         raise InputError(
