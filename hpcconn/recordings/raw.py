@@ -145,12 +145,12 @@ def open_run(recording: Run, eog: Sequence[str] = (), ecg: str | None = None) ->
             in_use = mne.pick_types(raw.info, eeg=True, exclude=())
             edf.use_filters_of(raw, recording.path, picked[in_use])
         return raw
-    if not meg_names(raw.info):
+    meg = set(meg_names(raw.info))
+    if not meg:
         raise InputError(
             f'{recording.path} has no MEG channels. For EEG, set input.channels = "eeg".'
         )
     # An EEG reference projector would stop channels from changing type, and is never needed.
-    meg = set(meg_names(raw.info))
     projectors = raw.info["projs"]
     unused = [
         index

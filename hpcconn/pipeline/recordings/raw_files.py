@@ -37,6 +37,7 @@ from hpcconn.recordings.cleaning.maxwell import (
     sss_rank,
     why_no_maxwell,
 )
+from hpcconn.recordings.cleaning.moments import MOST_MOMENTS
 from hpcconn.recordings.cleaning.pooling import Alignment, align_runs, pooled_info
 from hpcconn.recordings.copies import run_signature
 from hpcconn.recordings.datasets.overrides import Override, other_subjects, select
@@ -47,8 +48,6 @@ from hpcconn.recordings.raw import Run, find_channel, note_jumps, open_run, sens
 from hpcconn.recordings.sensors.electrodes import check_voltages, eeg_names
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.userfiles.textfiles import channels_not_among, missing_file_problem
-
-_MOST_SSS_RANK = 80
 
 
 def _tasks(study: Study) -> Iterator[Task]:
@@ -220,7 +219,7 @@ def _cleaned_channels(info: mne.Info, kind: str, where: Path, alignment: Alignme
     facts = signal_space.channel_facts(info, kind, where)
     if alignment.compensation is not None and facts.helmet:
         facts = replace(facts, helmet=facts.helmet | {"grade": alignment.compensation})
-    most = _MOST_SSS_RANK + max(facts.n_electrodes - 1, 0)
+    most = MOST_MOMENTS + max(facts.n_electrodes - 1, 0)
     return replace(facts, rank=min(facts.rank, most)) if alignment.maxwell else facts
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -24,6 +25,7 @@ from hpcconn.recordings.trials import ALSO, matching
 from hpcconn.userfiles.textfiles import require_files
 
 _BLOCK_SLACK = 0.1  # s by which blocks overlap or overrun through rounding
+_WHY_BLOCKS = "epochs.length cuts the blocks that study.conditions name"
 
 
 def original_durations(study: Study, subject: str) -> dict[str, float]:
@@ -72,7 +74,8 @@ class RunEvents:
         if spans or (has_events and cutting.events in ("auto", "table")):
             events_in.check_inherited_onsets(recording, raw, original_duration)
         if by_blocks:
-            found = _read_blocks(recording, raw, cutting, wanted)
+            found = _read_events(recording, raw, cutting, wanted)
+            _check_blocks(found, wanted, recording.path, raw)
             events = epochs.block_events(found, wanted, cutting, sfreq, n_times)
         elif has_events:
             found = events = _read_events(recording, raw, cutting, wanted)
@@ -112,35 +115,27 @@ class RunEvents:
         return [trials, StretchFacts(self.longest_stretch)] if self.longest_stretch else [trials]
 
 
-def _require_markers(recording: Run) -> None:
-    markers = [part for part in recording.parts if part.suffix.lower() == ".vmrk"]
-    require_files(*markers, advice=f"It holds the events of {recording.path.name}.")
-
-
 def _read_events(
     recording: Run, raw: mne.io.BaseRaw, cutting: EpochsSettings, wanted: list[str]
 ) -> Events:
+    """The events, or with `epochs.length` the blocks, of which there must be some."""
     events = events_in.read_events(recording, raw, cutting, wanted)
-    if not events.names:
-        _require_markers(recording)
+    if events.names:
+        return events
+    markers = [part for part in recording.parts if part.suffix.lower() == ".vmrk"]
+    require_files(*markers, advice=f"It holds the events of {recording.path.name}.")
+    if cutting.length:
         raise InputError(
-            f"{recording.path} has no events ({events.source}). Set epochs.length for resting "
-            "data, change epochs.events, or leave the run out."
+            f"{recording.path} has no events, but {_WHY_BLOCKS}. Mark them with annotations or an "
+            "events table, leave the run out, or remove the conditions to cut it throughout."
         )
-    return events
+    raise InputError(
+        f"{recording.path} has no events ({events.source}). Set epochs.length for resting "
+        "data, change epochs.events, or leave the run out."
+    )
 
 
-def _read_blocks(
-    recording: Run, raw: mne.io.BaseRaw, cutting: EpochsSettings, wanted: list[str]
-) -> Events:
-    found, path = events_in.read_events(recording, raw, cutting, wanted), recording.path
-    purpose = "epochs.length cuts the blocks that study.conditions name"
-    if not found.names:
-        _require_markers(recording)
-        raise InputError(
-            f"{path} has no events, but {purpose}. Mark them with annotations or an events table, "
-            "leave the run out, or remove the conditions to cut it throughout."
-        )
+def _check_blocks(found: Events, wanted: list[str], path: Path, raw: mne.io.BaseRaw) -> None:
     blocks = [
         (found.onsets[at], found.onsets[at] + found.durations[at], found.names[at])
         for at in matching(found.names, wanted)
@@ -149,7 +144,7 @@ def _read_blocks(
         if end <= start:
             raise InputError(
                 f"{path}: {name!r} at {start:g} s has no duration in the {found.source}, but "
-                f"{purpose}. Give each block one, in annotations or an events table, or use "
+                f"{_WHY_BLOCKS}. Give each block one, in annotations or an events table, or use "
                 "epochs.window for trials around events."
             )
         if start < raw.times[-1] < end - 1:
@@ -160,7 +155,6 @@ def _read_blocks(
     for (_, end, name), (start, _, other) in pairwise(blocks):
         if start < end - _BLOCK_SLACK and name != other:
             note(f"{path}: blocks of {name!r} and {other!r} overlap, and share their trials there")
-    return found
 
 
 def _longest_stretch(trials: list[epochs.Trial], length: int, sfreq: float) -> float:

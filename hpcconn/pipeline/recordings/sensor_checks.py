@@ -22,6 +22,7 @@ from hpcconn.pipeline.recordings.sensors import (
     rehearsed_rank,
     with_noise,
 )
+from hpcconn.pipeline.recordings.subjects import input_patterns
 from hpcconn.pipeline.recordings.trial_source import (
     EegEpochs,
     open_trials,
@@ -45,10 +46,9 @@ from hpcconn.userfiles.textfiles import missing_file_problem, subject_key
 
 def _setting_problems(study: Study) -> Iterator[str]:
     source = study.input
-    patterns = [("epochs", source.epochs), ("csd", source.csd), *(("raw", p) for p in source.raw)]
-    for key, pattern in patterns:
-        if pattern and len(study.subjects) > 1 and "{subject}" not in pattern:
-            yield f"input.{key} has no {{subject}}, so all subjects would be one recording. Add it."
+    for key, pattern in input_patterns(study):
+        if len(study.subjects) > 1 and "{subject}" not in pattern:
+            yield f"{key} has no {{subject}}, so all subjects would be one recording. Add it."
     spellings: dict[str, str] = {}
     for subject in study.subjects:
         if (first := spellings.setdefault(subject_key(subject), subject)) != subject:

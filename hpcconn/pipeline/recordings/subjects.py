@@ -29,7 +29,8 @@ _COPY_SUFFIX = re.compile(r"( ?\(\d+\)|[-_ ]+(copy|backup|bak)[-_ ]?\d*)$", re.I
 _VERSION_SUFFIX = re.compile(r"[-_ ]+(old|new|orig|bad)$", re.IGNORECASE)
 
 
-def _patterns(part: Study) -> list[tuple[str, str]]:
+def input_patterns(part: Study) -> list[tuple[str, str]]:
+    """(key in the study file, pattern)"""
     source = part.input
     given = [("epochs", source.epochs), ("csd", source.csd), *(("raw", p) for p in source.raw)]
     return [(f"input.{key}", pattern) for key, pattern in given if pattern]
@@ -43,7 +44,7 @@ def _subjects_with_files(part: Study) -> set[str]:
         names = set(files.bids_subjects(roots, source.bids_datatype, source.task, source.session))
     else:
         found = [
-            match for _, pattern in _patterns(part) for match in files.matches(folder, pattern)
+            match for _, pattern in input_patterns(part) for match in files.matches(folder, pattern)
         ]
         names = files.subjects_among(found)
     return set(map(subject_key, names))
@@ -57,9 +58,9 @@ def _near_misses(part: Study) -> list[NearMiss]:
             return bids_near_misses(
                 part.path(source.bids_root), source.bids_datatype, part.subjects
             )
-        patterns = [pattern for each in part.whole.parts for _, pattern in _patterns(each)]
+        patterns = [pattern for each in part.whole.parts for _, pattern in input_patterns(each)]
         used = {path for pattern in patterns for path, _ in files.matches(folder, pattern)}
-        found = (near_misses(folder, pattern, part.subjects) for _, pattern in _patterns(part))
+        found = (near_misses(folder, pattern, part.subjects) for _, pattern in input_patterns(part))
         return [miss for misses in found for miss in misses if miss.path not in used]
 
     return part.remembered("near misses", find)
@@ -78,7 +79,7 @@ def _no_subjects(part: Study) -> str:
     if misses := _near_misses(part):
         seen = f"These nearly fit: {_named(misses)}."
     else:
-        pattern = f"{source.bids_root}/*" if source.bids_root else _patterns(part)[0][1]
+        pattern = f"{source.bids_root}/*" if source.bids_root else input_patterns(part)[0][1]
         folder, names = nearest_contents(part.file.parent, pattern)
         seen = f"{folder} holds {some_of(names, _MOST_NAMED) or 'nothing'}."
     return (
@@ -90,7 +91,7 @@ def _no_subjects(part: Study) -> str:
 def _lacking(part: Study) -> list[str]:
     """The subjects for whom a pattern finds nothing, or the dataset no recording."""
     with_files, folder = _subjects_with_files(part), part.file.parent
-    patterns = [pattern for _, pattern in _patterns(part)]
+    patterns = [pattern for _, pattern in input_patterns(part)]
     return [
         subject
         for subject in part.subjects

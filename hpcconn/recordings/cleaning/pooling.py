@@ -38,14 +38,13 @@ def align_runs(
 ) -> Alignment:
     """Choose a common head position and compensation for run -> header, or refuse the runs."""
     first = next(iter(infos.values()))
+    unlocated_in_first = set(placeholders.unlocated_sensors(first))
     for run, info in infos.items():
         _check_run(f"{subject}, run {run}", info, settings)
         # A transform may be made for a placeholder, but not for its mean with measured positions.
         if not all(map(placeholders.has_placeholder_position, infos.values())):
             placeholders.require_head_position(info, f"{subject}, run {run}")
-        unlocated = {*placeholders.unlocated_sensors(info)} - {
-            *placeholders.unlocated_sensors(first)
-        }
+        unlocated = set(placeholders.unlocated_sensors(info)) - unlocated_in_first
         if names := ", ".join(sorted(unlocated)):
             note(f"without a position in {subject}, run {run}, and so left out: {names}")
     if has_meg := bool(meg_names(first)):
@@ -73,13 +72,13 @@ def align_runs(
     transforms = np.array([info["dev_head_t"]["trans"] for info in infos.values()])
     position = mean_position(list(transforms))
     distances = head_distance(transforms, position)
-    realigned = "maxwell" in settings.steps and not any(map(why_no_maxwell, infos.values()))
+    can_realign = not any(map(why_no_maxwell, infos.values()))
+    realigned = "maxwell" in settings.steps and can_realign
     if not realigned and distances.max() > settings.max_head_distance:
         listed = ", ".join(
             f"run {run}: {1e3 * distance:.1f} mm"
             for run, distance in zip(infos, distances, strict=True)
         )
-        can_realign = not any(map(why_no_maxwell, infos.values()))
         raise InputError(
             f"The head position of {subject} differs between runs (from their mean, {listed}), so "
             "one forward model does not fit them. "

@@ -82,8 +82,7 @@ def _without_cuts(events: Events, raw: mne.io.BaseRaw, wanted: Sequence[str]) ->
 def _in_order(events: Events, marks: Sequence[tuple[float, str]] = ()) -> Events:
     """Sorted, and without repeats. `marks` (onset, name) are no events, but take up a number."""
     longest: dict[tuple[float, str], float] = {}
-    durations = events.durations or [0.0] * len(events.names)
-    for onset, name, duration in zip(events.onsets, events.names, durations, strict=True):
+    for onset, name, duration in zip(events.onsets, events.names, events.durations, strict=True):
         longest[onset, name] = max(duration, longest.get((onset, name), 0.0))
     kept = {key: at for at, key in enumerate(sorted({*longest, *marks})) if key in longest}
     return replace(
@@ -157,7 +156,7 @@ def _any_wanted(names: Sequence[str], wanted: Sequence[str]) -> bool:
 
 def _read_rows(table: Path) -> list[Row]:
     every = read_table(table, ["onset"], lone_quotes=True, may_lack=["onset", "duration"])
-    rows = [row for row in every if row["onset"].lower() not in ("", "nan")]
+    rows = [row for row in every if row["onset"]]
     if len(rows) < len(every):
         note(f"{table}: rows without an onset are left out ({len(every) - len(rows)})")
     return rows
@@ -178,7 +177,7 @@ def _onsets(recording: Run, raw: mne.io.BaseRaw, rows: list[Row]) -> list[float]
 def _durations(table: Path, rows: list[Row], used: Collection[int]) -> list[float]:
     """Of every row, in s. One that is missing is 0, and only the `used` must be numbers."""
     where = f"{table}, column duration"
-    cells = [re.sub(r"(?i)^nan$", "", row.get("duration", "")) for row in rows]
+    cells = [row.get("duration", "") for row in rows]
     # The other rows' numbers can show that a comma is a decimal one.
     cells = [c if at in used or re.fullmatch(r"[\d.,]+", c) else "" for at, c in enumerate(cells)]
     durations = parse_numbers([cell or "0" for cell in cells], where)

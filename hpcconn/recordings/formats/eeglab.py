@@ -13,12 +13,11 @@ import numpy as np
 
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import cuts, matlab, renamed
-from hpcconn.recordings.formats.epoched import EpochsFile, samples_or_apart
+from hpcconn.recordings.formats.epoched import NO_EVENT, EpochsFile, samples_or_apart
 from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.damage import file_problem, truncated
 from hpcconn.userfiles.reader_warnings import reading
 
-NO_EVENT = "unknown"  # as MNE calls the epochs of a file without events
 _FIELDS = (
     *("nbchan", "pnts", "trials", "srate", "chaninfo"),
     *("event", "urevent", "epoch", "reject"),

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
+NO_EVENT = "unknown"  # as MNE calls the epochs of a file without events
+
 
 @dataclass(frozen=True)
 class EpochsFile:

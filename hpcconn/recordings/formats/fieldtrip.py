@@ -9,12 +9,11 @@ import numpy as np
 
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import matlab
-from hpcconn.recordings.formats.epoched import EpochsFile, samples_or_apart
+from hpcconn.recordings.formats.epoched import NO_EVENT, EpochsFile, samples_or_apart
 from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import channel_key, channels_not_among
 
-NO_EVENT = "unknown"
 _METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
 # From each of FieldTrip's systems that lie on the fiducials to MNE's axes: right, nose, up
 _TO_HEAD = {
