@@ -20,7 +20,8 @@ def sample_blocks(raw: mne.io.BaseRaw) -> Iterator[tuple[slice, np.ndarray]]:
     )
     start = 0
     for data in _fif_buffers(raw) if is_plain_fif(raw) else blocks:
-        yield slice(start, start := start + data.shape[1]), data
+        yield slice(start, start + data.shape[1]), data
+        start += data.shape[1]
 
 
 def is_plain_fif(raw: mne.io.BaseRaw) -> bool:

@@ -13,9 +13,9 @@ import numpy as np
 from hpcconn.anatomy.forward.coils import coil_problem
 from hpcconn.anatomy.heads import placeholders
 from hpcconn.errors import InputError, note
+from hpcconn.recordings.sensors.caps import FEWEST
 from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.sensors.helmets import helmet
-from hpcconn.recordings.sensors.montages import FEWEST
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.trials import Trials
 from hpcconn.userfiles.textfiles import JsonObject
@@ -206,9 +206,10 @@ def channel_facts(info: mne.Info, kind: str, where: object) -> ChannelFacts:
     if unlocated := placeholders.unlocated_sensors(info):
         note(f"without a position in {where}, and so left out: {', '.join(unlocated)}")
     if placeholders.has_placeholder_position(info):
+        advice = placeholders.HEAD_POSITION_ADVICE.removesuffix(".")
         note(
             f"{where} {placeholders.NO_HEAD_POSITION}. Sources are right only if your transform "
-            f"or forward model was made for that. {placeholders.HEAD_POSITION_ADVICE[:-1]}"
+            f"or forward model was made for that. {advice}"
         )
     is_mixed = len(set(info.get_channel_types(names))) > 1
     n_electrodes = len(eeg_names(info, good=True))

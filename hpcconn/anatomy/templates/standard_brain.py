@@ -79,9 +79,8 @@ def _cortex_lobes() -> tuple[scipy.spatial.KDTree, np.ndarray]:
         np.array([LOBES.index(_LOBE_OF.get(name, NO_LOBE)) for name in names])[labels]
         for labels, names in read_annotation(built_in_aparc())
     ]
-    return scipy.spatial.KDTree(
-        np.vstack([_fsaverage(side)[0] for side in range(2)])
-    ), np.concatenate(lobes)
+    white = np.vstack([_fsaverage(side)[0] for side in range(2)])
+    return scipy.spatial.KDTree(white), np.concatenate(lobes)
 
 
 def parcel_lobes(names: Sequence[str], parcel: np.ndarray, positions: np.ndarray) -> list[str]:

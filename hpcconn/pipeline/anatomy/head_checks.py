@@ -44,7 +44,6 @@ from hpcconn.userfiles.textfiles import (
     channels_among,
     channels_not_among,
     missing_file_problem,
-    require_files,
     subject_key,
 )
 
@@ -124,15 +123,12 @@ def inspect_head(
 ) -> Facts:
     """`header` is the recording with the sensors and the digitised points."""
     head, problems = placed.head, []
-    without_mri = "Without an MRI, list the subject in anatomy.without_mri."
-    for paths, advice in [
-        ((*head.white, *head.registered_sphere), without_mri),
-        ((placed.trans,) if placed.trans else (), ""),
-    ]:
-        try:
-            require_files(*paths, advice=advice)
-        except InputError as error:
-            problems += error.problems[:1]
+    for surface in (*head.white, *head.registered_sphere):
+        if problem := missing_file_problem(surface):
+            problems.append(f"{problem} Without an MRI, list the subject in anatomy.without_mri.")
+            break
+    if placed.trans and (problem := missing_file_problem(placed.trans)):
+        problems.append(problem)
     if problems:
         raise InputError(*problems)
     cortex = _checked_cortex(head, grid)
@@ -144,8 +140,10 @@ def inspect_head(
         )
     if placed.trans:
         leadfields.read_trans(placed.trans)
+    if header is None:  # input.info is missing, which the settings' check reports
+        return {}
     try:
-        header, info = _header(header or Path())
+        header, info = _header(header)
     except InputError:  # the recording's inspection says why
         return {}
     try:

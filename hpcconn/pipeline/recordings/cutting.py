@@ -1,6 +1,5 @@
 """The task that cuts a run into trials and judges them."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import fields
 from itertools import islice
@@ -84,6 +83,7 @@ def cut_epochs(
     """
     run, info = load_run(continuous, segments), read_header_bytes(cleaning["info"])
     trials, samples = trials_of(run, recording, settings, wanted)
+    sfreq = run.info["sfreq"]
     learned, rows = None, []
     if limits:
         learned = Limits(*(limits[field.name] for field in fields(Limits)))
@@ -99,11 +99,11 @@ def cut_epochs(
             yield f"data{number}", np.array(block)
         yield "block_size", size
     else:
-        deque(kept, maxlen=0)  # cutting them is what judges them
-        yield "sfreq", run.info["sfreq"]
+        for _ in kept:  # cutting them is what judges them
+            pass
+        yield "sfreq", sfreq
     yield "samples", [int(samples[0]), len(samples)]
-    yield "duration", run.data.shape[1] / run.info["sfreq"]
-    sfreq = run.info["sfreq"]
+    yield "duration", run.data.shape[1] / sfreq
     firsts = [epochs.first_sample(t.onset, sfreq, samples[0]) for t in trials if t.status == "kept"]
     if between := cuts.at_trial_starts(run.bad_segments, firsts, sfreq):
         yield "cuts", between

@@ -36,8 +36,8 @@ from hpcconn.recordings.cleaning.electrode_limits import (
 from hpcconn.recordings.datasets.overrides import select
 from hpcconn.recordings.datasets.runs import runs_and_overrides
 from hpcconn.recordings.raw import Run
+from hpcconn.recordings.sensors.caps import FEWEST
 from hpcconn.recordings.sensors.electrodes import eeg_names
-from hpcconn.recordings.sensors.montages import FEWEST
 from hpcconn.recordings.sensors.projectors import projector
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.recordings.trials import matching

@@ -14,8 +14,8 @@ from hpcconn.recordings.cleaning.artifacts import BAD_SHARE, sample_windows
 from hpcconn.recordings.cleaning.bridges import bridged_groups
 from hpcconn.recordings.cleaning.eyes import near_eyes
 from hpcconn.recordings.events.events import Span
+from hpcconn.recordings.sensors.caps import FEWEST
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
-from hpcconn.recordings.sensors.montages import FEWEST
 
 _NEIGHBOURS = 4
 _FLAT = 0.1  # of the usual amplitude

@@ -140,7 +140,7 @@ def _reduce(run: RunData, names: list[str], projector: np.ndarray, forehead: lis
     guide_matrix = channel_matrix(
         run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks]
     )
-    row_of = {pick: row for pick, row in zip(picks, guide_matrix.argmax(axis=1), strict=True)}
+    row_of = dict(zip(picks, guide_matrix.argmax(axis=1), strict=True))
     row_of = {pick: row for pick, row in row_of.items() if np.ptp(run.data[row]) > 0}
     factor = max(1, int(run.info["sfreq"] // LOWEST_RATE))
     sfreq = run.info["sfreq"] / factor

@@ -18,8 +18,9 @@ from pydantic import BaseModel
 
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note
+from hpcconn.recordings.sensors.caps import FEWEST
 from hpcconn.recordings.sensors.electrode_names import some_of, types_by_name
-from hpcconn.recordings.sensors.montages import FEWEST, locate
+from hpcconn.recordings.sensors.montages import locate
 from hpcconn.recordings.sensors.projectors import make_projector
 
 REFERENCE = "hpcconn average reference"
