@@ -208,3 +208,11 @@ def test_a_ctf_dataset_that_lacks_whole_trials_is_refused(ctf):
     header.write_bytes(content)
     with pytest.raises(InputError, match="truncated: it has 2 of its 3 trials"):
         open_raw(ctf)
+
+
+@pytest.mark.parametrize("missing", ["n/a", "NaN", "NA", "."])
+def test_missing_values_in_a_table_do_not_hide_its_cuts(missing, tmp_path):
+    rows = [f"{missing}\t0\tresponse", "5.0\t0\tboundary", f"8.0\t{missing}\tBAD_ACQ_SKIP"]
+    table = tmp_path / "events.tsv"
+    table.write_text("\n".join(["onset\tduration\ttrial_type", *rows]))
+    assert cuts.tabled(table) == (5.0, 8.0)

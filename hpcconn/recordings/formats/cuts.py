@@ -119,8 +119,8 @@ def tabled(table: Path, events: Iterable[str] = ()) -> tuple[float, ...]:
     words = rb"(?i)boundary|new segment|dc correction|acq_skip|-99"
     if not table.is_file() or not re.search(words, table.read_bytes().replace(b"\0", b"")):
         return ()
-    rows = read_table(table, ["onset"], lone_quotes=True)
-    rows = [row for row in rows if row["onset"].lower() not in ("", "nan")]
+    rows = read_table(table, ["onset"], lone_quotes=True, may_lack=["onset", "duration"])
+    rows = [row for row in rows if row["onset"]]
     onsets = parse_numbers([row["onset"] for row in rows], f"{table}, column onset")
     times = set()
     for onset, row in zip(onsets, rows, strict=True):
