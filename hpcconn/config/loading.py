@@ -3,6 +3,7 @@
 import re
 import tomllib
 import typing
+from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -58,7 +59,8 @@ def _with_subjects(study: Study) -> Study:
     """The study with the subjects that any of its recordings has, unless it lists subjects."""
     if study.subjects:
         return study
-    found = dict.fromkeys(name for part in study.parts for name in _found_subjects(part))
+    # Sorted as text first, since "s1" and "s01" tie in natural order.
+    found = sorted({name for part in study.parts for name in _found_subjects(part)})
     section = study.study.model_copy(
         update={"subjects": tuple(sorted(found, key=files.in_natural_order))}
     )
@@ -67,7 +69,7 @@ def _with_subjects(study: Study) -> Study:
     return study
 
 
-def _found_subjects(study: Study) -> list[str]:
+def _found_subjects(study: Study) -> Collection[str]:
     source = study.input
     if source.bids_root:
         roots = files.bids_roots(study.path(source.bids_root), source.processing is not None)
@@ -76,7 +78,7 @@ def _found_subjects(study: Study) -> list[str]:
     # Beside a wildcard, nothing says where a name ends.
     patterns = [p for p in patterns if not re.search(r"[*?}]\{subject\}|\{subject\}[*?{]", p)]
     matches = [match for p in patterns for match in files.matches(study.file.parent, p)]
-    return sorted(files.subjects_among(matches), key=files.in_natural_order)
+    return files.subjects_among(matches)
 
 
 def _parse(path: Path) -> JsonObject:

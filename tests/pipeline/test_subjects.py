@@ -161,3 +161,10 @@ def test_bands_against_the_files_filter_and_one_file_as_two_conditions(tmp_path,
     code, printed = check(alpha=[8, 13], beta=[15, 25])
     assert code == 0 and "beta reaches outside the 2 to 20 Hz" in printed and "alpha" not in printed
     assert f"{ending} (s/a), {tmp_path}/s_b{ending} (s/b)" in printed
+
+
+def test_subjects_that_tie_in_natural_order_have_one_order(tmp_path):
+    subjects = ("s00001", "s0001", "s001", "s01", "s1", "s2", "s10")
+    touch(tmp_path, [f"{subject}-epo.fif" for subject in subjects])
+    (tmp_path / "study.toml").write_text('[input]\nepochs = "{subject}-epo.fif"\n')
+    assert load_study(tmp_path / "study.toml").subjects == subjects
