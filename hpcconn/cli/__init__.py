@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from hpcconn.cli import cluster, comparison, results, study
+from hpcconn.cli import comparison, results, study
 from hpcconn.errors import HpcconnError, RunStopped
 from hpcconn.threads import ONE_THREAD
 from hpcconn.version import __version__
@@ -20,7 +20,7 @@ def commands() -> None:
     """
 
 
-for _command in (*study.COMMANDS, *cluster.COMMANDS, *results.COMMANDS, *comparison.COMMANDS):
+for _command in (*study.COMMANDS, *results.COMMANDS, comparison.compare_methods):
     commands.add_command(_command)
 
 

@@ -10,7 +10,6 @@ from hpcconn.errors import InputError
 
 PATH = click.Path(path_type=Path)
 
-study_argument = click.argument("study", type=PATH)
 workers_option = click.option(
     "--workers",
     type=click.IntRange(0),

@@ -62,6 +62,3 @@ def compare_methods(output: Path, quick: bool, workers: int | None, **options: A
     chosen = comparison.Comparison(protocol, signals, **(_QUICK if quick else {}) | given)
     if lines := comparison.compare_methods(chosen, output, workers):
         click.echo(f"Best over all simulations:\n\n{lines}\n\nThe report: {output / 'report.html'}")
-
-
-COMMANDS = [compare_methods]
