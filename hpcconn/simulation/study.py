@@ -19,6 +19,7 @@ _PLANTED_NEAR = np.array([[-0.045, -0.055, 0.040], [0.042, 0.020, 0.030]])
 _BACKGROUND_SOURCES = 120
 _GRADIOMETER_NOISE = 3e-12  # T/m
 _MOMENT = 12e-9  # Am
+_LAG = np.pi / 3  # rad, by which the second planted source follows the first
 
 # (generator, condition, number of trials, times) -> (trial, planted source, time), of unit variance
 Signals = Callable[[np.random.Generator, str, int, np.ndarray], np.ndarray]
@@ -39,7 +40,6 @@ class Simulation:
     """Two oscillating sources of the same power in every condition, among many noisy ones.
 
     trials, coupling: by condition, the trial count and the planted pair's coherency.
-    lag: the phase (rad) by which the second source follows the first.
     signals: replaces the planted sources' time courses.
     sections: added to the study file, or replacing its keys.
     """
@@ -47,12 +47,10 @@ class Simulation:
     n_subjects: int = 12
     trials: dict[str, int] = field(default_factory=lambda: {"coupled": 40, "uncoupled": 40})
     coupling: dict[str, float] = field(default_factory=lambda: {"coupled": 0.8, "uncoupled": 0.0})
-    lag: float = np.pi / 3
     band: tuple[float, float] = (16, 24)
     sfreq: float = 100.0
     span: tuple[float, float] = (-0.5, 1.0)
     spacing: str = "ico4"
-    seed: int = 0
     signals: Signals | None = None
     sections: dict[str, JsonObject] = field(default_factory=dict)
 
@@ -78,7 +76,7 @@ class Simulation:
     def write(self, folder: Path) -> Path:
         """Write heads, epochs and a study file into `folder`, and return that file."""
         for index, subject in enumerate(self.subjects):
-            self._write_subject(folder, subject, np.random.default_rng([self.seed, index]))
+            self._write_subject(folder, subject, np.random.default_rng([0, index]))
         return self.write_study(folder)
 
     def write_study(self, folder: Path) -> Path:
@@ -100,8 +98,8 @@ class Simulation:
 
     def _write_subject(self, folder: Path, subject: str, rng: np.random.Generator) -> None:
         info = mne.channels.read_meg_canonical_info("neuromag")
-        names = [info["ch_names"][pick] for pick in mne.pick_types(info, meg="grad")]
-        info = _at_rate(mne.pick_info(info, mne.pick_channels(info["ch_names"], names)), self.sfreq)
+        info = _at_rate(mne.pick_info(info, mne.pick_types(info, meg="grad")), self.sfreq)
+        names = info["ch_names"]
         info["dev_head_t"] = head_position(rng)
         trans = leadfields.read_trans(cortex.built_in_file("trans"))
         positions, normals, skull = write_head(folder / "subjects" / subject, rng)
@@ -146,7 +144,7 @@ class Simulation:
         band = (self.band[0] - 2, self.band[1] + 2)
         first, independent = band_noise(rng, (2, count, len(times)), self.sfreq, band)
         share = self.coupling[condition]
-        second = share * np.exp(-1j * self.lag) * first + np.sqrt(1 - share**2) * independent
+        second = share * np.exp(-1j * _LAG) * first + np.sqrt(1 - share**2) * independent
         return np.stack([first.real, second.real], axis=1)
 
 

@@ -165,9 +165,6 @@ class Design:
         values /= np.where(lengths > 1e-12 * total, lengths, np.inf)
         return values
 
-    def t_from_r(self, r: np.ndarray) -> np.ndarray:
-        return r * np.sqrt(self.df / np.maximum(1 - r * r, 1e-15))
-
     def r_from_t(self, t: float) -> float:
         return t / math.sqrt(self.df + t * t)
 
@@ -177,7 +174,7 @@ class Design:
 
     def from_products(self, products: np.ndarray) -> np.ndarray:
         """The statistic (row, n), from `regressors` times standardized values."""
-        return self.t_from_r(products)
+        return products * np.sqrt(self.df / np.maximum(1 - products * products, 1e-15))
 
     def evidence(self, statistic: np.ndarray) -> np.ndarray:
         """A signed statistic, turned so that larger speaks more against the null."""

@@ -53,7 +53,7 @@ def find_hits(blocks: Iterable[np.ndarray], design: Design, threshold: float, ro
     hits = Hits(bounds, np.empty(bounds[-1], np.int32), np.empty(bounds[-1]))
     filled = bounds.copy()
     for row, pair, r in found:
-        t = r if isinstance(design, RatioDesign) else design.t_from_r(r)
+        t = r if isinstance(design, RatioDesign) else design.from_products(r)
         _deal(row, pair, t, filled, hits.pair, hits.t)
     return hits
 

@@ -70,11 +70,8 @@ class Linkage:
             self.antisymmetric,
         )
 
-    def largest_mass(self, ends: np.ndarray, t: np.ndarray) -> float:
-        return float(np.bincount(self.roots(ends, t), np.abs(t), minlength=1).max())
-
     def largest_masses(self, ends: np.ndarray, t: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-        """`largest_mass` (row,) between each two `bounds` of `ends` (hit, 2) and `t` (hit,)."""
+        """The largest mass (row,) between each two `bounds` of `ends` (hit, 2) and `t` (hit,)."""
         n_sources, masses = len(self.positions), np.empty(len(bounds) - 1)
         most = min(len(t), _SPARSE_HITS * n_sources)
         _weigh_rows(
@@ -93,7 +90,8 @@ class Linkage:
         )
         for row in np.flatnonzero(masses < 0):
             hits = slice(bounds[row], bounds[row + 1])
-            masses[row] = self.largest_mass(ends[hits].T, t[hits])
+            roots = self.roots(ends[hits].T, t[hits])
+            masses[row] = np.bincount(roots, np.abs(t[hits]), minlength=1).max()
         return masses
 
     @cached_property

@@ -32,6 +32,5 @@ def pooling_caution(values: np.ndarray, groups: np.ndarray) -> str:
     )
     return (
         f"the standard deviation among {small} subjects is {ratio:.2f} times that among {large}, "
-        "so "
-        f'the pooled test of these groups {outcome}. Set variance = "unequal"'
+        f'so the pooled test of these groups {outcome}. Set variance = "unequal"'
     )
