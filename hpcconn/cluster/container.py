@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hpcconn.config.study import Study
-from hpcconn.engine.task import references
 from hpcconn.pipeline.plan import setting_problems, study_tasks
 
 
@@ -19,8 +18,8 @@ def current_image() -> str | None:
 
 
 def _inputs(study: Study) -> set[Path]:
-    paths = (path for task in study_tasks(study) for path in references(task.arguments))
-    return {p for p in paths if isinstance(p, Path) and not p.is_relative_to(sys.prefix)}
+    paths = (path for task in study_tasks(study) for path in task.inputs)
+    return {path for path in paths if not path.is_relative_to(sys.prefix)}
 
 
 def _by_tree(folders: Iterable[Path]) -> dict[str, list[Path]]:

@@ -66,10 +66,11 @@ class Needs:
             size = GridSize(grid["n_kept"], grid["n_pairs"])
         else:
             size = estimated_size(study, known)
-            tasks += (later := list(grid_tasks(study, size)))
+            later = list(grid_tasks(study, size))
+            tasks += later
             to_go += sum(task.disk for task in later)
         # A task that waits for its inputs may yet find its earlier output good.
-        unclaimed = graph.journal.stored.keys() - {r.path for r in graph.journal.current.values()}
+        unclaimed = graph.journal.stored.keys() - graph.journal.in_use()
         ready = {node.task.name for node in graph.nodes.values() if node.state == "ready"}
         earlier = [graph.journal.stored[path] for path in unclaimed]
         to_go -= sum({r.name: r.stamp[0] for r in earlier if r.name not in ready}.values())
@@ -124,7 +125,7 @@ def check_study(study: Study, problems: list[str]) -> Needs:
     with (
         catching_signals(),
         tempfile.TemporaryDirectory() as scratch,
-        local_pool(workers if workers > 1 else 0, Flags.create(Path(scratch)), str) as pool,
+        local_pool(workers if workers > 1 else 0, Flags.create(Path(scratch)), lambda: "") as pool,
     ):
         known = check_inputs(
             study,

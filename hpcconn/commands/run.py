@@ -61,8 +61,10 @@ def run_study(
             if problems or settings_problems(study):
                 check_study(study, problems)
             started = time.monotonic()
-            folder, each = ResultsFolder(study.output), lambda: worker_memory(study_tasks(study))
-            with open_session(folder, world, workers, stop_file, each) as session:
+            folder = ResultsFolder(study.output)
+            with open_session(
+                folder, world, workers, stop_file, lambda: worker_memory(study_tasks(study))
+            ) as session:
                 journal, say = session.journal, session.progress.say
                 known = check_inputs(
                     study, [], session.pool, session.fingerprints, journal.inspected, say

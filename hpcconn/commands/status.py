@@ -7,11 +7,11 @@ from pathlib import Path
 
 from hpcconn import outputs as out
 from hpcconn.commands.check import planned_graph
+from hpcconn.commands.preflight import settings_problems
 from hpcconn.config.loading import load_study
 from hpcconn.config.study import Study
 from hpcconn.engine import activity, supervision, tally
 from hpcconn.engine.fingerprints import Fingerprints
-from hpcconn.engine.task import references
 from hpcconn.errors import InputError
 from hpcconn.pipeline import plan
 from hpcconn.pipeline.anatomy.grid import estimated_size
@@ -36,10 +36,9 @@ def study_status(path: str | Path) -> JsonObject:
         journal = existing_journal(ResultsFolder(path))
         return _status(journal, *tally.read(journal), basis="latest run")
     study = load_study(path)
-    folder = ResultsFolder(study.output)
-    journal = Journal.read(folder)
+    journal = Journal.read(ResultsFolder(study.output))
     if not journal.runs:
-        if problems := plan.setting_problems(study) + folder.problems():
+        if problems := settings_problems(study):
             raise InputError(*problems)
     elif problems := plan.setting_problems(study) or _lost_inputs(study, journal):
         return _status(journal, *tally.read(journal), basis="latest run", problems=problems)
@@ -51,10 +50,10 @@ def _lost_inputs(study: Study, journal: Journal) -> list[str]:
     was_there = {name: bool(stamp) for name, (stamp, _) in journal.inputs.items()}
     # The study may have been moved since.
     names = {Path(name).name for name, is_there in was_there.items() if is_there}
-    paths = {p for task in plan.study_tasks(study) for p in references(task.arguments)}
+    paths = {path for task in plan.study_tasks(study) for path in task.inputs}
     return [
         f"{path} cannot be read."
-        for path in sorted(p for p in paths if isinstance(p, Path))
+        for path in sorted(paths)
         if was_there.get(str(path), path.name in names) and not os.access(path, os.R_OK)
     ]
 

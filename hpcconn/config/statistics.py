@@ -82,7 +82,7 @@ class Contrast(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_list(cls, value: Any) -> Any:
+    def _from_list(cls, value: Any) -> object:
         value = {"conditions": value} if isinstance(value, list) else value
         conditions = value.get("conditions") if isinstance(value, dict) else None
         if isinstance(conditions, list) and len(conditions) > 2:
@@ -176,7 +176,7 @@ class StatisticsSettings(Section):
     @field_validator("permutations", mode="before")
     @classmethod
     def _count_or_all(cls, value: object) -> object:
-        if value != "all" and not (isinstance(value, int | float) and value == value // 1 > 0):
+        if value != "all" and not (isinstance(value, int | float) and value > 0 and value % 1 == 0):
             raise ValueError(f'{value!r} is neither a whole number above zero nor "all"')
         return value
 

@@ -1,13 +1,13 @@
 """Looks at the inputs, on the workers, before any task runs."""
 
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
 from hpcconn.engine.fingerprints import Fingerprints, fingerprint
 from hpcconn.engine.pool import Call, Pool
-from hpcconn.engine.task import Task, label, output_path, references, summarize
+from hpcconn.engine.task import Task, label, output_path, summarize
 from hpcconn.errors import InputError, RunFailed
 from hpcconn.store.files import digest_text
 from hpcconn.store.patience import is_passing
@@ -61,7 +61,7 @@ def inspect(
     facts: dict[int, Facts] = {}
     problems: dict[int, list[str]] = {}
 
-    inputs = [[p for p in references(task.arguments) if isinstance(p, Path)] for task in tasks]
+    inputs = [task.inputs for task in tasks]
     unreadable = _hash_inputs(dict.fromkeys(chain(*inputs)), pool, fingerprints)
 
     def key(index: int) -> str:
@@ -70,7 +70,7 @@ def inspect(
         places = digest_text(repr([str(path) for path in inputs[index]]))
         return f"{__version__}/{places}/{output_path(tasks[index], summary)}"
 
-    def calls() -> Iterable[Call]:
+    def calls() -> Iterator[Call]:
         for index, task in enumerate(tasks):
             if causes := [unreadable[path] for path in inputs[index] if path in unreadable]:
                 problems[index] = [f"{label(task.name)} cannot be read: {causes[0]}"]
@@ -79,7 +79,7 @@ def inspect(
             else:
                 yield index, _look, (task.function, task.arguments)
 
-    pending = iter(calls())
+    pending = calls()
     for index, outcome in pool.outcomes(
         lambda: next(pending, None), lambda index: f"checking {label(tasks[index].name)}"
     ):
@@ -94,7 +94,8 @@ def inspect(
         facts[index], problems[index] = outcome.value
         facts[index]["notes"] = [*facts[index].get("notes", []), *outcome.notes]
         if not problems[index]:
-            passed[known := key(index)] = facts[index]
+            known = key(index)
+            passed[known] = facts[index]
             fingerprints.keep("passed", [known, facts[index]])
     return (
         [(tasks[index], facts[index]) for index in sorted(facts)],

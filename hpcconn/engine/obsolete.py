@@ -38,7 +38,8 @@ class Obsolescence:
 
     def listed(self, task: Task) -> None:
         self._unplaced[task.stage] += 1
-        self._yet_to_list += task.then is not None
+        if task.then:
+            self._yet_to_list += 1
 
     def placed(self, task: Task, path: str) -> None:
         self._unplaced[task.stage] -= 1
@@ -46,7 +47,8 @@ class Obsolescence:
         self._journal.obsolete.discard(path)
 
     def done(self, task: Task) -> None:
-        self._yet_to_list -= task.then is not None
+        if task.then:
+            self._yet_to_list -= 1
 
     def failed(self) -> None:
         """Tasks that do without the failed one will want other files once it is mended."""

@@ -9,7 +9,7 @@ from hpcconn.engine.fingerprints import Fingerprints
 from hpcconn.engine.graph import Graph, Node, Reading
 from hpcconn.engine.pool import Call, Pool
 from hpcconn.engine.progress import Progress
-from hpcconn.engine.task import Task, label, references, with_needs
+from hpcconn.engine.task import Task, label, with_needs
 from hpcconn.engine.worker import Outcome, produce
 from hpcconn.errors import RunFailed
 from hpcconn.store.journal import Journal, Record
@@ -112,14 +112,13 @@ class Scheduler:
             return call
         if (node := self._graph.pop_ready()) is None:
             return None
-        task, folder = node.task, self.journal.folder
+        task = node.task
         if node.reason:
             text = f"Recomputing {task.stage}: {node.reason} (first for {label(task.name)})"
             self.progress.say(text, kind=(task.stage, node.reason))
-        paths = [str(path) for path in references(task.arguments) if isinstance(path, Path)]
-        inputs = {path: self.fingerprints.found[path] for path in paths}
+        inputs = {str(path): self.fingerprints.found[str(path)] for path in task.inputs}
         arguments = with_needs(task.arguments, self._graph.output)
-        target = folder.data / node.path
+        target = self.journal.folder.data / node.path
         return node, produce, (task.function, arguments, task.chunk, inputs, target)
 
     def _receive(self, node: Node, outcome: Outcome) -> None:

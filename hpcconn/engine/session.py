@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 
-from hpcconn.engine import activity, signals, supervision
+from hpcconn.engine import activity, signals, supervision, tally
 from hpcconn.engine.allocation import default_workers
 from hpcconn.engine.fingerprints import Fingerprints
 from hpcconn.engine.graph import Graph
@@ -19,7 +19,6 @@ from hpcconn.engine.obsolete import is_same_analysis
 from hpcconn.engine.pool import Pool, local_pool
 from hpcconn.engine.progress import Progress
 from hpcconn.engine.scheduler import Scheduler, disk_full
-from hpcconn.engine.task import label
 from hpcconn.errors import InputError, RunFailed
 from hpcconn.store.claim import Claim
 from hpcconn.store.folder import ResultsFolder
@@ -57,11 +56,11 @@ class Session:
         return Scheduler(journal, self.fingerprints, self.pool, self.progress)
 
     def raise_failures(self, graph: Graph) -> None:
-        failed = [node for node in graph.nodes.values() if node.state == "failed"]
+        failed = tally.failures(graph)
         if not failed:
             return
         blocked = sum(node.state == "blocked" for node in graph.nodes.values())
-        lines = "".join(f"  - {label(node.task.name)}: {node.cause}\n" for node in failed[:20])
+        lines = "".join(f"  - {each['task']}: {each['cause']}\n" for each in failed[:20])
         raise RunFailed(
             f"{len(failed)} failed, and {blocked} that need them did not start:\n{lines}"
             f"Details are in {self.progress.log_path}. Finished work is kept: mend "
@@ -90,7 +89,7 @@ def open_session(
     world: World,
     workers: int | None,
     stop_file: os.PathLike[str] | str | None,
-    bytes_each: Callable[[], float] = float,
+    bytes_each: Callable[[], float] = lambda: 0,
 ) -> Iterator[Session]:
     """On the coordinator. `workers` counts local processes, and has no say under MPI.
 

@@ -126,7 +126,8 @@ def watch(flags: Flags, parent: int | None = None) -> None:
     def poll() -> None:
         while True:
             time.sleep(_POLL_SECONDS if parent is None else _POLL_SECONDS / 5)
-            if os.getppid() != parent if parent else os.path.exists(flags.died):
+            is_over = os.getppid() != parent if parent else os.path.exists(flags.died)
+            if is_over:
                 code = 1
                 with suppress(OSError, ValueError):
                     code = int(flags.died.read_text())

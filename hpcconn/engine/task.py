@@ -68,6 +68,11 @@ class Task:
     def key_name(self) -> str:
         return self.former_name or self.function.__name__
 
+    @property
+    def inputs(self) -> list[Path]:
+        """The files and folders among its arguments."""
+        return [each for each in references(self.arguments) if isinstance(each, Path)]
+
 
 def label(name: Name) -> str:
     return " ".join(str(part) for part in name if part != "")
