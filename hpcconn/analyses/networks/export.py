@@ -33,7 +33,7 @@ def contents(request: Request[NetworkResults]) -> Iterator[Item]:
                 read = each.sel(subject=subject).to_pandas
                 yield ParcelMatrix((_METRIC, subject, band), read, _METRIC, limits)
         if settings.nodes:
-            yield from _windows(request, band, limits)
+            yield from _windows(request, band, settings)
 
 
 def _components(request: Request[NetworkResults], band: str) -> Iterator[Item]:
@@ -49,9 +49,9 @@ def _components(request: Request[NetworkResults], band: str) -> Iterator[Item]:
 
 
 def _windows(
-    request: Request[NetworkResults], band: str, limits: tuple[float, float]
+    request: Request[NetworkResults], band: str, settings: NetworksSettings
 ) -> Iterator[Item]:
-    results = request.results
+    results, limits = request.results, settings.bands[band]
     each, mean = (results.network_correlations(band, average=a) for a in (False, True))
     if request.recordings:
         windows = results.network_windows(band)
@@ -67,7 +67,7 @@ def _windows(
     for one in mean["seed_maps"]:
         yield SourceMap(("seed-map", band, one["seed"].item()), partial(on_sources, results, one))
 
-    nodes, networks = _members(results, band)
+    nodes, networks = _members(results, band, by_parcel=settings.level == "parcels")
     for one in mean["node_correlation"].sel(node_a=list(nodes), node_b=list(nodes)):
         name = ("node-correlation", band, one["network"].item())
         yield ParcelMatrix(name, one.to_pandas, _METRIC, limits, members=nodes)
@@ -78,17 +78,15 @@ def _windows(
 
 
 def _members(
-    results: NetworkResults, band: str
+    results: NetworkResults, band: str, by_parcel: bool
 ) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
     """The sources of each node and of each network. In CIFTI, a source can belong to one only."""
-    settings = reader(results).study.section(NetworksSettings)
-    by_parcel = settings and settings.level == "parcels"
-    parcel = reader(results).read(out.ATLAS)["parcel"]
+    stored = reader(results)
+    parcel = stored.read(out.ATLAS)["parcel"]
+    listed = stored.read(NETWORK_WINDOWS, stored.recordings[0], band)["nodes"]
     nodes: dict[str, list[int]] = {}
     networks: dict[str, list[int]] = {}
-    for network, name, role, column in reader(results).read(
-        NETWORK_WINDOWS, reader(results).recordings[0], band
-    )["nodes"]:
+    for network, name, role, column in listed:
         sources = np.flatnonzero(parcel == column).tolist() if by_parcel else [column]
         if role != "external" and sources not in nodes.values():
             nodes[f"{network}/{name}"] = sources

@@ -2,26 +2,38 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from functools import reduce
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.analyses.networks.correlation_windows import (
+    Network,
+    Rule,
+    analyze_windows,
+    whole_windows,
+)
 from hpcconn.analyses.networks.group_ica import group_networks
-from hpcconn.analyses.networks.nodes import locate_nodes, read_nodes
+from hpcconn.analyses.networks.nodes import Node, locate_nodes, read_nodes
 from hpcconn.analyses.networks.outputs import BAND_POWER, BAND_WEIGHTS, NETWORK_WINDOWS, NETWORKS
-from hpcconn.analyses.networks.settings import NetworksSettings
-from hpcconn.analyses.networks.subject_tasks import TYPICAL_SECONDS, n_columns, stream_arguments
-from hpcconn.analyses.networks.window_task import find_windows
+from hpcconn.analyses.networks.settings import NetworksSettings, WindowSettings
+from hpcconn.analyses.networks.subject_tasks import (
+    TYPICAL_SECONDS,
+    Events,
+    Stream,
+    n_columns,
+    stream_arguments,
+)
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
-from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import numbered
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.planner import Planner
-from hpcconn.store.arrays import Arrays
+from hpcconn.pipeline.recordings.trial_source import TrialSource
+from hpcconn.store.arrays import Arrays, Items
 
 _STABLE = 0.8
 
@@ -41,11 +53,13 @@ class _StoredPower(Sequence[np.ndarray]):
         return stored["power"][:, np.isin(stored["columns"], self.columns)]
 
 
-def find_networks(power: list[Arrays], **options: Any) -> Iterator[tuple[str, object]]:
+def find_networks(
+    power: list[Arrays], n_networks: int, seed: int, repeats: int, standardize: bool
+) -> Iterator[tuple[str, object]]:
     stored = _StoredPower(power)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "FastICA did not converge")
-        found = group_networks(stored, **options)
+        found = group_networks(stored, n_networks, seed, repeats=repeats, standardize=standardize)
     if not found.converged:
         note("FastICA did not converge, which is usual when some components are noise")
     if unstable := int(np.sum(found.stability < _STABLE)):
@@ -57,17 +71,69 @@ def find_networks(power: list[Arrays], **options: Any) -> Iterator[tuple[str, ob
         yield from numbered(index, time_courses=courses)
 
 
+def _networks(nodes: list[Node], columns: list[int]) -> dict[str, Network]:
+    def having(network: str, *roles: str) -> tuple[int, ...]:
+        located = zip(nodes, columns, strict=True)
+        return tuple(at for node, at in located if node.network == network and node.role in roles)
+
+    return {
+        name: Network(having(name, "node", "seed"), having(name, "seed"), having(name, "external"))
+        for name in dict.fromkeys(node.network for node in nodes)
+    }
+
+
+def find_windows(
+    recording: TrialSource,
+    sensors: Arrays,
+    events: Events,
+    weights: Arrays,
+    template: Arrays,
+    atlas: Arrays,
+    table: Path,
+    by_parcel: bool,
+    windows: WindowSettings,
+    seed: int,
+) -> Items:
+    nodes, columns = read_nodes(table), weights["columns"]
+    sources = slice(None) if by_parcel else columns
+    positions, parcel = template["position"][sources], atlas["parcel"][sources]
+    located = locate_nodes(table, nodes, positions, parcel, atlas["names"], by_parcel)
+    networks = _networks(nodes, located)
+
+    stream = Stream(recording, sensors, events)
+    ticks, power = stream.power(weights, windows.smoothing, windows.step)
+    length = round(windows.length / windows.step)
+    if not len(whole_windows(ticks, length)):
+        raise InputError(
+            f"no stretch of good data holds a window of {windows.length:g} s. Shorten "
+            "networks.windows.length, reject less, or leave this subject out."
+        )
+    separation = max(1, round(windows.separation / windows.step))
+    rule = Rule(length, separation, windows.within, windows.external)
+    found = asdict(analyze_windows(power, ticks, list(networks.values()), rule, seed))
+    start = (ticks[found.pop("row")] - 0.5) * windows.step
+    return found | {
+        "start": start,
+        "stop": start + length * windows.step,
+        "columns": columns,
+        "nodes": [
+            [node.network, node.name, node.role, int(columns[at])]
+            for node, at in zip(nodes, located, strict=True)
+        ],
+    }
+
+
 def _window_tasks(study: Study) -> Iterator[Task]:
-    if (settings := study.section(NetworksSettings)) is None:
+    if (settings := study.section(NetworksSettings)) is None or not settings.nodes:
         return
     columns = n_columns(study)
     for band in settings.bands:
-        for subject in study.subjects if settings.nodes else ():
+        for subject in study.subjects:
             arguments = stream_arguments(study, subject) | {
                 "weights": BAND_WEIGHTS.need(subject, band),
                 "template": out.TEMPLATE.need(),
                 "atlas": out.ATLAS.need(),
-                "table": study.path(settings.nodes or ""),
+                "table": study.path(settings.nodes),
                 "by_parcel": settings.level == "parcels",
                 "windows": settings.windows,
                 "seed": settings.seed,
@@ -82,24 +148,19 @@ def _window_tasks(study: Study) -> Iterator[Task]:
 
 
 def _group_tasks(study: Study) -> Iterator[Task]:
-    if (settings := study.section(NetworksSettings)) is None:
+    if (settings := study.section(NetworksSettings)) is None or not settings.n_networks:
         return
     columns = n_columns(study)
+    options = settings.model_dump(include={"n_networks", "seed", "repeats", "standardize"})
     for band in settings.bands:
-        if settings.n_networks:
-            arguments: Arguments = {
-                "power": [BAND_POWER.need(label, band) for label in study.labels(*study.subjects)]
-            }
-            arguments |= settings.model_dump(
-                include={"n_networks", "seed", "repeats", "standardize"}
-            )
-            yield NETWORKS.task(
-                band,
-                find_networks,
-                arguments,
-                disk=8 * settings.n_networks * (columns + TYPICAL_SECONDS * len(study.subjects)),
-                memory=2e8 + 40_000 * columns,
-            )
+        power = [BAND_POWER.need(label, band) for label in study.labels(*study.subjects)]
+        yield NETWORKS.task(
+            band,
+            find_networks,
+            {"power": power, **options},
+            disk=8 * settings.n_networks * (columns + TYPICAL_SECONDS * len(study.subjects)),
+            memory=2e8 + 40_000 * columns,
+        )
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

@@ -8,6 +8,7 @@ from hpcconn import figures
 from hpcconn.analyses.networks.results import NetworkResults
 from hpcconn.analyses.networks.settings import NetworksSettings
 from hpcconn.outputs.parcels import takes_strongest
+from hpcconn.report.methods_text.main_methods import span_words
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import Page
 from hpcconn.results.reader import reader
@@ -78,7 +79,7 @@ def _write_windows(page: Page[NetworkResults], band: str) -> None:
 def methods(results: NetworkResults, cite: Citations) -> Iterator[str]:
     if not (settings := reader(results).study.section(NetworksSettings)):
         return
-    bands = ", ".join(f"{low:g} to {high:g} Hz" for low, high in settings.bands.values())
+    bands = ", ".join(span_words(band, "Hz") for band in settings.bands.values())
     if settings.inverse == "lcmv":
         inverse = (
             f"a unit-noise-gain LCMV beamformer {cite('Van Veen et al., 1997')} for each band, "

@@ -72,9 +72,8 @@ class NetworkResults(SharedResults):
     ) -> xr.DataArray:
         """(time, network) of `networks`, at the times of `band_power`."""
         subject = self._choose("subject", subject, self._reader.recordings)
-        courses = Part(self._group_ica(band), self._reader.recordings.index(subject))[
-            "time_courses"
-        ]
+        number = self._reader.recordings.index(subject)
+        courses = Part(self._group_ica(band), number)["time_courses"]
         times = self._read(BAND_POWER, subject, self._network_band(band))["times"]
         axes = {"time": times, "network": range(courses.shape[1])}
         return self._labelled(courses.copy(), axes, "time_course")
