@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcconn.analyses.partial_coherence.graphical_lasso import MAX_SWEEPS, GraphicalLasso
+from hpcconn.analyses.partial_coherence.settings import PENALTIES
 from hpcconn.errors import InputError
 from hpcconn.outputs.items import NamedItems
 
-PENALTIES = (0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.3, 0.4, 0.5, 0.6)
 # What the default search adds, a step at a time, while its best penalty is its smallest.
 FURTHER_PENALTIES = ((0.001, 0.0025, 0.005), (0.0001, 0.00025, 0.0005))
 RIDGES = tuple(np.logspace(-6, 2, 33))

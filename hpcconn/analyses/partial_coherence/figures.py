@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hpcconn.analyses.partial_coherence.outputs import ESTIMATES
 from hpcconn.analyses.partial_coherence.results import (
     PartialCoherenceResults,
     estimate_test,
@@ -42,11 +43,8 @@ def partial_coherence_matrix(
 ) -> Figure:
     """The group's mean of "lasso" or "l2". Dots above the diagonal mark the connectome's edges."""
     fits = _fits(results, condition, band)
-    mean = (
-        fits[reader(results).choose("estimate", estimate, ("lasso", "l2"))]
-        .mean("subject")
-        .to_pandas()
-    )
+    estimate = reader(results).choose("estimate", estimate, ESTIMATES)
+    mean = fits[estimate].mean("subject").to_pandas()
     return matrix_image(
         mean.mask(np.eye(len(mean), dtype=bool)),
         _UNIT,

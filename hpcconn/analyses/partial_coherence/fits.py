@@ -1,7 +1,7 @@
 """Partial coherence between parcels: the fits, their shuffled controls, and the group's tests."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from hpcconn.analyses.partial_coherence import estimates as method
 from hpcconn.analyses.partial_coherence.connectome import read_connectome
 from hpcconn.analyses.partial_coherence.outputs import (
     CONNECTOME,
+    ESTIMATES,
     PARCEL_SAMPLES,
     PARTIAL_COHERENCE,
     PARTIAL_COHERENCE_TEST,
@@ -32,8 +33,6 @@ from hpcconn.pipeline.statistics.families import Member
 from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tests
 from hpcconn.store.arrays import Arrays, Items
 
-ESTIMATES = ("lasso", "l2")
-
 
 def match_connectome(
     atlas: Arrays, file: Path, labels: Path | None, variable: str | None, threshold: float
@@ -46,22 +45,29 @@ def _samples(samples: Arrays, condition: int, standardize: bool) -> np.ndarray:
     return values / np.sqrt(np.mean(np.abs(values) ** 2, axis=0)) if standardize else values
 
 
-def _lasso(values: np.ndarray, edges: np.ndarray | None, **search: Any) -> method.PartialCoherence:
+def _lasso(
+    values: np.ndarray, edges: np.ndarray | None, penalties: Sequence[float], folds: int
+) -> method.PartialCoherence:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = method.partial_coherence(values, edges, **search)
+        fit = method.partial_coherence(values, edges, penalties=penalties, folds=folds)
     if not fit.converged:
         note(f"{caught[-1].message}".replace(" or max_sweeps", " in partial_coherence.penalties"))
     return fit
 
 
 def fit_subject(
-    samples: Arrays, condition: int, standardize: bool, connectome: Arrays | None, **search: Any
+    samples: Arrays,
+    condition: int,
+    standardize: bool,
+    connectome: Arrays | None,
+    penalties: Sequence[float],
+    folds: int,
 ) -> Items:
     values = _samples(samples, condition, standardize)
     edges = connectome["edges"] if connectome is not None else None
-    fit = _lasso(values, edges, **search)
-    ridge = method.ridge_partial_coherence(values, folds=search["folds"])
+    fit = _lasso(values, edges, penalties, folds)
+    ridge = method.ridge_partial_coherence(values, folds=folds)
     return {
         "lasso": fit.values,
         "l2": ridge.values,
@@ -85,13 +91,14 @@ def fit_shuffled(
     connectome: Arrays,
     shuffles: int,
     seed: int,
-    **search: Any,
+    penalties: Sequence[float],
+    folds: int,
 ) -> Items:
     """Every subject gets the same shuffles, so that a group's mean can be compared with theirs."""
     values, rng = _samples(samples, condition, standardize), np.random.default_rng(seed)
     found: dict[str, list[float]] = {"penalty_on": [], "penalty_off": [], "gain": []}
     for _ in range(shuffles):
-        fit = _lasso(values, method.shuffled(connectome["edges"], rng), **search)
+        fit = _lasso(values, method.shuffled(connectome["edges"], rng), penalties, folds)
         for name, column in found.items():
             column.append(getattr(fit, name))
     return {name: np.array(column) for name, column in found.items()}

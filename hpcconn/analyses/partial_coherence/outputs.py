@@ -7,6 +7,7 @@ from hpcconn.config.study import Study
 from hpcconn.outputs.items import Array, Value
 from hpcconn.outputs.output import Output, feature_test
 
+ESTIMATES = ("lasso", "l2")
 _CHOICE = {
     "penalty_on": "The chosen penalty on the connectome's edges",
     "penalty_off": "The chosen penalty off them",

@@ -9,6 +9,7 @@ import xarray as xr
 
 from hpcconn import outputs as out
 from hpcconn.analyses.partial_coherence.outputs import (
+    ESTIMATES,
     PARTIAL_COHERENCE,
     PARTIAL_COHERENCE_TEST,
     SHUFFLE_TEST,
@@ -142,6 +143,6 @@ def estimate_test(
     estimate: str = "lasso",
 ) -> ParcelTest:
     part, choose = (find_band(results, band),), reader(results).choose
-    labels = choose("contrast", contrast), choose("estimate", estimate, ("lasso", "l2"))
+    labels = choose("contrast", contrast), choose("estimate", estimate, ESTIMATES)
     features = Features("parcel pairs", "partial coherence")
     return ParcelTest.read(results, PARTIAL_COHERENCE_TEST, labels, part, features)

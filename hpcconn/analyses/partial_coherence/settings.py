@@ -6,6 +6,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from hpcconn.config.base import AnalysisSettings, Band, Interval, Word
 
+PENALTIES = (0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.3, 0.4, 0.5, 0.6)
+
 
 class PartialCoherenceSettings(AnalysisSettings):
     """Direct connections between parcels, by the adaptive graphical lasso."""
@@ -47,7 +49,7 @@ class PartialCoherenceSettings(AnalysisSettings):
         "that the inverse method makes strong.",
     )
     penalties: tuple[PositiveFloat, ...] = Field(
-        (0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.3, 0.4, 0.5, 0.6),
+        PENALTIES,
         min_length=1,
         description="The penalties to try, as fractions of the CSD's largest off-diagonal modulus. "
         "The default search goes on below 0.01 where that is best; any other list is searched as "
