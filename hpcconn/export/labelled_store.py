@@ -13,14 +13,14 @@ from hpcconn.export.items import File, Request, Variable
 from hpcconn.results.reader import reader
 from hpcconn.version import __version__
 
-SUFFIX = ".zarr"
-_AXES = ("subject", "condition", "band", "window")
-
 
 def _chosen(request: Request, values: xr.DataArray) -> xr.DataArray:
+    axes = ["condition", "band", "window"]
+    if not request.group_only:
+        axes.append("subject")
     names = {
         axis: request.chosen(axis, values[axis].values.tolist())
-        for axis in _AXES[request.group_only :]
+        for axis in axes
         if axis in values.dims
     }
     values = values.sel(names)
@@ -64,4 +64,4 @@ def _write(dataset: xr.Dataset, path: Path) -> None:
 
 def files(request: Request) -> Iterator[File]:
     if (dataset := _dataset(request)) is not None:
-        yield File(("results",), SUFFIX, partial(_write, dataset), dataset.nbytes)
+        yield File(("results",), ".zarr", partial(_write, dataset), dataset.nbytes)

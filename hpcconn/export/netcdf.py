@@ -44,14 +44,12 @@ def _write_parcels(item: ParcelMatrix, path: Path) -> None:
     _save(path, table.to_numpy(float), "all", list(map(str, table.index)), item.metric, item.band)
 
 
-def _save_sources(
-    path: Path,
-    results: SharedResults,
-    item: AllPairs | SomePairs,
-    ends: np.ndarray,
-    values: np.ndarray,
-) -> None:
+def _write_sources(results: SharedResults, item: AllPairs | SomePairs, path: Path) -> None:
     """The nodes are all of `results.sources`, so that indices mean the same there and here."""
+    if isinstance(item, AllPairs):
+        ends, values = item.grid.pairs(0, item.grid.n_pairs), item.read(0, item.grid.n_pairs)
+    else:
+        ends, values = item.read()
     sources = results.sources
     names = [
         f"{h}-{v}" for h, v in zip(sources["hemi"].values, sources["vertex"].values, strict=True)
@@ -64,22 +62,13 @@ def _save_sources(
     _save(path, values, indices, names, item.metric, item.band)
 
 
-def _write_all(results: SharedResults, item: AllPairs, path: Path) -> None:
-    span = 0, item.grid.n_pairs
-    _save_sources(path, results, item, item.grid.pairs(*span), item.read(*span))
-
-
-def _write_some(results: SharedResults, item: SomePairs, path: Path) -> None:
-    _save_sources(path, results, item, *item.read())
-
-
 def files(request: Request) -> Iterator[File]:
     results = request.results
     for parcels in contents(request, ParcelMatrix):
         yield File(parcels.name, ".nc", partial(_write_parcels, parcels))
     for some in contents(request, SomePairs):
         if 0 < (n_pairs := len(some.read()[1])) <= MOST_PAIRS:
-            yield File(some.name, ".nc", partial(_write_some, results, some))
+            yield File(some.name, ".nc", partial(_write_sources, results, some))
         elif n_pairs:
             request.notes.append(
                 f"{', '.join(filter(None, some.name))}: this format cannot hold {n_pairs:,} pairs."
@@ -88,10 +77,9 @@ def files(request: Request) -> Iterator[File]:
         return
     n_pairs = reader(results).read(out.GRID)["n_pairs"]
     if n_pairs * len(everything) <= MOST_PAIRS:
-        yield from (
-            File(a.name, ".nc", partial(_write_all, results, a), _BYTES_A_PAIR * n_pairs)
-            for a in everything
-        )
+        size = _BYTES_A_PAIR * n_pairs
+        for item in everything:
+            yield File(item.name, ".nc", partial(_write_sources, results, item), size)
     else:
         request.notes.append(
             f"The all-to-all values were left out: they are {n_pairs:,} pairs in each of "
