@@ -66,7 +66,7 @@ def colour_scale(values: np.ndarray, signed: bool | None = None) -> tuple[str, N
     """A colour map and its range: about zero if `signed`, by default if a value is negative."""
     finite = np.asarray(values)[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    if low < 0 if signed is None else signed:
+    if signed or (signed is None and low < 0):
         limit = max(-low, high) or 1.0
         return SIGNED, Normalize(-limit, limit)
     return UNSIGNED, Normalize(low, high) if low < high else Normalize(min(0, low), high or 1.0)

@@ -30,7 +30,8 @@ _GRID_STEP = 10  # Hz
 def ica_components(results: SharedResults, subject: str | None = None) -> Figure:
     """Each component's map, spectrum and time course. Removed components are orange."""
     stored = reader(results)
-    title = "ICA components", (subject := stored.recording(subject))
+    subject = stored.recording(subject)
+    title = "ICA components", subject
     found = stored.read_all(out.COMPONENTS, subject)
     if not found or not found[0]:
         return nothing_to_draw("These results have no components to show.", *title)

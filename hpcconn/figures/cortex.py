@@ -25,6 +25,7 @@ from hpcconn.store.files import StoredFile
 
 _PIXELS = 320
 # The directions, in RAS, of the picture's right and top
+Directions = tuple[tuple[int, int, int], tuple[int, int, int]]
 FROM_LEFT, FROM_RIGHT = ((0, -1, 0), (0, 0, 1)), ((0, 1, 0), (0, 0, 1))
 FROM_BEHIND, FROM_ABOVE = ((1, 0, 0), (0, 0, 1)), ((1, 0, 0), (0, 1, 0))
 _SIDES = {
@@ -62,7 +63,7 @@ class View:
         return picture
 
 
-def rasterise(points: np.ndarray, triangles: np.ndarray, directions: tuple) -> View:
+def rasterise(points: np.ndarray, triangles: np.ndarray, directions: Directions) -> View:
     right, up = np.array(directions, float)
     towards = np.cross(right, up)
     flat = points @ np.array([right, up]).T
@@ -109,12 +110,12 @@ def _inflated_views(file: StoredFile) -> list[tuple[View, np.ndarray]]:
 
 
 @lru_cache(maxsize=6)
-def _white_view(file: StoredFile, directions: tuple) -> View:
+def _white_view(file: StoredFile, directions: Directions) -> View:
     template = Arrays(file)
     return rasterise(template["position"], template["triangles"], directions)
 
 
-def draw_glass(axes: Axes, results: SharedResults, directions: tuple) -> np.ndarray:
+def draw_glass(axes: Axes, results: SharedResults, directions: Directions) -> np.ndarray:
     """A pale brain in mm, to draw over. Returns the sources' places on it, (source, 2)."""
     template = reader(results).read(out.TEMPLATE)
     flat = 1000 * template["position"] @ np.transpose(directions)
@@ -134,7 +135,9 @@ def draw_glass(axes: Axes, results: SharedResults, directions: tuple) -> np.ndar
     return flat
 
 
-def _draw_sides(axes: Axes, template: Arrays, values: np.ndarray, scale: ScalarMappable) -> list:
+def _draw_sides(
+    axes: Axes, template: Arrays, values: np.ndarray, scale: ScalarMappable
+) -> list[float]:
     """The four sides as one picture. Returns where their middles are."""
     pictures = []
     for view, grey in _inflated_views(template.file):
@@ -153,7 +156,7 @@ def _draw_sides(axes: Axes, template: Arrays, values: np.ndarray, scale: ScalarM
 
 def _draw_projections(
     axes: Axes, template: Arrays, values: np.ndarray, scale: ScalarMappable
-) -> list:
+) -> list[float]:
     """For a volume grid: the value of largest magnitude along each line of sight."""
     positions, start, middles = template["position"], 0.0, []
     step = np.diff(np.unique(positions[:, 0].round(4))).min()
@@ -186,10 +189,10 @@ def source_maps(
 ) -> Figure:
     """A row of views for each named map (source,), on one colour scale. NaN is left grey."""
     template = reader(results).read(out.TEMPLATE)
-    draw, names = (
-        (_draw_sides, _SIDES) if not results.is_volume else (_draw_projections, PROJECTIONS)
-    )
-    row_height = 1.45 if not results.is_volume else 2.2
+    if results.is_volume:
+        draw, names, row_height = _draw_projections, list(PROJECTIONS), 2.2
+    else:
+        draw, names, row_height = _draw_sides, list(_SIDES), 1.45
     figure = new_figure(0.8 + (row_height + 0.15) * len(maps), *title)
     cmap, norm = colour_scale(np.array(list(maps.values()), float), signed)
     scale = ScalarMappable(norm, colormaps[cmap])

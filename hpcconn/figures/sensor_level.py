@@ -105,7 +105,8 @@ def csd_matrices(
     for index, band in enumerate(names):
         csd = narrowed(results, band, window).csd(subject).sel(condition=condition)
         values = np.abs(csd.values.reshape(csd.shape[-2:]))
-        values *= factor or np.outer(*2 * [np.maximum(values.diagonal(), 1e-100) ** -0.5])
+        weights = np.maximum(values.diagonal(), 1e-100) ** -0.5
+        values *= factor or np.outer(weights, weights)
         axes = figure.add_subplot(n_rows, n_columns, index + 1)
         # The diagonal would hide the rest.
         image = axes.imshow(values, vmin=0, vmax=np.quantile(values, 0.995), interpolation="none")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -75,13 +76,18 @@ def _open_results(root: Path, journal_copy: Path) -> Results:
 def _draw(root: Path, journal_copy: Path, order: Order) -> Drawing | Problem:
     results = _open_results(root, journal_copy)
     with plain_matplotlib():
-        from hpcconn.figures.saving import png_and_svg
-
         try:
             figure = getattr(figures, order.name)(results, *order.names, **order.named)
         except IncompleteResults as error:
             return Problem(str(error), is_incomplete=True)
-        return Drawing(*png_and_svg(figure, order.dpi), figure.get_size_inches().tolist())
+        figure.set_dpi(order.dpi)
+        if layout := figure.get_layout_engine():  # once, rather than for each file
+            layout.execute(figure)
+            figure.set_layout_engine(None)
+        png, svg = BytesIO(), BytesIO()
+        figure.savefig(png, format="png", dpi=order.dpi, pil_kwargs={"compress_level": 2})
+        figure.savefig(svg, format="svg", dpi=order.dpi, metadata={"Date": None})
+        return Drawing(png.getvalue(), svg.getvalue(), figure.get_size_inches().tolist())
 
 
 def draw_all(

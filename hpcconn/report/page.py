@@ -52,7 +52,7 @@ class Page(Generic[AnyResults]):
         self.drawing = True
         self.dpi = 150
         self.flagged: set[str] = set()
-        self._anchors = {name: f"subject-{i + 1}" for i, name in enumerate(results.subjects)}
+        self.anchors = {name: f"subject-{i + 1}" for i, name in enumerate(results.subjects)}
 
     def heading(self, text: str) -> None:
         self.blocks.append({"kind": "heading", "text": text})
@@ -84,7 +84,7 @@ class Page(Generic[AnyResults]):
     ) -> None:
         """Without its index. `marked` rows stand out; a column "subject" links to pages."""
         frame = frame.iloc[: len(self.some(range(len(frame)), limit, "rows"))]
-        links = [self._anchors if name == "subject" else {} for name in frame.columns]
+        links = [self.anchors if name == "subject" else {} for name in frame.columns]
         rows = [
             [(cell(value), link.get(str(value))) for value, link in zip(row, links, strict=True)]
             for row in frame.itertuples(index=False)
@@ -99,9 +99,6 @@ class Page(Generic[AnyResults]):
                 "marked": [False] * len(rows) if marked is None else list(marked),
             }
         )
-
-    def anchor(self, subject: str) -> str:
-        return self._anchors[subject]
 
     def figure(
         self, draw: Callable[..., Figure], *names: object, caption: str, **named: object

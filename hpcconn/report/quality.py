@@ -1,13 +1,15 @@
 """The cohort's quality table, each subject's preprocessing, and its methods text."""
 
+import re
 from collections.abc import Iterator
 
 from hpcconn import figures
 from hpcconn import outputs as out
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.report.methods_text import preprocessing, sensors
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import Page, count
-from hpcconn.report.words import counting_recordings, listed, variants
+from hpcconn.report.words import listed, variants
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 
@@ -84,7 +86,9 @@ def methods(results: SharedResults, cite: Citations) -> Iterator[str]:
         f"Each subject had the recordings {listed(names)}, each with its own cleaning "
         "and forward model."
     )
-    yield from counting_recordings(_recordings(results, cite))
+    for sentence in _recordings(results, cite):
+        # `among` has counted recordings here, but calls them subjects.
+        yield re.sub(r"(?<= in )([\d,]+) subject", r"\1 recording", sentence)
     yield (
         "A subject's recordings were restricted to the channels that were good in all, and to the "
         "lowest of their ranks. A projector of one, or a component removed here, was removed from "
@@ -99,7 +103,8 @@ def methods(results: SharedResults, cite: Citations) -> Iterator[str]:
 
 
 def _recordings(results: SharedResults, cite: Citations) -> Iterator[str]:
-    source, infos = reader(results).study.input, sensors.headers(results)
+    source = reader(results).study.input
+    infos = [read_header_bytes(each["info"]) for each in sensors.by_recording(results, out.SENSORS)]
     yield from sensors.earlier_steps(results, infos, cite)
     if source.is_continuous:
         yield from preprocessing.methods(results, infos, cite)

@@ -1,6 +1,5 @@
 """Phrases that the paragraphs of the methods text share."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from hpcconn.report.page import count
@@ -28,8 +27,3 @@ def variants(phrases: Sequence[str | None]) -> Iterator[tuple[str, str]]:
     for phrase in dict.fromkeys(phrases):
         if phrase:
             yield phrase, among([phrase == each for each in phrases])
-
-
-def counting_recordings(sentences: Iterable[str]) -> Iterator[str]:
-    """Where subjects have several recordings, `among` has counted recordings: reword it so."""
-    return (re.sub(r"(?<= in )([\d,]+) subject", r"\1 recording", text) for text in sentences)

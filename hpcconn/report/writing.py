@@ -3,8 +3,7 @@
 import base64
 import time
 import traceback
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from hpcconn.errors import IncompleteResults, RunStopped
@@ -41,13 +40,15 @@ class _Contents:
         self.page, self.finished = page, finished
         self.failures: list[str] = []
 
-    def blocks(self, title: str, *parts: Callable[["Page"], None]) -> list["Block"]:
+    def blocks(
+        self, title: str, parts: Iterable[Callable[..., None]], *subject: str
+    ) -> list["Block"]:
         page = self.page
         page.blocks = []
         for part in parts:
             page.check_stop()
             try:
-                part(page)
+                part(page, *subject)
             except (RunStopped, OSError):
                 raise
             except Exception as error:
@@ -67,7 +68,7 @@ class _Contents:
         from hpcconn.report.sections import CLEANING_SECTIONS, SECTIONS
 
         chosen = CLEANING_SECTIONS if cleaning_only else SECTIONS
-        written = [(title, self.blocks(title, *parts)) for title, parts in chosen.items()]
+        written = [(title, self.blocks(title, parts)) for title, parts in chosen.items()]
         return [{"title": title, "blocks": blocks} for title, blocks in written if blocks]
 
     def subjects(self) -> list[_Part]:
@@ -78,15 +79,11 @@ class _Contents:
         drawn = sorted(subjects, key=lambda name: name not in page.flagged)[:_DRAWN_SUBJECTS]
         for name in subjects:
             page.drawing = page.full or name in drawn
-            blocks = self.blocks(name, *(partial(_of, part, name) for part in SUBJECT_PARTS))
+            blocks = self.blocks(name, SUBJECT_PARTS, name)
             if not page.drawing:
                 page.text("`hpcconn report --full` adds this subject's figures.")
-            pages.append({"title": name, "anchor": page.anchor(name), "blocks": blocks})
+            pages.append({"title": name, "anchor": page.anchors[name], "blocks": blocks})
         return pages
-
-
-def _of(part: Callable[["Page", str], None], subject: str, page: "Page") -> None:
-    part(page, subject)
 
 
 class _Publisher:

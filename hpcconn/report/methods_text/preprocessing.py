@@ -14,8 +14,9 @@ from hpcconn.recordings.cleaning.electrode_limits import MOST_REPAIRED_TRIALS
 from hpcconn.recordings.cleaning.epochs import cuts_blocks
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.trials import ALSO
+from hpcconn.report.methods_text.main_methods import span_words
 from hpcconn.report.methods_text.references import Citations
-from hpcconn.report.methods_text.sensors import sensor_kinds, sss_method
+from hpcconn.report.methods_text.sensors import by_recording, sensor_kinds, sss_method
 from hpcconn.report.page import count
 from hpcconn.report.words import among, extent, listed, variants
 from hpcconn.results.reader import reader
@@ -95,9 +96,8 @@ def _filters(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
         band = f"filtered from {low:g} to" if low else "low-pass filtered at"
         yield f"The data were {band} {high:g} Hz, with a zero-phase FIR filter."
     regressed = [
-        reader(results).read(out.ALIGNMENT, subject)["regression"]
-        and len(mne.pick_types(info, ref_meg=True, exclude="bads")) > 0
-        for subject, info in zip(reader(results).recordings, infos, strict=True)
+        alignment["regression"] and len(mne.pick_types(info, ref_meg=True, exclude="bads")) > 0
+        for alignment, info in zip(by_recording(results, out.ALIGNMENT), infos, strict=True)
     ]
     if any(regressed):
         yield f"The reference sensors' signals were regressed out{among(regressed)}."
@@ -107,36 +107,31 @@ def _filters(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
 
 def _ica(results: SharedResults, cite: Citations) -> Iterator[str]:
     settings = reader(results).study.preprocessing.ica
-    fits = [reader(results).read(out.ICA, subject) for subject in reader(results).recordings]
+    fits = by_recording(results, out.ICA)
     if not any(fits):
         return
     yield (
         f"FastICA {cite('Hyvärinen, 1999')} was fitted{among([bool(fit) for fit in fits])} with "
         f"{extent(len(fit['heart']) for fit in fits if fit)} components."
     )
-    causes = [
-        [cause for _, cause in reader(results).read(out.CLEANING, subject)["removed"]]
-        for subject in reader(results).recordings
-    ]
+    causes = [cause for each in by_recording(results, out.CLEANING) for _, cause in each["removed"]]
     for kind, score in _ARTIFACTS.items():
         most = getattr(settings, f"max_{kind}")
         sought = [bool(most and fit and np.isfinite(fit[kind]).any()) for fit in fits]
         if any(sought):
             if kind == "eye" and reader(results).study.input.has_eeg:
                 score += " (failing that, for spiky components, with the forehead's electrodes)"
-            mean = sum(removed.count(kind) for removed in causes) / sum(sought)
+            mean = causes.count(kind) / sum(sought)
             yield (
                 f"{kind.capitalize()} components were sought{among(sought)} by a {score} above "
                 f"{getattr(settings, f'{kind}_threshold'):g}, and at most {most} a subject removed "
                 f"({mean:.1f} on average)."
             )
     if reader(results).study.input.has_eeg:
-        yield from _by_looks(
-            settings, sum(removed.count("muscle") for removed in causes) / len(causes)
-        )
-    if chosen := sum(removed.count("override") for removed in causes):
+        yield from _by_looks(settings, causes.count("muscle") / len(fits))
+    if chosen := causes.count("override"):
         yield f"The authors chose {count(chosen, 'component')} in all for removal."
-    if not any(causes):
+    if not causes:
         yield "No component was removed."
 
 
@@ -165,7 +160,7 @@ def _trials(results: SharedResults) -> Iterator[str]:
             whole = f"The blocks marked as {listed(wanted)}"
         yield f"{whole} were cut into trials of {settings.length:g} s{overlap}."
         return
-    yield "Trials ran from {:g} to {:g} s around each event.".format(*settings.window)
+    yield f"Trials ran from {span_words(settings.window, 's')} around each event."
     if any(ALSO in name for names in reader(results).trial_facts("events") for name in names):
         yield "Events at one onset gave one trial, which counted in each of their conditions."
     triggered = [
@@ -205,7 +200,7 @@ def _rejection(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
             limits.append(f"{1e15 * reject.mag:,.0f} fT on the {kind}")
     if "repaired_fraction" in (quality := results.quality()):
         yield from _subject_limits(reject, quality["repaired_fraction"].mean())
-    times = " from {:g} to {:g} s".format(*reject.window) if reject.window else ""
+    times = f" from {span_words(reject.window, 's')}" if reject.window else ""
     yield (
         f"Trials were rejected if the peak-to-peak amplitude{times} exceeded {' or '.join(limits)}."
     )

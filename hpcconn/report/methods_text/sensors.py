@@ -11,25 +11,23 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from hpcconn import outputs as out
+from hpcconn.outputs.output import Output
 from hpcconn.recordings.sensors.electrodes import REFERENCE
 from hpcconn.recordings.sensors.projectors import MATCHED, projector
-from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.report.methods_text.main_methods import span_words
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.words import among, extent, listed, variants
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
+from hpcconn.store.arrays import Arrays
 
 # The coils of 4D, CTF, KIT, BabySQUID, Artemis, KRISS and Compumedics that MNE types as "mag"
 _AXIAL_COILS = (4002, 5001, 6001, 7001, 7501, 9001, 9101, 9102)
 _MOVEMENT_JOBS = (FIFF.FIFFV_SSS_JOB_MOVEC_FIT, FIFF.FIFFV_SSS_JOB_MOVEC_QUA)
 
 
-def headers(results: SharedResults) -> list[mne.Info]:
-    """By subject, the header of the data that were analysed."""
-    return [
-        read_header_bytes(reader(results).read(out.SENSORS, s)["info"])
-        for s in reader(results).recordings
-    ]
+def by_recording(results: SharedResults, output: Output) -> list[Arrays]:
+    return [reader(results).read(output, label) for label in reader(results).recordings]
 
 
 def sensor_kinds(info: mne.Info, names: list[str]) -> list[str]:
@@ -107,7 +105,7 @@ def _noise(results: SharedResults) -> str:
     if source.noise_cov != "baseline":
         return "a ready-made noise covariance"
     if source.noise_window:
-        times = "{:g} to {:g} s".format(*source.noise_window)
+        times = span_words(source.noise_window, "s")
     elif len(starts := {round(start, 3) for start in reader(results).trial_facts("tmin")}) == 1:
         times = f"{starts.pop():g} to 0 s"
     else:
@@ -116,7 +114,7 @@ def _noise(results: SharedResults) -> str:
 
 
 def in_use(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
-    stored = [reader(results).read(out.SENSORS, subject) for subject in reader(results).recordings]
+    stored = by_recording(results, out.SENSORS)
     channels = [each["channels"] for each in stored]
     grades = [str(info.compensation_grade or "") for info in infos]
     for grade, some in variants(grades):
