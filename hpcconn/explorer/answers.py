@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ _PARTNERS = 8
 _OTHER_BUNDLES, _MOST_BUNDLES = 10, 200
 _LINES = 60
 Query = dict[str, str]
+Question = Callable[[Query], dict[str, object]]
 # (subject, condition) -> values (n,)
 _Read = Callable[[str, str], np.ndarray]
 
@@ -39,7 +39,7 @@ class Answers:
             )
         self._rows, self._kept = Rows(self._reader), self._reader.read(out.GRID)["kept"]
         self._bundle_table = lru_cache(4)(self._read_bundles)
-        self.questions: dict[str, Callable[[Query], dict[str, Any]]] = {
+        self.questions: dict[str, Question] = {
             "study": self.study,
             "row": self.row,
             "pair": self.pair,
@@ -54,7 +54,7 @@ class Answers:
             matrix = stored.subjects[0], stored.conditions[0], *stored.spans[0]
             self._rows.row(metric, matrix, middle)
 
-    def study(self, _: Query) -> dict[str, Any]:
+    def study(self, _: Query) -> dict[str, object]:
         results, stored = self._results, self._reader
         template, sources = stored.read(out.TEMPLATE), results.sources
         return {
@@ -76,7 +76,7 @@ class Answers:
             "mni": sources["mni"].values.round(),
         }
 
-    def row(self, query: Query) -> dict[str, Any]:
+    def row(self, query: Query) -> dict[str, object]:
         """A source with all others. One that forms no pairs gives way to the nearest that does."""
         measure, source = self._measure(query), self._nearest_kept(query, "source")
 
@@ -96,7 +96,7 @@ class Answers:
             **self._scale(query, measure.metric),
         }
 
-    def pair(self, query: Query) -> dict[str, Any]:
+    def pair(self, query: Query) -> dict[str, object]:
         """Two sources in every band and window, (band, window)."""
         metric, stored = self._measure(query).metric, self._reader
         ends = self._nearest_kept(query, "source"), self._nearest_kept(query, "other")
@@ -108,7 +108,7 @@ class Answers:
         values = self._shown(query, metric, read).reshape(-1, len(stored.windows))
         return {"values": values, **self._scale(query, metric)}
 
-    def bundles(self, query: Query) -> dict[str, Any]:
+    def bundles(self, query: Query) -> dict[str, object]:
         contrast, measure = self._contrast(query), self._measure(query)
         table = self._bundle_table(contrast, measure)
         n_significant = int(table["significant"].sum())
@@ -122,7 +122,7 @@ class Answers:
             "directed": self._reader.has_direction(measure.metric, contrast),
         }
 
-    def bundle(self, query: Query) -> dict[str, Any]:
+    def bundle(self, query: Query) -> dict[str, object]:
         """Its ends, as pairs at each source; its strongest pairs; and its subjects' means."""
         contrast, measure = self._contrast(query), self._measure(query)
         found = self._reader.read(BUNDLES, contrast, *measure)
@@ -178,7 +178,7 @@ class Answers:
         t[paired] = model.design().t(model.combine(values[..., paired]))[0]
         return t
 
-    def _scale(self, query: Query, metric: str) -> dict[str, Any]:
+    def _scale(self, query: Query, metric: str) -> dict[str, object]:
         stored = self._reader
         contrast = self._contrast(query) if self._show(query) == "contrast" else None
         is_directed = stored.has_direction(metric, contrast)

@@ -26,7 +26,7 @@ import numpy as np
 
 from hpcconn.anatomy.templates.cortex import package_file
 from hpcconn.errors import HpcconnError, IncompleteResults, InputError
-from hpcconn.explorer.answers import Answers
+from hpcconn.explorer.answers import Answers, Query, Question
 from hpcconn.numerics import jit
 from hpcconn.results.opening import Results
 
@@ -48,7 +48,7 @@ _HEADERS = {
 }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """As JSON holds it, with null for NaN."""
     if isinstance(value, np.ndarray | np.generic):
         is_float = value.dtype.kind == "f"
@@ -75,7 +75,7 @@ class Explorer(ThreadingHTTPServer):
     def url(self) -> str:
         return f"http://{_LOOPBACK}:{self.server_port}/?token={self.token}"
 
-    def handle_error(self, request: Any, client_address: Any) -> None:
+    def handle_error(self, request: Any, client_address: tuple[str, int]) -> None:
         if not isinstance(sys.exception(), OSError):  # a browser may hang up at any time
             super().handle_error(request, client_address)
 
@@ -103,7 +103,7 @@ class _Request(BaseHTTPRequestHandler):
         else:
             self._send(HTTPStatus.NOT_FOUND, "There is no such page.")
 
-    def _answer(self, question: Callable[[Any], Any], query: Any) -> tuple[HTTPStatus, str, str]:
+    def _answer(self, question: Question, query: Query) -> tuple[HTTPStatus, str, str]:
         try:
             with self.server.one_at_a_time:
                 return HTTPStatus.OK, json.dumps(_plain(question(query))), "application/json"
@@ -114,11 +114,7 @@ class _Request(BaseHTTPRequestHandler):
             return HTTPStatus.CONFLICT, f"{error} {advice}", "text/plain"
         except Exception:
             traceback.print_exc()
-            return (
-                HTTPStatus.INTERNAL_SERVER_ERROR,
-                "A fault: see the terminal.",
-                "text/plain",
-            )
+            return HTTPStatus.INTERNAL_SERVER_ERROR, "A fault: see the terminal.", "text/plain"
 
     def _send(self, status: HTTPStatus, text: str, kind: str = "text/plain") -> None:
         body = text.encode("utf-8", "replace")
@@ -129,7 +125,7 @@ class _Request(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
 
-    def log_message(self, *_: Any) -> None:
+    def log_message(self, *_: object) -> None:
         """Nothing, since every request's line holds the token."""
 
 
