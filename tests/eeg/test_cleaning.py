@@ -66,6 +66,11 @@ def recordings():
     dying, wet = brain(), brain()
     dying[8, TIMES > 36] = 0
     wet[8, TIMES > 42] = wet[9, TIMES > 42]
+    hissing, unplugged = brain() - brain(1)[9], brain()  # a dead electrode lacks the reference too
+    hissing[14] = 2e-6 * noise(15)
+    unplugged[:, 20 * SFREQ : 26 * SFREQ] = [
+        1.5e-6 * noise([16, row])[: 6 * SFREQ] for row in range(19)
+    ]
     cap_off = brain() + 9e-5 * np.array([noise([13, row]) for row in range(19)]) * (TIMES > 24.5)
     pops = sum(
         field({name: 4e-4}) * noise([piece, at]) * during(piece)
@@ -85,6 +90,8 @@ def recordings():
         "shorted": brain()[:1] + 0.01 * brain(1),
         "dying": dying,
         "wet": wet,
+        "hissing": hissing,
+        "unplugged": unplugged,
         "capoff": cap_off,
         "frontalalpha": brain() + field(BLINK) * 6e-5 * noise(14, 9, 11) * during(*range(0, 30, 4)),
         "pops": brain() + pops,
@@ -120,6 +127,7 @@ def found(results, subject):
         ("frontalalpha", []),
         ("dying", ["C3: flat"]),
         ("wet", ["C3: bridged with Cz", "Cz: bridged with C3"]),
+        ("hissing", ["Pz: uncorrelated"]),
         ("pops", []),
         ("blinks", ["eye"]),
         ("loosefp1", ["Fp1: noisy", "eye"]),
@@ -138,6 +146,11 @@ def test_what_was_planted_is_found_and_nothing_else(cleaned, subject, expected):
 def test_noise_in_most_of_a_run_is_dropped_and_the_rest_is_kept(cleaned):
     trials = cleaned.decisions("capoff").query("type == 'trial'")
     assert (trials["status"] == "good").tolist() == [piece < 12 for piece in range(30)]
+
+
+def test_a_stretch_of_the_amplifier_s_noise_is_dropped(cleaned):
+    trials = cleaned.decisions("unplugged").query("type == 'trial' and status == 'bad'")
+    assert trials["name"].astype(int).tolist() == [10, 11, 12]
 
 
 def test_only_shorted_electrodes_are_called_too_alike(cleaned):

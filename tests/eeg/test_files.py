@@ -190,3 +190,14 @@ def test_a_dead_electrode_in_epochs_is_refused(tmp_path, cli):
     source = {"raw": None, "epochs": "{subject}-epo.fif"}
     code, printed = cli("check", write_study(tmp_path, input=source, epochs={"length": None}))
     assert code == 2 and "C4 is flat" in printed
+
+
+@pytest.mark.parametrize("is_dead", [True, False])
+def test_an_electrode_of_noise_alone_in_epochs_is_named(is_dead, tmp_path, cli):
+    data = voltages() - 2 * voltages(seed=1)[9]  # against a distant reference
+    if is_dead:
+        data[CLINICAL.index("C4")] = np.random.default_rng(0).normal(0, 1e-6, data.shape[1])
+    mne.make_fixed_length_epochs(support.as_raw(data), 2.0).save(tmp_path / "a-epo.fif")
+    source = {"raw": None, "epochs": "{subject}-epo.fif"}
+    code, printed = cli("check", write_study(tmp_path, input=source, epochs={"length": None}))
+    assert (code, "C4 follows none of its neighbours" in " ".join(printed.split())) == (0, is_dead)

@@ -30,7 +30,7 @@ from hpcconn.pipeline.recordings.trial_source import (
 )
 from hpcconn.recordings import noise as noise_in
 from hpcconn.recordings import signal_space as channels_in
-from hpcconn.recordings.cleaning.eeg import flat_electrodes
+from hpcconn.recordings.cleaning.eeg import flat_electrodes, uncorrelated_electrodes
 from hpcconn.recordings.copies import trials_signature
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.electrodes import (
@@ -97,7 +97,7 @@ def inspect_epochs(
         if electrodes := eeg_names(info, good=True):
             check_voltages(next(trials.batches(electrodes))[1][0], file)
         sampled = channels_in.sampled_covariance(trials, names)
-        _check_flat(info, names, np.sqrt(sampled[0].diagonal()), file)
+        _check_flat(info, names, sampled[0], file)
         found = rehearsed_rank(file, info, names, *sampled, rank, opened)
     except InputError as error:
         raise PartlyUsable(facts, *error.problems) from None
@@ -107,9 +107,9 @@ def inspect_epochs(
     return facts | as_facts(replace(used, rank=found), recorded)
 
 
-def _check_flat(info: mne.Info, names: list[str], size: np.ndarray, file: Path) -> None:
+def _check_flat(info: mne.Info, names: list[str], covariance: np.ndarray, file: Path) -> None:
     """Epochs are not cleaned, and a filter would take a flat channel for one free of noise."""
-    electrodes = eeg_names(info, good=True)
+    electrodes, size = eeg_names(info, good=True), np.sqrt(covariance.diagonal())
     n_coils = len(names) - len(electrodes)
     if flat := [
         name for name, deviation in zip(names[:n_coils], size, strict=False) if not deviation
@@ -117,7 +117,13 @@ def _check_flat(info: mne.Info, names: list[str], size: np.ndarray, file: Path) 
         note(f"flat in {file}, which misplaces sources: {', '.join(flat)}. Mark them as bad")
     if not electrodes:
         return
-    dead = flat_electrodes(size[n_coils:], electrodes, electrode_positions(info, electrodes))
+    positions = electrode_positions(info, electrodes)
+    for index in uncorrelated_electrodes(covariance[None, n_coils:, n_coils:], positions):
+        note(
+            f"{file}: {electrodes[index]} follows none of its neighbours, as a dead electrode "
+            "does, which misplaces sources. Mark it as bad"
+        )
+    dead = flat_electrodes(size[n_coils:], electrodes, positions)
     if len(dead):
         raise InputError(
             f"{file}: {', '.join(electrodes[index] for index in dead)} is flat, which misplaces "

@@ -1,4 +1,4 @@
-"""Bad electrodes and flat stretches, judged so that the recording's reference has no say."""
+"""Bad electrodes and flat stretches. Only a dead electrode is judged in the file's reference."""
 
 from __future__ import annotations
 
@@ -18,8 +18,11 @@ from hpcconn.recordings.sensors.caps import FEWEST
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 
 _NEIGHBOURS = 4
-_FLAT = 0.1  # of the usual amplitude
-_LEAST_EEG = 1e-6  # V: a stretch that is larger is not flat, however noisy the rest is
+_PREDICTORS = 8
+_UNRELATED, _RELATED = 0.2, 0.8  # correlations with what the neighbours predict
+_FLAT = 0.2  # of the usual amplitude
+_LEAST_EEG = 2e-6  # V: a stretch that is larger is not flat, however noisy the rest is
+_SHORTED = 5e-7  # V
 _FLAT_STEP = 0.2  # s
 _DEAD = 0.01  # of the median electrode's amplitude
 _SOMETIMES = 0.1  # of the windows: a dead or bridged electrode could differ between conditions
@@ -27,7 +30,7 @@ _SOMETIMES = 0.1  # of the windows: a dead or bridged electrode could differ bet
 
 @dataclass(frozen=True)
 class ElectrodeFaults:
-    bad: dict[str, str]  # name -> "flat", "noisy" or "not finite"
+    bad: dict[str, str]  # name -> "flat", "noisy", "uncorrelated" or "not finite"
     bridges: list[list[str]]  # groups of the other electrodes
 
 
@@ -37,17 +40,19 @@ def find_electrode_faults(
     """The bad and the bridged electrodes, among those that are not marked bad."""
     names = eeg_names(raw.info, good=True)
     windows = [
-        (is_finite, data.std(axis=1), np.cov(data - np.median(data, axis=0)))
+        (is_finite, np.cov(data), np.cov(data - np.median(data, axis=0)))
         for is_finite, data in (sample_windows(raw, names, skip) if len(names) >= FEWEST else ())
     ]
     if not windows:
         return ElectrodeFaults({}, [])
-    is_finite, sizes, covariances = map(np.array, zip(*windows, strict=True))
+    is_finite, as_recorded, covariances = map(np.array, zip(*windows, strict=True))
+    sizes = np.sqrt(as_recorded.diagonal(axis1=1, axis2=2))
     positions = electrode_positions(raw.info, names)
     groups = np.arange(len(names))
     if settings.bridges:
         groups = bridged_groups(_differences(covariances), positions, _SOMETIMES)
     causes = {
+        "uncorrelated": uncorrelated_electrodes(as_recorded, positions),
         "noisy": _noisy_electrodes(covariances, positions, groups, settings.max_ratio),
         "flat": _ever_flat_electrodes(sizes, names, positions),
         "not finite": np.flatnonzero(~is_finite.all(axis=0)),
@@ -85,13 +90,40 @@ def _noisy_electrodes(
     return np.flatnonzero(np.mean(alone > max_ratio * usual, axis=0) >= BAD_SHARE)
 
 
-def _unpredicted(covariances: np.ndarray, index: int, predictors: np.ndarray) -> np.ndarray:
-    """(window,) standard deviation of what one regression for all windows leaves of a signal."""
+def _regression(covariances: np.ndarray, index: int, predictors: np.ndarray) -> np.ndarray:
+    """(electrode,) weights that predict one electrode from the `predictors`, in all windows."""
     pooled = covariances.mean(axis=0)
     among, toward = pooled[np.ix_(predictors, predictors)], pooled[predictors, index]
     weights = np.zeros(len(pooled))
-    weights[index], weights[predictors] = 1, -np.linalg.lstsq(among, toward, rcond=1e-10)[0]
+    weights[predictors] = np.linalg.lstsq(among, toward, rcond=1e-10)[0]
+    return weights
+
+
+def _unpredicted(covariances: np.ndarray, index: int, predictors: np.ndarray) -> np.ndarray:
+    """(window,) standard deviation of what the regression leaves of a signal."""
+    weights = _regression(covariances, index, predictors)
+    weights[index] = -1
     return np.sqrt(np.maximum(covariances @ weights @ weights, 0))
+
+
+def uncorrelated_electrodes(covariances: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The indices of electrodes that record only noise, among neighbours that record EEG.
+
+    `covariances` (window, electrode, electrode) are in the file's reference. A flat electrode is
+    not among them, since it may be that reference.
+    """
+    near = np.linalg.norm(positions[:, None] - positions, axis=2).argsort(axis=1)
+    near = near[:, 1 : _PREDICTORS + 1]
+    sizes = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+    correlations = np.zeros(sizes.shape)
+    for index, predictors in enumerate(near):
+        weights = _regression(covariances, index, predictors)
+        with_prediction = covariances @ weights
+        scale = sizes[:, index] * np.sqrt(np.maximum(with_prediction @ weights, 0))
+        np.divide(with_prediction[:, index], scale, correlations[:, index], where=scale > 0)
+    is_alone = (correlations < _UNRELATED) & (np.median(correlations[:, near], axis=2) > _RELATED)
+    has_signal = sizes >= _DEAD * np.median(sizes, axis=1, keepdims=True)
+    return np.flatnonzero(np.mean(is_alone & has_signal, axis=0) >= BAD_SHARE)
 
 
 def _ever_flat_electrodes(sizes: np.ndarray, names: list[str], positions: np.ndarray) -> np.ndarray:
@@ -133,7 +165,7 @@ def find_flat_spans(raw: mne.io.BaseRaw) -> list[Span]:
         pieces = np.split(data, range(length, data.shape[1], length), axis=1)
         sizes += [np.median(piece.std(axis=1)) for piece in pieces]
     usual = np.quantile(sizes, 0.75)
-    if 0 < usual < _LEAST_EEG / 2:
+    if 0 < usual < _SHORTED:
         note(
             f"the electrodes differ by only {1e6 * usual:.1g} µV, which is too little for EEG. If "
             "they were shorted or not worn, leave the recording out"
