@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import pandas as pd
 import xarray as xr
+from pydantic import ValidationError
 
 from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
@@ -53,6 +54,19 @@ def unfinished(name: Name, path: Path) -> IncompleteResults:
     )
 
 
+def _stored_study(path: Path, settings: JsonObject) -> Study:
+    """An analysis that was off is stored as None, and may be one that this version lacks."""
+    used = {name: section for name, section in settings.items() if section is not None}
+    try:
+        return Study.model_validate(used, context=AS_STORED)
+    except ValidationError as error:
+        keys = ", ".join(".".join(map(str, each["loc"])) for each in error.errors())
+        raise InputError(
+            f"{path} has settings that this version of hpcconn does not know: {keys}. "
+            "Open it with the version that made it, or a later one."
+        ) from None
+
+
 class Reader:
     """The latest run's outputs, and its `study`, which resolves the settings' defaults.
 
@@ -68,8 +82,7 @@ class Reader:
             raise IncompleteResults(f"{path} holds no results yet. Run the study.")
         if self.journal.study.get("kind") == "comparison":
             raise InputError(f"{path} is from compare-methods. Read its auc.tsv instead.")
-        settings = self.journal.study["settings"]
-        self.study = study = Study.model_validate(settings, context=AS_STORED)
+        self.study = study = _stored_study(path, self.journal.study["settings"])
         axes = format_1.upgraded(self.journal.study["axes"])
         self.contrasts: dict[str, JsonObject] = axes["contrasts"]
         self.metrics: dict[str, JsonObject] = axes["metrics"]

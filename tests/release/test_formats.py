@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import hpcconn
-from hpcconn.store.folder import FORMAT_VERSION
+from hpcconn.store.folder import FORMAT_VERSION, ResultsFolder
+from hpcconn.store.journal import Journal
 from tests.release.answers import (
     ask,
     differences,
@@ -84,3 +85,19 @@ def test_additions_and_rounding_need_no_new_record(task, monkeypatch):
     assert not changed_by(lambda x: x.assign(new=1), "trial_counts", task, monkeypatch)
     assert not changed_by(lambda x: x.assign_coords(new=1), "connectivity", task, monkeypatch)
     assert not changed_by(lambda x: x.copy(data=np.nextafter(x, 2 * x)), "power", task, monkeypatch)
+
+
+def test_sections_of_another_version(tmp_path):
+    """One that was off changes nothing, and one that was on is named."""
+    unpack(FORMAT_VERSION, tmp_path)
+
+    def opened_with(section):
+        journal = Journal.read(ResultsFolder(tmp_path / "task"))
+        journal.study["settings"]["later_analysis"] = section
+        journal.rewrite()
+        journal.close()
+        return hpcconn.open_results(tmp_path / "task")
+
+    assert changed(FORMAT_VERSION, "task", opened_with(None), "power") == []
+    with pytest.raises(hpcconn.InputError, match="does not know: later_analysis"):
+        opened_with({"key": 1})
