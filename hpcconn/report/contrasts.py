@@ -35,8 +35,6 @@ def question(results: SharedResults, contrast: str) -> str:
     kind = "F test" if asked.is_f_test else tails
     if asked.variance == "unequal":
         kind += ", unequal variances"
-    if asked.is_transformed:
-        kind += ", on transformed values"
     return f"{text} ({count(len(model['subjects']), 'subject')}, {kind})"
 
 

@@ -152,6 +152,7 @@ def test_the_report_and_the_exports_know_each_design(results, cli, tmp_path):
     text = " ".join(sentence for each in paragraphs for sentence in each(results, Citations()))
     for words in ("|t| > 4 or 6", "Welch's t", "power 1/3", "within subjects", "across thresholds"):
         assert words in text
+    assert "transformed" not in question(results, "welch")  # which power is not
     assert "a, b and c, weighted by 1, 0 and -1" in question(results, "trend")
     assert len(hpcconn.figures.null_distribution(results, "any").axes) == 2
     for name, contrast in (("subject_values", "sites"), ("glass_brain", "any")):
