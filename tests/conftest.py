@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -5,6 +6,9 @@ from pathlib import Path
 # Tests run side by side, and their subprocesses must import this checkout.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Memory that glibc keeps need not be faulted in again for the next array.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TOP_PAD_", str(2**26))
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 
 import mne
@@ -16,6 +20,7 @@ from hpcconn.cli import main
 from hpcconn.engine.signals import catching_signals
 from tests.support import SMALL, link_inputs, write_study
 
+gc.set_threshold(50_000)  # a collection walks through all that the tests have imported
 mne.set_log_level("ERROR")
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=30)
 settings.load_profile("quick")

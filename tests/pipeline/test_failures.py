@@ -73,7 +73,7 @@ def wait_for_task(job, folder, after=0):
                 first = journal.count(b"\n") if first is None else first
                 if journal.count(b"\n") >= first + after and any(results.glob("*/**/*.part")):
                     return True
-        time.sleep(0.002)
+        time.sleep(0.02 if first is None else 0.002)  # until it begins, the run needs the core more
     return False
 
 

@@ -64,7 +64,8 @@ def test_each_figure_is_a_png_and_an_svg(awkward):
     assert len(set(stems)) == len(report.figures) == sum(tag == "img" for tag, _ in report.tags)
     texts = []
     for stem in stems:
-        assert Image.open(awkward.path / f"{stem}.png").width > 700
+        with Image.open(awkward.path / f"{stem}.png") as image:
+            assert image.width > 700
         texts += ElementTree.parse(awkward.path / f"{stem}.svg").getroot().itertext()
     assert {MARKUP, "@../$x^$"} <= set(texts)
 

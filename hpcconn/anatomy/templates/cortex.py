@@ -1,6 +1,7 @@
 """Cortical surfaces, the template's grid, and where its sources lie in each subject."""
 
 import tempfile
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,14 @@ def template_surfaces(folder: Path | None) -> TemplateSurfaces:
     )
 
 
+@cache
+def _built_in_surface(path: Path) -> Surface:
+    """Every subject reads these files, which never change and are slow to unpack."""
+    import nibabel
+
+    return nibabel.load(path).agg_data()
+
+
 def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
     """Vertices (vertex, 3) in m, and triangles (triangle, 3), from FreeSurfer, GIFTI or FIF.
 
@@ -95,7 +104,7 @@ def read_surface(path: Path, layer: int = _INNER_SKULL) -> Surface:
                 surface = mne.read_bem_surfaces(path, s_id=layer, on_defects="ignore")
             return np.array(surface["rr"], np.float64), np.array(surface["tris"], np.int32)
         if path.name.endswith(".gii.gz"):
-            vertices, triangles = nibabel.load(path).agg_data()
+            vertices, triangles = _built_in_surface(path)
         else:
             vertices, triangles = nibabel.freesurfer.read_geometry(path)
     return np.array(vertices, np.float64) / 1000, np.array(triangles, np.int32)
