@@ -7,9 +7,7 @@ from hpcconn.analyses.connectivity.outputs import PARCEL_TEST, SUMMARY
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.pipeline.planner import GridSize, Planner
-from hpcconn.pipeline.statistics.feature_tests import (
-    plan_parcel_tests,
-)
+from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
 
 
 def _tasks(study: Study, _: GridSize) -> Iterator[Task]:

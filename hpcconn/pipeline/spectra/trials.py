@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import mne
 import numpy as np
 
 from hpcconn import outputs as out
@@ -197,7 +196,7 @@ def describe_trials(
     recording: TrialSource,
     subtract_evoked: bool,
     after: Arrays | None = None,
-    **draw: mne.io.BaseRaw,
+    **draw: Any,
 ) -> Items:
     trials = open_trials(recording)
     every, drawn = choose_trials(trials, **draw)
