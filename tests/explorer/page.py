@@ -13,6 +13,14 @@ const [x, y, , w] = times(projection, times(view, times(model, point)));
 const {left, top, width, height} = scene.glplot.canvas.getBoundingClientRect();
 return [left + width * (1 + x / w) / 2, top + height * (1 - y / w) / 2].map(Math.round);
 """
+# Whether the drawn view looks from where the page has put its camera
+_HAS_TURNED = """(() => {
+  const {view} = cortex.element._fullLayout.scene._scene.glplot.cameraParams;
+  const {eye, center} = cortex.camera;
+  const wanted = ["x", "y", "z"].map((axis) => eye[axis] - center[axis]);
+  const along = wanted.reduce((sum, part, i) => sum + part * view[4 * i + 2], 0);
+  return along > 0.9999 * Math.hypot(...wanted);
+})()"""
 _DOWN, _UP = ({"type": kind, "button": 0} for kind in ("pointerDown", "pointerUp"))
 
 
@@ -45,6 +53,7 @@ class Page:
 
     def place(self, source):
         """Its pixel, once the camera is still."""
+        self.wait(_HAS_TURNED)  # on a busy machine, a turn can start frames after its click
         before = None
         while (place := self.run(_PLACE, source)) != before:
             before = place

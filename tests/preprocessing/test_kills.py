@@ -1,18 +1,33 @@
 """A real SIGKILL during each preprocessing stage, after which a run gives the same bytes."""
 
 import shutil
+import subprocess
+import sys
 
 import mne
 import numpy as np
 import pytest
 
 import hpcconn
-from tests.pipeline.test_failures import assert_resumes_to, family, kill, started, wait_for_task
+from tests.pipeline.test_failures import assert_resumes_to
 from tests.preprocessing.support import write_study
 from tests.simulated.raw import neuromag_info, simulate_raw
 from tests.support import computed_last
 
 STAGES = ["alignment", "continuous", "segments", "ica", "cleaning", "epochs", "noise"]
+# A kill from outside can miss a task of a few milliseconds.
+DIES_WHILE_WRITING = """
+import os, signal, sys
+import hpcconn
+
+def before_renaming(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith(".zip"):
+        os.truncate(arguments[0], os.path.getsize(arguments[0]) // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(before_renaming)
+hpcconn.run("study.toml", workers=0)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -42,15 +57,7 @@ def uninterrupted(tmp_path_factory):
 def test_sigkill_during_preprocessing(stage, uninterrupted, tmp_path):
     """Only this stage is due, so it is the one whose file the kill leaves half written."""
     folder = shutil.copytree(uninterrupted.path.parent, tmp_path / "study")
-    for _ in range(10):  # a task of a few milliseconds may be done before the kill
-        shutil.rmtree(folder / "results/data.zarr" / stage)
-        with started(folder, workers=0) as job:
-            if wait_for_task(job, folder):
-                kill(family(job))
-        if any(folder.glob("results/data.zarr/**/*.part")):
-            break
-        hpcconn.run(folder / "study.toml", workers=0)
-    else:
-        pytest.fail("the task always finished before the kill")
-    assert job.returncode == -9
+    shutil.rmtree(folder / "results/data.zarr" / stage)
+    job = subprocess.run([sys.executable, "-c", DIES_WHILE_WRITING], cwd=folder, timeout=300)
+    assert job.returncode == -9 and any(folder.glob(f"results/data.zarr/{stage}/*.part"))
     assert set(computed_last(assert_resumes_to(uninterrupted, folder))["stage"]) == {stage}
