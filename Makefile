@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: spread install demo site test test-long test-lowest lint benchmark truth faults real-noise generated test-image
+.PHONY: findings spread install demo site test test-long test-lowest lint benchmark truth faults real-noise generated test-image
 
 install: .venv/installed
 
@@ -57,6 +57,9 @@ spread: install
 	$(BIN)/python -m tests.spread
 	$(BIN)/python -m tests.spread breaks
 	$(BIN)/python -m tests.spread.nulls
+
+findings: install
+	$(BIN)/python -m tests.findings
 
 real-noise: install
 	$(BIN)/python -m tests.eeg.real_noise

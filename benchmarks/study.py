@@ -21,14 +21,18 @@ from hpcconn.simulation.study import Simulation, to_toml
 
 SLOW = True
 RUNS, WINDOW, PEER_TRIALS = 6, (-0.85, 2.9), 20
-_BANDS = {f"from{band[0]}": band for band in paper.BANDS}
+# The paper's wavelets, which the peer uses too
+_SPECTRA = {
+    "window": [0, 0.4],
+    "frequency_step": 2,
+    "bands": {f"from{band[0]}": band for band in paper.BANDS},
+}
 _ANALYSIS = {"connectivity": {"bands": ["from17"]}}
 GROUP = Simulation(
     paper.N_SUBJECTS,
     trials={"coupled": 30, "uncoupled": 30},
     span=(-1.2, 2.6),
-    sections=_ANALYSIS
-    | {"anatomy": {"max_sensor_distance": 0.067}, "spectra": {"window": [0, 0.4], "bands": _BANDS}},
+    sections=_ANALYSIS | {"anatomy": {"max_sensor_distance": 0.067}, "spectra": _SPECTRA},
 )
 
 
@@ -43,7 +47,7 @@ def _write_subject(folder: Path) -> Path:
         "input": {"raw": "{subject}_{run}_raw.fif"},
         "epochs": {"trigger_codes": raw_run.CODES, "window": WINDOW},
         "anatomy": {"use_template": True, "max_sensor_distance": 0.067},
-        "spectra": {"window": [0, 0.4], "baseline": [-0.2, 0], "decim": 20, "bands": _BANDS},
+        "spectra": _SPECTRA | {"baseline": [-0.2, 0], "decim": 20},
         "report": {"enabled": False},
     }
     (folder / "study.toml").write_text(to_toml(sections))

@@ -90,6 +90,7 @@ channels = "meg+eeg"
 reject.eeg_ratio = 3
 [spectra]
 bands = { beta = [17, 25] }
+method = "multitaper"
 baseline = [-0.2, 0]
 trials = 40
 [connectivity]

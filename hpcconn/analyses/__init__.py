@@ -17,6 +17,7 @@ _FOLDERS = [
     "networks",
     "partial_coherence",
     "power",
+    "shares",
     "variances",
 ]
 ANALYSES: list[Analysis] = [import_module(f"{__name__}.{name}").ANALYSIS for name in _FOLDERS]

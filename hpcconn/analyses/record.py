@@ -17,6 +17,7 @@ class Analysis:
     settings: its section of the study file, which has the folder's name and may be left out.
     planners: its `Planner`s, in the order of the data's flow.
     accessors: classes that `Results` inherits its methods from.
+    findings: functions that yield a `Finding` for each of its significant results.
     figures: functions that `hpcconn.figures` offers.
     sections: by title, functions that write a section of the report on a `Page`.
     methods: functions that each yield the sentences of a paragraph of the methods text.
@@ -27,6 +28,7 @@ class Analysis:
     settings: type[AnalysisSettings] | None = None
     planners: Sequence[str] = ()
     accessors: Sequence[str] = ()
+    findings: Sequence[str] = ()
     figures: Sequence[str] = ()
     sections: Mapping[str, str] = field(default_factory=dict)
     methods: Sequence[str] = ()

@@ -1,6 +1,7 @@
 """Runs or resumes a study."""
 
 import time
+import traceback
 from collections.abc import Container
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from hpcconn.errors import InputError, suggest
 from hpcconn.outputs.output import OUTPUTS
 from hpcconn.pipeline.plan import GridTasks, describe, grid_tasks, study_tasks
 from hpcconn.store.folder import ResultsFolder
+from hpcconn.store.patience import patiently
 
 # What `until` runs: all that the report says of the recordings, and no head model or spectrum.
 _STAGES_UNTIL = {
@@ -85,12 +87,28 @@ def run_study(
                 if study.report.enabled and is_whole:
                     bring_up_to_date(session)
                 journal.end("done" if is_whole else "partial")
+                if is_whole:
+                    _say_findings(session)
                 say(
                     f"Done in {time.monotonic() - started:.0f} s: {scheduler.n_computed} tasks "
                     f"computed, {len(journal.current) - scheduler.n_computed} reused. "
                     f"Results are in {study.output}"
                 )
             return study
+
+
+def _say_findings(session: Session) -> None:
+    # Its libraries are slow to import, and the other ranks never need them.
+    from hpcconn.commands.findings import closing_lines
+    from hpcconn.results.opening import Results
+
+    try:
+        lines = patiently(lambda: list(closing_lines(Results._from_journal(session.journal))))
+    except Exception as error:  # the numbers are safe by now, so a flaw here fails no run
+        session.progress.log(traceback.format_exc())
+        lines = [f"Warning: the findings cannot be listed: {error}"]
+    for line in lines:
+        session.progress.say(line)
 
 
 def _stop_to_look(session: Session, graph: Graph, until: str) -> None:

@@ -36,8 +36,10 @@ class SpectraSettings(Section):
     method: Literal["morlet", "multitaper", "fourier"] = Field(
         "morlet", description="How spectra are estimated."
     )
-    frequency_step: PositiveFloat = Field(
-        2.0, description="Spacing of the wavelets, from a band's lower edge, in Hz."
+    frequency_step: PositiveFloat | None = Field(
+        None,
+        description="Spacing of the wavelets, from a band's lower edge, in Hz. If absent, 2 Hz, or "
+        "less where that would weigh a band's frequencies unevenly.",
     )
     n_cycles: PositiveFloat = Field(7.0, description="Cycles in a wavelet.")
     decim: PositiveInt | None = Field(

@@ -70,7 +70,8 @@ class Contrast(Section):
     )
     variance: Literal["pooled", "unequal"] = Field(
         "pooled",
-        description="With `groups`: `unequal` gives each its own. Choose it for unequal sizes.",
+        description="With `column`: `unequal` lets groups, or for a slope each subject, differ in "
+        "variance. Choose it for groups of unequal size, and for scores of patients and controls.",
     )
     transform: bool | None = Field(
         None,
@@ -104,8 +105,8 @@ class Contrast(Section):
         labels = {label.casefold() for label in self.groups or ()}
         if self.groups is not None and not (self.column and len(labels) == len(self.groups) > 1):
             raise ValueError("groups needs two different labels, and the column that holds them")
-        if self.variance == "unequal" and not self.groups:
-            raise ValueError('variance = "unequal" is for groups. Name them, or remove it')
+        if self.variance == "unequal" and not self.column:
+            raise ValueError('variance = "unequal" is for groups and slopes. Name a column')
         if self.is_f_test and self.tail not in (None, "both"):
             raise ValueError("an F test has no direction. Remove tail")
         if self.any_of and (self.column or self.covariates or len(self.any_of) < 2):

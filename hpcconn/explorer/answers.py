@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.results import oriented
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.analyses.connectivity.results import ConnectivityResults
 from hpcconn.errors import InputError
 from hpcconn.explorer.rows import Rows
-from hpcconn.methods.inverse.uncoupled import SUSPECT_SHARE
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.report.cautions import cautions
 from hpcconn.report.contrasts import question
+from hpcconn.results.findings import SHARE_CAUTIONS, is_suspect
 from hpcconn.results.reader import Measure, reader
 
 _PARTNERS = 8
@@ -114,9 +115,9 @@ class Answers:
         n_significant = int(table["significant"].sum())
         shown = table.head(min(n_significant + _OTHER_BUNDLES, _MOST_BUNDLES)).reset_index()
         columns = ["bundle", "parcel_a", "parcel_b", "size", "mass", "p_value", "significant"]
-        shown["suspect"] = shown["spread_share"] > SUSPECT_SHARE
+        shown["suspect"] = np.any([is_suspect(shown, name) for name in SHARE_CAUTIONS], axis=0)
         return {
-            "rows": shown[[*columns, "spread_share", "suspect"]].to_dict("records"),
+            "rows": shown[[*columns, *SHARE_CAUTIONS, "suspect"]].to_dict("records"),
             "count": len(table),
             "significant": n_significant,
             "directed": self._reader.has_direction(measure.metric, contrast),
@@ -128,8 +129,7 @@ class Answers:
         found = self._reader.read(BUNDLES, contrast, *measure)
         number = _number(query, "bundle", len(found["mass"]))
         own = found["bundle"] == number
-        sources = found["sources"][:, own]
-        ends = np.where(found["swapped"][own], sources[::-1], sources)
+        ends = oriented(self._results, (contrast, *measure))[0][:, own]
         means = self._results.bundle_means(contrast, **measure.keywords)
         is_described = number < means.sizes["bundle"]
         asked = self._reader.study.contrasts[contrast]

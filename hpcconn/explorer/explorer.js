@@ -116,7 +116,7 @@ async function showBundle(ask, listed) {
       + `${own.significant ? "" : ", not significant"}.`,
     `Its strongest pair joins ${bundle.lines[0].map(place).join(" and ")}.`,
     listed.directed && "The arrow is the direction in which the contrast raises the flow.",
-    own.suspect && "Field spread alone would give much of this effect: it may be a change in power.",
+    own.suspect && "A change in power could give much of this effect: see its shares.",
     "Sources with more of its pairs are darker.",
   ].filter(Boolean).join(" "));
   const most = bundle.ends.map((end) => end.reduce((x, y) => Math.max(x, y)));
@@ -141,10 +141,11 @@ async function listBundles(ask) {
     + `${listed.significant} of ${listed.count.toLocaleString("en")} bundles are significant.`;
   const ends = listed.directed ? ["from", "to"] : ["one end", "other end"];
   const hasShare = listed.rows.some((row) => row.spread_share !== null);
-  const header = ["", ...ends, "pairs", "mass", "p", hasShare ? "spread share" : ""];
+  const header = ["", ...ends, "pairs", "mass", "p", hasShare ? "spread share" : "", "amplitude share"];
   fillTable(byId("bundles"), header, listed.rows.map((row) => ({
     cells: [row.bundle, parcel(row.parcel_a), parcel(row.parcel_b), row.size,
-      figure(row.mass), figure(row.p_value), row.spread_share?.toFixed(2) ?? ""],
+      figure(row.mass), figure(row.p_value), row.spread_share?.toFixed(2) ?? "",
+      row.amplitude_share?.toFixed(2) ?? ""],
     classes: {significant: row.significant, chosen: row.bundle === state.bundle},
     click: () => update({bundle: row.bundle, source: null, other: null}),
   })));

@@ -8,19 +8,30 @@ import pandas as pd
 
 from hpcconn import analyses
 from hpcconn.export.items import Item, Request, Table
+from hpcconn.results.findings import findings_table
+from hpcconn.results.opening import every_finding
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 
 
 def _study_tables(request: Request) -> Iterator[Item]:
-    """The sources, trials, quality, and the decisions of preprocessing."""
+    """The sources, trials, quality, findings, and the decisions of preprocessing."""
     results, source = request.results, reader(request.results).study.input
     yield Table(("sources",), partial(_source_table, results))
     if results.bands:
         yield Table(("trials",), results.trial_counts)
     yield Table(("quality",), results.quality)
+    if results.contrasts and results.complete:
+        yield Table(("findings",), partial(_findings, request))
     for subject in request.subjects if source.is_continuous else ():
         yield Table(("decisions", subject), partial(results.decisions, subject))
+
+
+def _findings(request: Request) -> pd.DataFrame:
+    table = findings_table(request.results, every_finding(request.results))
+    for kind in request.only.keys() & set(table):
+        table = table[table[kind].isin(request.only[kind])] if request.only[kind] else table
+    return table
 
 
 def _source_table(results: SharedResults) -> pd.DataFrame:

@@ -93,15 +93,18 @@ def link_circle(
     unit: str,
     *title: str | None,
     directed: bool = False,
+    flows: np.ndarray | None = None,
     n_links: int = 60,
 ) -> Figure:
     """The strongest links of a square `matrix`, whose index names rows of `centres`.
 
-    If `directed`, the positive entries are drawn, as arrows from row to column.
+    If `directed`, the positive entries are drawn, as arrows from row to column. For changes of
+    flows, `flows` marks the entries to draw instead, whatever their sign.
     """
     values = np.nan_to_num(matrix.to_numpy(float))
     np.fill_diagonal(values, 0)
-    rows, columns = np.nonzero(values > 0 if directed else np.triu(values))
+    arrows = values > 0 if flows is None else flows & (values != 0)
+    rows, columns = np.nonzero(arrows if directed else np.triu(values))
     if len(rows) > n_links:
         title = (*title, f"the {n_links} strongest of {len(rows):,} links")
     order = np.argsort(np.abs(values[rows, columns]), kind="stable")[-n_links:]

@@ -234,6 +234,17 @@ TRIALS = Output(
     Array("every", "float64", "condition", "The weights with which to pool all trials"),
     Array("drawn", "float64", "condition", "The weights with which to pool the drawn trials"),
 )
+SAMPLING = Output(
+    "sampling",
+    "recording",
+    Value("sfreq", float, "The trials' sampling rate, in Hz"),
+    Value("samples", dict[str, int], "The samples in each window"),
+)
+FREQUENCIES = Output(
+    "frequencies",
+    "window",
+    Value("longest", list[float] | None, "Its samples and rate, where the recordings differ"),
+)
 SPECTRA = Output(
     "spectra",
     "recording band window",
@@ -259,6 +270,31 @@ SAMPLES = Output(
 )
 BINS = Output(
     "bins", MATRIX, Array("csd", "complex128", "frequency rank rank", "In no particular unit")
+)
+MAKEUP = Output(
+    "makeup",
+    "recording",
+    Value("conditions", list[str], "Their names"),
+    Value("channels", int, "The number in use"),
+    Value("rank", int, "The dimensions of the signal space"),
+    Value("gain", float, "The mean squared field of a source, after whitening"),
+    Array("noise", "float64", "span condition", "A channel's power where sources reach least"),
+    Array("signal", "float64", "span condition", "The same, where they reach most"),
+    *all_optional(
+        Value("highpass", float, "In Hz. This and the rest are not for ready-made CSDs"),
+        Value("lowpass", float, "In Hz"),
+        Array("reach", "float64", "span 2", "The frequencies with a quarter of the largest weight"),
+        Array("seconds", "float64", "span", "The window's length"),
+        Array("trials", "int64", "span condition", "The drawn ones"),
+        Array("effective_trials", "float64", "span condition", "Fewer where loud ones dominate"),
+        Array("samples", "float64", "span condition", "Independent ones"),
+        Array("evoked", "float64", "span condition", "The average's power, over that by chance"),
+        Array("baseline_evenness", "float64", "span 1", "Its effective trials, over its trials"),
+        Value("loud_trials", list[list[list[int]]], "Their indices, by span and condition"),
+        Value(
+            "cautions", list[dict], "Of bands that do not hold their frequencies evenly, or alone"
+        ),
+    ),
 )
 
 # Filters
@@ -312,6 +348,17 @@ WEIGHTS = Output(
 
 # Statistics
 CONFOUNDS = Output("confounds", "contrast", _WARNINGS)
+MAKEUP_CONFOUNDS = Output(
+    "makeup-confounds", "contrast", Value("cautions", list[dict], "With what each bears on")
+)
+SHARES = Output(
+    "shares",
+    "test contrast metric seed band window",
+    Array("number", "int64", "finding", "Its bundle, cluster, or cell of the table of parcels"),
+    Array("spread", "float64", "finding", "Of its effect, that uncoupled sources would give"),
+    Array("amplitude", "float64", "finding", "Of its effect, that power could explain"),
+    is_test=True,
+)
 VARIANCES = Output(
     "variances", "contrast", Value("warnings", dict[str, str], "Of unequal variances, by measure")
 )

@@ -12,7 +12,12 @@ from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.participants import covariate_columns, group_members, read_columns
 from hpcconn.statistics.designs import Design, Permutations, Tail
-from hpcconn.statistics.ratio_designs import AcrossConditions, Variance, between_groups
+from hpcconn.statistics.ratio_designs import (
+    AcrossConditions,
+    UnequalSlope,
+    Variance,
+    between_groups,
+)
 from hpcconn.userfiles.textfiles import JsonObject, parse_numbers
 
 
@@ -40,14 +45,20 @@ class Model(BaseModel, frozen=True):
     def keeps_conditions(self) -> bool:
         return self.is_f_test and self.predictor is None
 
+    @property
+    def has_groups(self) -> bool:
+        return self.predictor is not None and (self.is_f_test or set(self.predictor) == {0, 1})
+
     def design(self) -> Design:
         n_subjects, null = len(self.subjects), (self.permutations, self.seed)
         covariates = np.array(self.covariates).T if self.covariates else None
         predictor = None if self.predictor is None else np.array(self.predictor)
         if self.keeps_conditions:
             return AcrossConditions.of(n_subjects, len(self.weights), *null)
-        if predictor is not None and (self.is_f_test or self.variance == "unequal"):
+        if predictor is not None and self.has_groups:
             return between_groups(predictor, covariates, self.variance, self.tail, *null)
+        if predictor is not None and self.variance == "unequal":
+            return UnequalSlope.of(predictor, covariates, self.tail, *null)
         return Design.build(n_subjects, predictor, covariates, self.tail, *null)
 
     def for_metric(self, name: str) -> "Model":
@@ -67,6 +78,20 @@ class Model(BaseModel, frozen=True):
         if self.keeps_conditions:
             return np.concatenate(values, dtype=np.float64)
         return np.einsum("sc...,c->s...", values, np.array(list(self.weights.values())))
+
+    def sides(self, values: np.ndarray) -> np.ndarray:
+        """(2, subject, weighted condition, n): the weights of a mean over the side of the contrast
+        on which `values` (subject, weighted condition, n) are higher, and over the other side.
+        """
+        combined = self.untransformed().combine(values)
+        effect = self.design().effect.reshape(len(combined), -1)
+        fitted = effect @ (np.linalg.pinv(effect) @ combined)
+        if self.keeps_conditions:
+            signed = fitted.reshape(values.shape)
+        else:
+            signed = fitted[:, None] * np.array(list(self.weights.values()))[:, None]
+        weights = np.maximum([signed, -signed], 0)
+        return weights / np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1e-300)
 
     def arrangements(self) -> tuple[object, ...]:
         """Equal for two models whose every row rearranges the subjects in the same way."""

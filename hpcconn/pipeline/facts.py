@@ -50,6 +50,11 @@ class TrialFacts:
             for condition, selectors in conditions.items()
         }
 
+    def passed_of(self, band: tuple[float, float]) -> tuple[float, float]:
+        """The part of `band` (Hz) that the filters leave. Headers round their limits."""
+        low, high = np.clip(self.passband, *band).round(1).tolist()
+        return low, high
+
     def band_problems(self, key: str, bands: Mapping[str, tuple[float, float]]) -> Iterator[str]:
         nyquist, passband = self.sfreq / 2, self.passband
         for band, (low, high) in bands.items():

@@ -10,6 +10,7 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task, with_needs
 from hpcconn.errors import note
+from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.output import of_recording
 from hpcconn.pipeline import contrasts
 from hpcconn.pipeline.anatomy import forward, grid, head_checks, skull, template, three_layers
@@ -27,16 +28,16 @@ from hpcconn.pipeline.recordings import (
     subjects,
 )
 from hpcconn.pipeline.sources import filters, uncoupled
-from hpcconn.pipeline.spectra import baseline, coefficients, csds, trials
-from hpcconn.pipeline.statistics import cautions, confounds, families
+from hpcconn.pipeline.spectra import baseline, coefficients, csds, frequencies, makeup, trials
+from hpcconn.pipeline.statistics import cautions, confounds, families, makeup_confounds
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import JsonObject
 
 _SHARED_MODULES = (
     *(subjects, raw_files, electrode_limits, sensor_checks, sensors, matching, csd_files),
     *(template, skull, three_layers, head_checks, forward, quality, grid),
-    *(trials, csds, baseline, coefficients, evoked, filters, uncoupled),
-    *(contrasts, families, cautions, confounds),
+    *(trials, frequencies, csds, baseline, coefficients, makeup, evoked, filters, uncoupled),
+    *(contrasts, families, cautions, confounds, makeup_confounds),
 )
 PLANNERS: list[Planner] = [
     *(
@@ -92,10 +93,10 @@ def input_problems(study: Study, known: Known) -> Iterator[str]:
     for planner, part in _planned(study):
         yield from _about(part, planner.input_problems(part, known.of_part(part)))
     for caution in _cautions(study):
-        note(caution)
+        note(caution.text)
 
 
-def _cautions(study: Study) -> list[str]:
+def _cautions(study: Study) -> list[Caution]:
     return [caution for planner in PLANNERS for caution in planner.cautions(study)]
 
 
@@ -124,5 +125,5 @@ def describe(study: Study) -> JsonObject:
         "kind": "study",
         "file": study.file.name,
         "settings": study.model_dump(mode="json"),
-        "axes": axes | {"cautions": _cautions(study)},
+        "axes": axes | {"cautions": [vars(caution) for caution in _cautions(study)]},
     }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
+from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known
 from hpcconn.store.arrays import Arrays
@@ -46,7 +47,7 @@ class Planner:
     tasks: Callable[[Study], Iterable[Task]] = _nothing
     grid_tasks: Callable[[Study, GridSize], Iterable[Task]] = _nothing
     axes: Callable[[Study], JsonObject] = lambda _: {}
-    cautions: Callable[[Study], Iterable[str]] = _nothing
+    cautions: Callable[[Study], Iterable[Caution]] = _nothing
     by_recording: bool = False
 
 

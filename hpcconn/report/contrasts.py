@@ -2,11 +2,20 @@
 
 from collections.abc import Iterable
 
+import pandas as pd
+
 from hpcconn.report.page import Page, count
 from hpcconn.report.words import listed
+from hpcconn.results.findings import SHARE_CAUTIONS, is_suspect
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import ParcelTest
+
+_NAMED = 10
+SHARES_CAPTION = (
+    " A spread share is the part of the effect that uncoupled sources would give, and an amplitude "
+    "share the most that the change of power at its ends could explain."
+)
 
 
 def question(results: SharedResults, contrast: str) -> str:
@@ -44,6 +53,15 @@ def warn_of(page: Page, cautions: Iterable[str]) -> None:
         page.warning(f"Caution: {text}.")
 
 
+def warn_of_shares(page: Page, rows: pd.DataFrame, names: Iterable[str]) -> None:
+    """Of those among the significant `rows`, which have these `names`, whose shares are high."""
+    named = pd.Series(list(names), rows.index, dtype=str)
+    for column, text in SHARE_CAUTIONS.items():
+        if column in rows and (suspect := list(named[is_suspect(rows, column)])):
+            more = f" and {len(suspect) - _NAMED} more" if suspect[_NAMED:] else ""
+            page.warning(f"Caution for {'; '.join(suspect[:_NAMED])}{more}: {text}.")
+
+
 def write_findings(page: Page, test: ParcelTest, caption: str) -> None:
     """The significant parcels or pairs, and their cautions. Nothing where there are none."""
     if (rows := test.findings()).empty:
@@ -51,5 +69,8 @@ def write_findings(page: Page, test: ParcelTest, caption: str) -> None:
     ends = ("from", "to") if test.features.has_direction else ("parcel a", "parcel b")
     names = dict(zip(("parcel_a", "parcel_b"), ends, strict=True))
     names |= {"effect_size": "effect size", "p_value": "p"}
-    page.table(rows.rename(columns=names), caption, limit=30)
+    names |= {column: column.replace("_", " ") for column in SHARE_CAUTIONS}
+    page.table(rows.dropna(axis=1, how="all").rename(columns=names), caption, limit=30)
+    if test.shares is not None:
+        warn_of_shares(page, rows, rows["parcel_a"] + ", " + rows["parcel_b"])
     warn_of(page, test.cautions)

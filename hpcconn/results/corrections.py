@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hpcconn.config.study import Study
+from hpcconn.methods.spectra.estimators import WIDEST_STEP, even_step
 from hpcconn.store.journal import Journal, Name
 
 # Stages, under the names that those releases stored
@@ -23,8 +26,11 @@ class OutdatedResults(UserWarning):
 
 
 class Correction(NamedTuple):
+    """With a `metric`, it is about that one's outputs alone."""
+
     stages: tuple[str, ...]
     message: str
+    metric: str = ""
 
 
 def _faults_of_1_0(journal: Journal, study: Study) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -89,13 +95,50 @@ def _faults_until_1_1(journal: Journal, study: Study) -> Iterator[tuple[tuple[st
         yield _BY_PARCEL + _FITS, f"which could misname the parcels of an atlas. {_UNKNOWN}"
 
 
+def _faults_of_spectra(journal: Journal, study: Study) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Until release 1.1."""
+    if not (settings := study.spectra) or study.input.csd:
+        return
+    stages = (*_PAIRS, *_TESTS, "power", "power-test")
+    if settings.method == "morlet" and settings.frequency_step == WIDEST_STEP:
+        steps = {name: even_step(band, settings.n_cycles) for name, band in study.bands.items()}
+        if uneven := [name for name, step in steps.items() if step != WIDEST_STEP]:
+            yield (
+                stages,
+                f"whose default wavelets weighed the frequencies of {', '.join(uneven)} unevenly. "
+                "A study file that states spectra.frequency_step keeps them",
+            )
+    if not any(model["predictor"] for model in journal.study["axes"]["contrasts"].values()):
+        return
+    found = [facts.get("TrialFacts", facts) for facts in journal.inspected.values()]
+    found = [facts for facts in found if "n_times" in facts]
+    is_whole = None in study.windows.values()
+    timings = {(facts["sfreq"], is_whole and facts["n_times"]) for facts in found}
+    if settings.method != "morlet" and len(timings) > 1:
+        yield (
+            stages,
+            "which compared subjects at different frequencies, as their rates or lengths gave",
+        )
+    passbands = [facts["passband"] for facts in found if "passband" in facts]
+    for name, band in study.bands.items():
+        if len({tuple(np.clip(passband, *band).round(1)) for passband in passbands}) > 1:
+            yield stages, f"which compared subjects who were filtered differently within {name}"
+
+
 def corrections(journal: Journal, study: Study) -> list[Correction]:
     """A run recomputes whatever its release corrected, so the latest run's version decides."""
     release = ".".join(journal.runs[-1]["versions"]["hpcconn"].split(".")[:2])
+    if release not in ("1.0", "1.1"):
+        return []
     faults = list(_faults_of_1_0(journal, study)) if release == "1.0" else []
-    faults += _faults_until_1_1(journal, study) if release in ("1.0", "1.1") else ()
-    advice = "Run the study again: only what the correction touches is recomputed."
-    return [
-        Correction(stages, f"These results are from hpcconn {release}, {fault}. {advice}")
-        for stages, fault in faults
-    ]
+    faults += [*_faults_until_1_1(journal, study), *_faults_of_spectra(journal, study)]
+
+    def worded(fault: str) -> str:
+        advice = "Run the study again: only what the correction touches is recomputed."
+        return f"These results are from hpcconn {release}, {fault}. {advice}"
+
+    found = [Correction(stages, worded(fault)) for stages, fault in faults]
+    if "psi" in study.connectivity.metrics and study.contrasts:
+        fault = "whose bundles of psi showed a flow that is lost as a flow the other way"
+        found.append(Correction(("bundles",), worded(fault), "psi"))
+    return found

@@ -15,17 +15,22 @@ Symmetry = Literal["symmetric", "antisymmetric", "directed"]
 
 @dataclass(frozen=True)
 class Features:
-    """`name` is what cautions and figures call the values, such as "log power"."""
+    """`name` is what cautions and figures call the values, such as "log power".
+
+    measure: what `Caution.measures` and the findings call them, if that is not their name.
+    """
 
     kind: FeatureKind
     name: str
     symmetry: Symmetry = "symmetric"
+    measure: str = ""
 
     @classmethod
     def of_metric(cls, kind: FeatureKind, metric: str, name: str | None = None) -> "Features":
+        symmetry: Symmetry = "directed" if METRICS[metric].is_directed else "symmetric"
         if METRICS[metric].is_antisymmetric:
-            return cls(kind, name or metric, "antisymmetric")
-        return cls(kind, name or metric, "directed" if METRICS[metric].is_directed else "symmetric")
+            symmetry = "antisymmetric"
+        return cls(kind, name or metric, symmetry, metric)
 
     @property
     def has_direction(self) -> bool:

@@ -1,9 +1,14 @@
 """Opening a results folder."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from hpcconn import analyses
+from hpcconn.results.findings import Finding, findings_table
+from hpcconn.results.shared import SharedResults
 
 if TYPE_CHECKING:  # which cannot follow a class that is made at run time
     _WithAnalyses = Any
@@ -19,6 +24,23 @@ class Results(_WithAnalyses):
     for the first of `connectivity.metrics`. What is unfinished or damaged raises
     IncompleteResults.
     """
+
+    def findings(self) -> pd.DataFrame:
+        """A row for every significant result of every analysis, the clearest first.
+
+        analysis: "bundles", "parcels" (of `parcel_test`), "parcel_coupling", "seeds", "power" or
+        "partial_coherence". contrast, metric, band and window name the test. where: the parcels;
+        "a to b" is the flow that exists. direction: which way it changes. p_value: corrected
+        within its test, and as `statistics.correct` says. cautions: what else could have made
+        this row, as sentences; "" if nothing is known. number: of the bundle or cluster.
+        spread_share and amplitude_share: as in `bundles`.
+        """
+        return findings_table(self, every_finding(self))
+
+
+def every_finding(results: SharedResults) -> Iterator[Finding]:
+    for listed in analyses.loaded(lambda analysis: analysis.findings):
+        yield from listed(results)
 
 
 def open_results(path: str | Path) -> Results:

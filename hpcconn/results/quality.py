@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hpcconn import outputs as out
-from hpcconn.errors import IncompleteResults
+from hpcconn.errors import IncompleteResults, InputError
 from hpcconn.outputs.items import NamedItems
 from hpcconn.results.base import StoredResults
 from hpcconn.results.failed import quality_so_far
@@ -66,6 +66,30 @@ class QualityResults(StoredResults):
             table.loc[of_recording.index, "outliers"] = flag_outliers(of_recording)
         return table
 
+    def makeup(self) -> pd.DataFrame:
+        """A row for each subject, condition, band and window: what its matrix was made of.
+
+        channels and rank. gain: the mean squared field of a source, to which beamformer power is
+        proportional. noise and signal: the power of a channel in the quarter of the dimensions
+        that sources reach least, and most. Unless the CSDs were ready-made, also: highpass and
+        lowpass, of the filters; lowest and highest, the frequencies (Hz) that have a quarter of
+        the largest weight; the window's seconds; trials; effective_trials, which are fewer where
+        loud ones dominate; independent samples; evoked, the power of the trials' average over what
+        chance gives; and loud_trials, the indices (among the recording's kept trials) of those with
+        over three times the median power in the window or the baseline.
+        """
+        if not (self.bands and self._reader.has_shares):
+            raise InputError("These results have no makeup: it needs [spectra], and a run of 1.2.")
+        rows, spans = [], list(product(self.bands, self._reader.windows))
+        for subject, part in product(self.subjects, self._reader.study.parts):
+            stored = dict(self._read(out.MAKEUP, part.label(subject, part.recording)))
+            for (at, (band, window)), index in product(
+                enumerate(spans), range(len(part.conditions))
+            ):
+                names = {"subject": subject, "condition": stored["conditions"][index]}
+                rows.append(names | {"band": band, "window": window} | _makeup(stored, at, index))
+        return pd.DataFrame(rows)
+
     def _quality(self, subjects: list[str]) -> Iterator[tuple[dict[str, str], NamedItems]]:
         """Each recording's output, with the cells that name it."""
         for subject, part in product(subjects, self._reader.study.parts):
@@ -93,6 +117,17 @@ class QualityResults(StoredResults):
         table = pd.DataFrame(rows, columns=texts + _DECISION_NUMBERS)
         table[texts] = table[texts].astype(object).fillna("").astype(str)
         return table.astype(dict.fromkeys(_DECISION_NUMBERS, float))
+
+
+def _makeup(stored: NamedItems, span: int, condition: int) -> dict[str, object]:
+    row = {name: stored[name] for name in ("channels", "rank", "gain")}
+    by_condition = ["noise", "signal"]
+    if "trials" in stored:
+        row |= {name: stored[name] for name in ("highpass", "lowpass")}
+        row |= zip(("lowest", "highest"), stored["reach"][span], strict=True)
+        row["seconds"] = stored["seconds"][span]
+        by_condition += ["trials", "effective_trials", "samples", "evoked", "loud_trials"]
+    return row | {name: stored[name][span][condition] for name in by_condition}
 
 
 def flag_outliers(table: pd.DataFrame) -> list[str]:

@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import ValidationError
@@ -16,10 +17,12 @@ from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
-from hpcconn.outputs.items import Arguments
+from hpcconn.outputs.cautions import Caution
+from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.outputs.output import Output
 from hpcconn.results import format_1
 from hpcconn.results.corrections import Correction, OutdatedResults, corrections
+from hpcconn.results.labelled import Features
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal, Name
@@ -72,7 +75,8 @@ class Reader:
 
     contrasts: each one's `Model` and the summary of its `Design`.
     metrics: the `family` and `row` in which each all-to-all metric is stored.
-    with_share: the metrics whose bundles have a `spread_share`.
+    with_share: the metrics whose findings have a `spread_share`.
+    has_shares: false before release 1.2, which had no `amplitude_share`, and the other for bundles.
     seed_maps: (seed, metric, family, row) of each map. cautions: what the findings must warn of.
     """
 
@@ -86,7 +90,8 @@ class Reader:
         axes = format_1.upgraded(self.journal.study["axes"])
         self.contrasts: dict[str, JsonObject] = axes["contrasts"]
         self.metrics: dict[str, JsonObject] = axes["metrics"]
-        self.seed_maps, self.cautions = axes["seed_maps"], axes["cautions"]
+        self.seed_maps, self.has_shares = axes["seed_maps"], "has_shares" in axes
+        self.cautions = [*map(Caution.from_json, axes["cautions"])]
         self.with_share: list[str] = axes.get("with_share", [])
         self.subjects, self.conditions = list(study.subjects), list(study.conditions)
         self.bands, self.connectivity_bands = list(study.bands), study.connectivity_bands
@@ -116,17 +121,37 @@ class Reader:
         """A DataFrame or Dataset, with `F` beside the `t` that is its root in an F test."""
         return table.assign(F=table["t"] ** 2) if self.is_f_test(contrast) else table
 
-    def threats(self, contrast: str, measure: str | None = None) -> list[str]:
+    def threats(
+        self, contrast: str, tested: Features | None = None, span: tuple[str, ...] | None = None
+    ) -> list[str]:
         """What could make a contrast's findings false: confounds, and unequal variances.
 
-        measure: as `compare_variances` names it. By default, all.
+        By default, of all that is `tested` in every band and window.
         """
         if format_1.is_format_1(self.journal):  # which looked for neither
             return []
         found = list(self.read(out.CONFOUNDS, contrast)["warnings"])
+        name, measure = (tested.name, tested.measure or tested.name) if tested else (None, None)
         for each in self.read_all(out.VARIANCES, contrast):
-            found += [text for name, text in each["warnings"].items() if measure in (None, name)]
+            found += [text for about, text in each["warnings"].items() if name in (None, about)]
+        for each in self.read_all(out.MAKEUP_CONFOUNDS, contrast):
+            cautions = map(Caution.from_json, each["cautions"])
+            found += [c.text for c in cautions if c.bears_on(contrast, measure, span)]
         return found
+
+    def shares(self, test: Output, *labels: str) -> pd.DataFrame:
+        """spread_share and amplitude_share by finding. `labels` are the rest of `SHARES.axes`."""
+        found: NamedItems = {"number": np.zeros(0, int), "spread": np.nan, "amplitude": np.nan}
+        if self.has_shares:
+            found = self.read(out.SHARES, test.stage, *labels)
+        elif test.stage == "bundles" and labels[1] in self.with_share:
+            name = "spread-share", *labels[:2], *labels[3:]  # as release 1.1 stored it
+            if name not in self.journal.current:
+                raise unfinished(name, self.path)
+            share = self.journal.open(self.journal.current[name])["share"]
+            found = {"number": np.arange(len(share)), "spread": share, "amplitude": np.nan}
+        columns = {f"{kind}_share": found[kind] for kind in ("spread", "amplitude")}
+        return pd.DataFrame(columns, found["number"], dtype=float)
 
     @property
     def spans(self) -> list[tuple[str, str]]:
@@ -139,7 +164,7 @@ class Reader:
         return [Measure(metric, *span) for metric in self.metrics for span in self.spans]
 
     def read(self, output: Output, *labels: str | int) -> Arrays:
-        self.warn_if_outdated(output)
+        self.warn_if_outdated(output, labels)
         if record := self.journal.current.get(output.name(*labels)):
             return self.journal.open(record)
         raise unfinished(output.name(*labels), self.path)
@@ -170,9 +195,9 @@ class Reader:
             found |= dict(zip(part.conditions, values, strict=True))
         return [found[condition] for condition in self.conditions]
 
-    def warn_if_outdated(self, output: Output) -> None:
+    def warn_if_outdated(self, output: Output, labels: Name = ()) -> None:
         for correction in self.corrections:
-            if output.stage in correction.stages:
+            if output.stage in correction.stages and correction.metric in ("", *labels):
                 warnings.warn(correction.message, OutdatedResults, stacklevel=4)
 
     def stage_costs(self) -> list[list[object]]:

@@ -20,12 +20,17 @@ from hpcconn.results.shared import SharedResults
 
 @dataclass(frozen=True)
 class FeatureTest:
-    """One contrast, in one band and window."""
+    """One contrast, in one band and window, which are its `span`.
+
+    shares: for coupling between sources, as from `Reader.shares`.
+    """
 
     results: SharedResults
     contrast: str
     tested: Features
     stored: Part
+    span: tuple[str, ...]
+    shares: pd.DataFrame | None = None
 
     @classmethod
     def read(
@@ -39,7 +44,12 @@ class FeatureTest:
         """`labels` name the task, and start with the contrast. `part` is among `output.parts`."""
         found = reader(results).read(output, *labels)
         number = output.parts_of(reader(results).study).index(part)
-        return cls(results, labels[0], tested, Part(found, number))
+        return cls(results, labels[0], tested, Part(found, number), part)
+
+    def with_shares(self, output: Output, seed: str = "") -> Self:
+        """`output` is the one that it was read from."""
+        labels = self.contrast, self.tested.measure, seed, *self.span
+        return replace(self, shares=reader(self.results).shares(output, *labels))
 
     @property
     def features(self) -> Features:
@@ -58,7 +68,7 @@ class FeatureTest:
 
     @property
     def cautions(self) -> list[str]:
-        return reader(self.results).threats(self.contrast, self.tested.name)
+        return reader(self.results).threats(self.contrast, self.tested, self.span)
 
 
 class MapTest(FeatureTest):
@@ -66,11 +76,13 @@ class MapTest(FeatureTest):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a source: t, cluster, and its mass and p_value."""
+        """A row a source: t, cluster, and its mass, p_value and any shares."""
         columns = {"t": self.stored["t"], "cluster": (cluster := self.stored["cluster"])}
         for name in ("mass", "p_value", "threshold"):
             if name in self.stored:
                 columns[name] = np.append(self.stored[name], np.nan)[cluster]
+        if self.shares is not None:
+            columns |= {name: of.to_numpy() for name, of in self.shares.reindex(cluster).items()}
         return reader(self.results).with_f(
             pd.DataFrame(columns).rename_axis("source"), self.contrast
         )
@@ -92,15 +104,36 @@ class MapTest(FeatureTest):
         return table.sort_values("p_value", kind="stable")
 
 
+@dataclass(frozen=True)
 class ParcelTest(FeatureTest):
-    """On parcels or their pairs, against the largest t."""
+    """On parcels or their pairs, against the largest t.
+
+    flow: for an antisymmetric measure, its mean (parcel_a, parcel_b) in all that was compared.
+    """
+
+    flow: np.ndarray | None = None
+
+    def with_flow(self, values: Output) -> Self:
+        """`values` has the `subject_means` that were tested, by metric, band and window."""
+        if self.features.symmetry != "antisymmetric":
+            return self
+        stored, model = reader(self.results), reader(self.results).contrasts[self.contrast]
+        means = stored.read(values, self.tested.measure, *self.span)["subject_means"]
+        subjects = [*map(stored.subjects.index, model["subjects"])]
+        conditions = [*map(stored.conditions.index, model["weights"])]
+        return replace(self, flow=means[np.ix_(subjects, conditions)].mean(axis=(0, 1)))
 
     @cached_property
     def dataset(self) -> xr.Dataset:
-        """t, effect_size and p_value, by parcel or by (parcel_a, parcel_b)."""
+        """t, effect_size, p_value and any shares, by parcel or by (parcel_a, parcel_b)."""
         dims = PARCEL_PAIR if self.tested.kind == "parcel pairs" else ("parcel",)
         items = {name: (dims, self.stored[name].copy()) for name in ("t", "effect_size", "p_value")}
         names = reader(self.results).read(out.ATLAS)["names"]
+        if self.shares is not None:
+            for name, of_cells in self.shares.reindex(range(len(names) ** 2)).items():
+                table = of_cells.to_numpy().reshape(len(names), -1)
+                is_two_way = self.tested.symmetry == "directed"
+                items[name] = dims, table if is_two_way else np.fmax(table, table.T)
         return reader(self.results).with_f(
             xr.Dataset(items, dict.fromkeys(dims, names)), self.contrast
         )
@@ -116,12 +149,15 @@ class ParcelTest(FeatureTest):
 
     def findings(self) -> pd.DataFrame:
         """The significant rows, each finding once, the clearest first."""
-        chosen = self.is_significant
-        if self.features.symmetry == "antisymmetric":
-            # Two tails find each flow both ways, and one tail in the way that it asks for.
-            chosen = chosen & ~(chosen.T & (self.stored["t"] < 0))
-        rows = self._rows(chosen)
+        rows = self._rows(self.is_significant) if self.flow is None else self._flows(self.flow)
         return rows.iloc[np.lexsort((-rows["t"].abs(), rows["p_value"]))]
+
+    def _flows(self, flow: np.ndarray) -> pd.DataFrame:
+        """Each significant pair in the direction of the flow that exists, rising or falling."""
+        p_value = np.fmin(self.stored["p_value"], self.stored["p_value"].T)  # one tail has one way
+        is_forward = (flow > 0) | ((flow == 0) & (self.stored["t"] > 0))
+        chosen = is_forward & (p_value <= reader(self.results).alpha)
+        return self._rows(chosen).assign(p_value=p_value[chosen])
 
     def _rows(self, chosen: np.ndarray) -> pd.DataFrame:
         if self.tested.kind == "parcel pairs" and not self.features.has_direction:

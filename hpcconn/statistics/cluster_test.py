@@ -12,8 +12,13 @@ from hpcconn.statistics.bundles import Search
 from hpcconn.statistics.designs import Design, Permutations, Tail
 from hpcconn.statistics.joint_null import JointNull
 from hpcconn.statistics.linkage import Linkage
-from hpcconn.statistics.ratio_designs import AcrossConditions, Variance, between_groups
-from hpcconn.statistics.spreads import pooling_caution
+from hpcconn.statistics.ratio_designs import (
+    AcrossConditions,
+    UnequalSlope,
+    Variance,
+    between_groups,
+)
+from hpcconn.statistics.spreads import pooling_caution, slope_caution
 
 _SAMPLED_PAIRS = 2**14
 _MISSING = ("", "nan", "<NA>")
@@ -72,8 +77,8 @@ def cluster_test(
     predictor : (subject,), to test a slope instead of the mean; 1 and 0 compare two groups
     covariates : (subject, k), nuisance terms
     groups : (subject,) labels of three or more groups, for an F test between them
-    variance : "unequal" gives each group its own. It needs values that are symmetric about their
-        mean, so pass the cube root of coherence
+    variance : "unequal" gives one to each group, or for a slope to each subject. It needs values
+        that are symmetric about their mean, so pass the cube root of coherence
     """
     values, positions = np.asarray(differences), _checked_positions(positions)
     pairs = checked_pairs(pairs, len(positions))
@@ -92,8 +97,8 @@ def cluster_test(
         members = _members(len(values), predictor, groups)
         if (values.ndim == 3 or groups is not None) and tail != "both":
             raise ValueError("an F test has no direction: leave out tail")
-        if members is None and variance == "unequal":
-            raise ValueError('variance = "unequal" needs groups, or a predictor with two values')
+        if members is None and predictor is None and variance == "unequal":
+            raise ValueError('variance = "unequal" needs groups or a predictor')
         design: Design
         if values.ndim == 3:
             if any(each is not None for each in (predictor, covariates, groups)):
@@ -104,15 +109,20 @@ def cluster_test(
             values = values.reshape(len(design.effect), -1)
         elif members is not None:
             design = between_groups(members, covariates, variance, tail, permutations, seed)
+        elif predictor is not None and variance == "unequal":
+            design = UnequalSlope.of(predictor, covariates, tail, permutations, seed)
         else:
             design = Design.build(len(values), predictor, covariates, tail, permutations, seed)
         linkage = Linkage.build(positions, max_spread)
         result = _result(Search(values, pairs, linkage, design, thresholds.tolist()))
     except ValueError as error:
         raise InputError(str(error)) from None
-    if members is not None and variance == "pooled":
+    if (groups is not None or predictor is not None) and variance == "pooled":
         sample = values[:, :: max(1, values.shape[1] // _SAMPLED_PAIRS)]
-        if caution := pooling_caution(sample, members):
+        caution = (
+            slope_caution(sample, design) if members is None else pooling_caution(sample, members)
+        )
+        if caution:
             warnings.warn(caution, stacklevel=2)
     return result
 

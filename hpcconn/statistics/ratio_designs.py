@@ -21,6 +21,7 @@ from hpcconn.statistics.designs import Design, Permutations, Tail, residualised
 
 Variance = Literal["pooled", "unequal"]
 FEWEST_FOR_A_VARIANCE = 3
+_LEAST_RESIDUAL = 1e-6  # of a subject's degree of freedom
 
 
 @dataclass(frozen=True)
@@ -251,6 +252,34 @@ class UnequalVariances(RatioDesign):
     @property
     def effect_size_name(self) -> str:
         return "d" if self.is_signed else "eta2"
+
+
+@dataclass(frozen=True)
+class UnequalSlope(UnequalVariances):
+    """A slope's t with a variance for each subject (HC2), as if each were a group."""
+
+    @classmethod
+    def of(
+        cls,
+        predictor: np.ndarray,
+        covariates: np.ndarray | None,
+        tail: Tail,
+        permutations: Permutations,
+        seed: int,
+    ) -> "UnequalSlope":
+        effect, nuisance = residualised(len(predictor), predictor, covariates)
+        each_alone = np.arange(len(effect))
+        design = cls(effect[:, None], nuisance, True, tail, permutations, seed, each_alone)
+        if design._shares[1].min() < _LEAST_RESIDUAL:
+            raise ValueError("one subject alone decides the slope or a covariate, with no variance")
+        return design
+
+    def effect_size(self, values: np.ndarray) -> np.ndarray:
+        return Design(self.effect[:, 0], self.nuisance, False, self.tail, 1, 0).effect_size(values)
+
+    @property
+    def effect_size_name(self) -> str:
+        return Design(self.effect[:, 0], self.nuisance, False, self.tail, 1, 0).effect_size_name
 
 
 def between_groups(

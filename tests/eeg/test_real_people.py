@@ -37,7 +37,9 @@ def test_closing_the_eyes_raises_alpha_power_and_coupling(tmp_path, data):
     assert (lagged.sel(condition="closed") > lagged.sel(condition="open")).sum() >= 14
     for metric in results.metrics:
         assert results.bundles("eyes", metric=metric)["significant"].any()
-    assert (results.bundles("eyes", metric="coherence").query("significant")["mass"] > 0).all()
+    findings = results.findings()
+    assert set(findings["direction"]) == {"closed > open"}
+    assert ((findings["cautions"] == "") == (findings["analysis"] == "power")).all()
 
 
 @pytest.mark.long
@@ -100,6 +102,7 @@ def test_a_link_added_to_real_rest_is_found(tmp_path, data, rest):
     for metric in real_noise.METRICS:
         mass, p, error = real_noise.link_found(*found, metric)
         assert mass > 0 and p <= 0.05 and error < 0.06
+        assert found[0].bundles("link", metric=metric)["amplitude_share"][0] < 0.3
 
 
 def test_some_splits_of_real_rest_raise_few_alarms(tmp_path, data):

@@ -215,7 +215,7 @@ def test_the_pooled_test_says_when_sizes_and_spreads_differ(rng):
     [
         ({"variance": "unequal"}, "needs groups"),
         ({"variance": "welch"}, "pooled"),
-        ({"variance": "unequal", "predictor": np.arange(8)}, "two values"),
+        ({"variance": "unequal", "predictor": np.arange(8), "covariates": np.eye(8, 1)}, "alone"),
         ({"variance": "unequal", "predictor": np.arange(8) < 2}, "3 subjects"),
         ({"groups": list("aabbaabb")}, "three or more"),
         ({"groups": list("abcabcab"), "tail": "less"}, "no direction"),

@@ -21,7 +21,8 @@ STAGES = [
     *("template", "atlas", "sensors", "coregistration", "forward", "grid", "quality", "spectra"),
     *("power", "dipoles", "filters", "connectivity", "totals", "summary", "hits", "null"),
     *("bundles", "sums", "effects", "power-test", "parcel-test", "trials", "confounds"),
-    *("uncoupled", "spread-sums", "spread-share"),
+    *("uncoupled", "finding-pairs", "spread-sums", "end-powers", "shares"),
+    *("makeup", "makeup-confounds"),
 ]
 
 
@@ -73,7 +74,7 @@ def wait_for_task(job, folder, after=0):
                 first = journal.count(b"\n") if first is None else first
                 if journal.count(b"\n") >= first + after and any(results.glob("*/**/*.part")):
                     return True
-        time.sleep(0.02 if first is None else 0.002)  # until it begins, the run needs the core more
+        time.sleep(0.002)
     return False
 
 

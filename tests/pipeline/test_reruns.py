@@ -13,7 +13,8 @@ from hpcconn.pipeline.recordings import sensor_checks
 from tests.release.support import write_everything, write_recordings
 from tests.support import SMALL, computed_last, digests, write_study
 
-STATISTICS = {"hits", "null", "bundles", "sums", "effects", "spread-sums", "spread-share"}
+AT_FINDINGS = ["spread-sums", "end-powers"]  # each subject's, at the pairs that the group gives
+STATISTICS = {"hits", "null", "bundles", "sums", "effects", "finding-pairs", *AT_FINDINGS, "shares"}
 
 
 def rerun(folder, **changes):
@@ -44,7 +45,8 @@ def test_a_new_threshold_reruns_only_statistics_and_the_old_one_comes_back(
 def test_a_new_band_computes_only_that_band(resumed):
     computed = rerun(resumed, spectra={"bands": {"gamma": [30, 34], "beta": [16, 24]}})
     others = computed[~computed["task"].str.contains("gamma")]
-    assert set(others["stage"]) == {"power-test", "parcel-test"}
+    of_all_bands = {"power-test", "parcel-test", "makeup", "makeup-confounds"}
+    assert set(others["stage"]) == {*of_all_bands, "finding-pairs"}  # which reads a parcel test
     assert (computed["stage"] == "connectivity").sum() == 24
 
 
@@ -67,8 +69,7 @@ def test_a_changed_recording_redoes_that_subject_even_with_its_old_time(resumed,
     before = os.stat(resumed / "meg/s03-epo.fif")
     replace_epochs(resumed, "s03", lambda epochs: epochs.apply_function(lambda x: x[::-1]))
     os.utime(resumed / "meg/s03-epo.fif", ns=(before.st_atime_ns, before.st_mtime_ns))
-    # Every subject's uncoupled model is read again at the group's new bundles.
-    assert set(rerun(resumed).query("stage != 'spread-sums'")["subject"].dropna()) == {"s03"}
+    assert set(rerun(resumed).query("stage not in @AT_FINDINGS")["subject"].dropna()) == {"s03"}
     same = (
         hpcconn.open_results(resumed / "results").connectivity() == finished.connectivity()
     ).values
@@ -94,8 +95,8 @@ def test_a_bad_subject_stops_only_the_group_statistics(folder, finished, cli, mo
     status = json.loads(cli("status", folder / "study.toml", "--json")[1])
     assert status["state"] == "failed"
     assert [failure["subject"] for failure in status["failures"]] == ["s01"]
-    # Its two sums for the spread share wait for the group's bundles.
-    assert status["subjects"]["s02"] == {"done": 16, "pending": 0, "failed": 0, "blocked": 2}
+    # Its three tasks for the shares wait for the group's findings.
+    assert status["subjects"]["s02"] == {"done": 17, "pending": 0, "failed": 0, "blocked": 3}
     assert status["stages"]["bundles"]["blocked"] == 1
 
     (folder / "meg/s01-epo.fif").unlink()

@@ -78,8 +78,8 @@ def test_a_planted_change_is_found_and_movement_is_absent_or_warned_of(compared)
     assert not (compared.power_test("same")["p_value"] <= 0.05).any()
     assert (compared.power_test("sunk")["p_value"] <= 0.05).any()  # which is why it must be named
     # It stands at the top, and again beside the bundle that it threatens.
-    caution, beside = [text for text in warnings_of(compared) if text.startswith("Caution")]
-    assert beside == caution
+    caution, of_power, beside = [t for t in warnings_of(compared) if t.startswith("Caution:")]
+    assert beside == caution and "the same source gives a power" in of_power and "sunk" in of_power
     assert "head position, by 15 mm on average, differs in the way that sunk tests" in caution
 
 

@@ -75,6 +75,7 @@ STUDIES = {
             "correct": ["contrasts"],
         },
     },
+    "powers": ONE | {"connectivity": {"metrics": ["unmixed_power_correlation"]}},
     "lcmv": ONE | {"connectivity": {"inverse": "lcmv", "common_filter": True}},
     "mne": ONE
     | {"connectivity": {"inverse": "mne", "depth": 0.8}, "spectra": {"method": "multitaper"}},

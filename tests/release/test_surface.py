@@ -18,6 +18,8 @@ from hpcconn.methods.metrics.table import METRICS
 from tests.release.support import RELEASES, from_git
 
 FOLDER = Path(__file__).parent
+# A released default that gave wrong results, and the line in its place. The changelog has each.
+CORRECTED = {"[spectra] frequency_step = 2.0": "[spectra] frequency_step"}
 
 
 def callable_lines(name, function):
@@ -58,7 +60,7 @@ def lines_of(pattern):
 
 def unreleased():
     lines, released = list(surface()), lines_of("surface-*.txt")
-    gone = released - set(lines)
+    gone = {CORRECTED.get(line, line) for line in released} - set(lines)
     assert not gone, f"programs rely on these: {sorted(gone)}"
     return [line for line in lines if line not in released]
 

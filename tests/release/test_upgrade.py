@@ -39,6 +39,7 @@ STUDIES = {
         "partial_coherence": {"frequencies": [20], "segment": 0.25, "penalties": [0.5]},
     },
 }
+SINCE_1_1 = ("makeup", "makeup-confounds", "finding-pairs", "spread-sums", "end-powers", "shares")
 EEG = {"connectivity": {"metrics": []}}
 # A user's program, which also keeps what the release answers about the study "plain"
 PROGRAM = """
@@ -105,10 +106,15 @@ def test_every_call_answers_as_it_did_in_the_release(release, request):
 
 def test_meg_of_release_1_1_keeps_its_numbers(of_1_1):
     after = hpcconn.run(of_1_1 / "plain.toml", workers=0)
-    # These come out the same, so that nothing follows.
-    assert set(computed_last(after)["stage"]) == {"alignment", "epochs"}
+    assert set(computed_last(after)["stage"]) == {
+        *("alignment", "epochs"),  # which come out the same, so that nothing follows
+        *SINCE_1_1,
+    }
     before = hpcconn.open_results(of_1_1 / "untouched")
     np.testing.assert_array_equal(after.connectivity(), before.connectivity())
+    shares = [each.bundles()["spread_share"] for each in (after, before)]
+    assert shares[0].notna().any()
+    np.testing.assert_allclose(*shares, rtol=1e-3)
 
 
 def warned(read):
@@ -125,6 +131,7 @@ def test_only_power_is_warned_of_and_recomputed(old, cli):
         assert "Run the study again" in warned(read)
     for read in (before.connectivity, before.trial_counts, before.bundle_pairs, before.parcel_test):
         assert not warned(read)
+    assert "a flow that is lost" in warned(lambda: before.bundle_pairs(metric="psi"))
     code, printed = cli("export", old / "plain", "--format", "stc", "--to", old / "maps")
     assert (code, printed.count("whose power maps could miss")) == (0, 1)
 
@@ -133,7 +140,7 @@ def test_only_power_is_warned_of_and_recomputed(old, cli):
         *("power", "power-test", "effects"),
         *("alignment", "epochs", "sensors"),  # which come out the same, so that nothing follows
         *("trials", "baseline", "confounds", "skull-model"),  # which are new
-        *("uncoupled", "spread-sums", "spread-share"),
+        *("uncoupled", *SINCE_1_1),
     }
     assert not warned(after.power)
     np.testing.assert_array_equal(after.connectivity(), before.connectivity())

@@ -145,7 +145,8 @@ def test_mne_connectivity_draws_an_export_and_agrees_on_direction(awkward, expor
     assert np.sign(ours[right, left, 0]) == np.sign(theirs.get_data("dense")[1, 0, 0]) == -1
     flows = awkward.bundle_pairs(metric="psi", window="late").query("p_value <= 0.35")
     t = read_connectivity(folder / f"significant-pairs_{TEST.format('psi')}.nc").get_data("dense")
-    assert t[flows["source_from"], flows["source_to"]].min() > 0
+    mass = awkward.bundles(metric="psi", window="late")["mass"][flows["bundle"]].to_numpy()
+    assert (t[flows["source_from"], flows["source_to"], 0] * mass > 0).all()
 
 
 def test_mne_connectivity_reads_a_single_significant_pair(finished, cli, tmp_path, monkeypatch):

@@ -93,10 +93,15 @@ def test_a_flow_between_parcels_is_listed_once_under_any_tail(resumed, cli):
         heading.partition(",")[0]: {(row[0][0], row[1][0]) for row in rows}
         for heading, rows in zip(headings, tables, strict=True)
     }
+    flow = results.parcel_connectivity().mean(["subject", "condition", "band"]).to_pandas()
+
+    def as_it_flows(pair):
+        return pair if flow.loc[pair] > 0 else pair[::-1]
+
     for contrast in contrasts:
         rising = results.parcel_test(contrast).to_dataframe().query("p_value <= 0.3 and t > 0")
-        assert len(rising) and listed[contrast] == set(rising.index)
+        assert len(rising) and listed[contrast] == set(map(as_it_flows, rising.index))
         (file,) = (resumed / "to").glob(f"parcel-test_{contrast}*")
         exported = pd.read_csv(file, sep="\t").set_index(["parcel_a", "parcel_b"])
         assert set(exported.query("p_value <= 0.3 and t > 0").index) == set(rising.index)
-    assert listed["back"] == {(second, first) for first, second in listed["forth"]}
+    assert listed["back"] == listed["forth"]

@@ -142,6 +142,7 @@ def test_a_part_that_fails_costs_no_other(resumed, only_findings, cli, monkeypat
     monkeypatch.setattr(Results, "bundles", lambda *_, **__: 1 / 0)
     code, printed = cli("run", write_study(resumed, report={"enabled": True}), "--workers", 0)
     assert code == 0 and "the report lacks a part. Findings: division by zero" in printed
+    assert "the findings cannot be listed: division by zero" in printed
     assert "could not be drawn" in (text := Report(resumed / "results").text) and "Morlet" in text
     assert "Drawing" in cli("run", resumed / "study.toml", "--workers", 0)[1]
     assert cli("report", resumed / "results")[0] == 1

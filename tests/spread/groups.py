@@ -15,7 +15,9 @@ from scipy import linalg
 import hpcconn
 from hpcconn import outputs as out
 from hpcconn.analyses.connectivity.all_pairs import compute_chunk
-from hpcconn.analyses.connectivity.bundles.spread import share_spread, sum_spread
+from hpcconn.analyses.shares.pairs import pairs_of_bundles
+from hpcconn.analyses.shares.plan import find_shares
+from hpcconn.analyses.shares.spread import sum_spread
 from hpcconn.anatomy.templates import cortex
 from hpcconn.numerics.pairs import PairGrid
 from hpcconn.pipeline.contrasts import Model
@@ -23,6 +25,7 @@ from hpcconn.pipeline.sources import filters, uncoupled
 from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import head_position, to_toml
+from hpcconn.statistics.linkage import orient_ends
 from tests.simulated import eeg
 from tests.truth import group as truth
 
@@ -36,6 +39,7 @@ AT_THE_LINK, PATCH_RADIUS = 0.03, 0.015  # m
 class Condition:
     """The planted pair's coherency, lag (rad) and power, and the power of all other sources.
 
+    second_power: that of the second planted source, if it is another.
     evoked: the share of the planted sources' power that is the same waveform in every trial.
     """
 
@@ -44,6 +48,7 @@ class Condition:
     power: float = 1.0
     background: float = 1.0
     evoked: float = 0.0
+    second_power: float | None = None
 
 
 @dataclass(frozen=True)
@@ -194,7 +199,7 @@ def sensor_samples(rng, head, gain, condition, setup):
     sources[1] = condition.coherency * np.exp(-1j * condition.lag) * sources[0] + own
     waveform = np.exp(2j * np.pi * np.arange(setup.samples) / 6)
     sources[:2] = np.sqrt(1 - condition.evoked) * sources[:2] + np.sqrt(condition.evoked) * waveform
-    sources[:2] *= np.sqrt(condition.power)
+    sources[:2] *= np.sqrt([[condition.power], [condition.second_power or condition.power]])
     sources[2:] *= np.sqrt(condition.background)
     noise = setup.noise * (eeg.ELECTRODE_NOISE if setup.is_eeg else truth.SENSOR_NOISE)
     if setup.is_uneven:
@@ -280,6 +285,34 @@ def compare_group(folder, seed, conditions, setup=Setup()):
     }
 
 
+def plain_model(n_subjects, weights, predictor=None):
+    return Model(
+        subjects=tuple(map(str, range(n_subjects))),
+        weights=weights,
+        predictor=predictor,
+        covariates=(),
+        tail="both",
+        permutations=1,
+        seed=0,
+    )
+
+
+def as_findings(grid, pairs, test, values):
+    """What a run stores of a `ClusterTest`'s significant bundles of (subject, condition, pair)."""
+    significant = test.bundles[: (test.p_values <= 0.05).sum()]
+    members = np.concatenate(significant)
+    bundle = np.repeat(np.arange(len(significant)), [*map(len, significant)])
+    bundles = {
+        "sources": grid["kept"][pairs[:, members]],
+        "swapped": orient_ends(pairs[:, members], test.t[members], bundle, grid["position"]),
+        "t": test.t[members],
+        "bundle": bundle,
+        "p_value": test.p_values,
+    }
+    means = np.stack([values[..., each].mean(axis=2, dtype=float) for each in significant], 2)
+    return pairs_of_bundles(bundles, {"means": means}, grid, 0.05)
+
+
 def _bundles(grid, pairs, subjects, metric, errors, seed):
     values = np.array([[each.values[metric] for each in own] for own in subjects])
     differences = values[:, 0] - values[:, 1]
@@ -289,27 +322,14 @@ def _bundles(grid, pairs, subjects, metric, errors, seed):
     significant = test.bundles[: (test.p_values <= 0.05).sum()]
     shares = np.full(len(significant), np.nan)
     if significant and metric == "coherence":
-        bundles = {
-            "sources": grid["kept"][pairs[:, np.concatenate(significant)]],
-            "bundle": np.repeat(np.arange(len(significant)), [*map(len, significant)]),
-            "p_value": test.p_values[: len(significant)],
-        }
-        shared = {"tested": [(metric, bundles)], "shared_grid": grid, "alpha": 0}
+        found = as_findings(grid, pairs, test, values)
         sums = [
-            [(dict(sum_spread(**shared, seed=number, **each.inputs)), 0) for each in own]
-            for number, own in enumerate(subjects)
+            [(dict(sum_spread([(metric, found, None)], seed=n, **each.inputs)), 0) for each in own]
+            for n, own in enumerate(subjects)
         ]
-        means = np.stack([values[..., each].mean(axis=2, dtype=float) for each in significant], 2)
-        model = Model(
-            subjects=tuple(map(str, range(len(subjects)))),
-            weights={"changed": 1, "plain": -1},
-            predictor=None,
-            covariates=(),
-            tail="both",
-            permutations=1,
-            seed=0,
-        )
-        shares = share_spread(sums, bundles, {"means": means}, model, 0)["share"]
+        model = plain_model(len(subjects), {"changed": 1, "plain": -1})
+        only_spread = found | {"n_significant": 0}
+        shares = find_shares(only_spread, metric, model, [], 0, sums)["spread"]
     return [
         Found(len(own), bool(mass > 0), float(errors[own].min()), float(share))
         for own, mass, share in zip(significant, test.mass, shares, strict=False)

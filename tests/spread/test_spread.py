@@ -145,7 +145,7 @@ def test_what_power_alone_made_is_warned_of(settings, noisier, capsys):
         first = results.bundles(metric=metric).iloc[0]
         assert first["significant"]
         assert 0.4 < first["spread_share"] < 1.3
-    assert any("Field spread alone" in text for text in warnings_of(results))
+    assert any("field spread alone" in text for text in warnings_of(results))
     assert "field spread alone" in capsys.readouterr().err
 
 

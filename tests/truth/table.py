@@ -154,4 +154,5 @@ def cautions(results):
     """With a clinical cap, the findings also say that they are blurred."""
     sensors = reader(results).read(out.SENSORS, "s0")
     is_sparse = len(sensors["channels"]) < 32
-    return reader(results).cautions + [blur_caution(sensors["position"])] * is_sparse
+    of_settings = [caution.text for caution in reader(results).cautions]
+    return of_settings + [blur_caution(sensors["position"])] * is_sparse

@@ -7,11 +7,10 @@ ANALYSIS = Analysis(
     planners=[
         "all_pairs.PLANNER",
         "bundles.plan.PLANNER",
-        "bundles.spread.SUMS",
-        "bundles.spread.PLANNER",
         "parcel_tests.PLANNER",
     ],
     accessors=["results.ConnectivityResults"],
+    findings=["findings.of_bundles", "findings.of_parcels"],
     figures=[
         "figures.connectogram",
         "figures.degree_map",

@@ -6,7 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hpcconn.analyses.connectivity.parcel_totals import Summary
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.bundles.results import oriented
+from hpcconn.analyses.connectivity.outputs import BUNDLES
+from hpcconn.analyses.connectivity.parcel_totals import Summary, parcel_cells, parcel_sums
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
 from hpcconn.errors import InputError
 from hpcconn.figures.canvas import colour_scale, new_figure, public, short
@@ -68,6 +71,15 @@ class _Summary:
         )
 
 
+def _flows(results: ConnectivityResults, test: tuple[str, ...]) -> np.ndarray:
+    """(parcel, parcel): whether most significant pairs' flow runs from the row to the column."""
+    found, atlas = reader(results).read(BUNDLES, *test), reader(results).read(out.ATLAS)
+    is_significant = found["p_value"][found["bundle"]] <= reader(results).alpha
+    first, second = atlas["parcel"][oriented(results, test)[0][:, is_significant]]
+    n_parcels = len(atlas["names"])
+    return parcel_sums(parcel_cells(first, second, n_parcels), None, n_parcels, True) > 0
+
+
 @public
 def connectogram(
     results: ConnectivityResults,
@@ -85,9 +97,11 @@ def connectogram(
     matrix = reader(results).measure(metric, band, window)
     asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
     table, centres = results.parcels(**asked.keywords), parcel_centres(results)
-    return link_circle(
-        table, centres, asked.unit, *asked.title, directed=asked.directed, n_links=n_links
-    )
+    flows = None
+    if asked.directed and asked.keywords["contrast"]:
+        flows = _flows(results, (asked.keywords["contrast"], *matrix))
+    drawn: Arguments = {"directed": asked.directed, "flows": flows, "n_links": n_links}
+    return link_circle(table, centres, asked.unit, *asked.title, **drawn)
 
 
 @public

@@ -84,13 +84,7 @@ EFFECTS = Output(
     Value("effect_size_name", str, "The design's measure of the effect"),
     Array("power_t", "float64", "2 bundle", "The same contrast on log power, at each end"),
     Array("power_p", "float64", "2 bundle", "Its uncorrected p"),
-    is_test=True,
-)
-SPREAD_SUMS = Output("spread-sums", MATRIX, _SUMS, is_test=True)
-SPREAD_SHARE = Output(
-    "spread-share",
-    _TEST,
-    Array("share", "float64", "bundle", "Of the effect, that uncoupled sources would give"),
+    Array("is_lost", "bool", "bundle", "Its flow runs against its change", optional=True),
     is_test=True,
 )
 PREVIEW_HITS = Output("preview-hits", f"{_TEST} block", *HITS.items)

@@ -85,14 +85,6 @@ def methods(results: ConnectivityResults, cite: Citations) -> Iterator[str]:
         )
         if any(METRICS[metric].is_directed for metric in results.metrics):
             yield "For a directed metric, a bundle joined pairs that led in the same direction."
-        if reader(results).with_share:
-            yield (
-                "To tell coupling from field spread, independent sources were fitted to each "
-                f"subject's and condition's CSD {cite('Wipf et al., 2010')}, allowing for errors "
-                "in the strongest sources' fields. A bundle's spread share, hpcconn's own and "
-                "unpublished index, is its effect in data drawn from that model over its effect "
-                "in the data."
-            )
         yield (
             "Subjects' means over pairs of parcels were tested against the largest t "
             f"{cite('Nichols and Holmes, 2002')}."

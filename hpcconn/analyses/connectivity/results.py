@@ -125,7 +125,8 @@ class ConnectivityResults(BundleResults):
     ) -> xr.Dataset:
         """t, effect_size and p_value (parcel_a, parcel_b) of `parcel_connectivity`.
 
-        The p-values are corrected over all pairs of parcels, by the largest t.
+        The p-values are corrected over all pairs of parcels, by the largest t. Significant pairs
+        have a spread_share and an amplitude_share, as in `bundles`.
         """
         contrast = self._choose("contrast", contrast)
         return parcel_test(self, contrast, self._reader.measure(metric, band, window)).dataset
@@ -163,4 +164,5 @@ class ConnectivityResults(BundleResults):
 
 def parcel_test(results: ConnectivityResults, contrast: str, measure: Measure) -> ParcelTest:
     features = Features.of_metric("parcel pairs", measure.metric)
-    return ParcelTest.read(results, PARCEL_TEST, (contrast, measure.metric), measure[1:], features)
+    test = ParcelTest.read(results, PARCEL_TEST, (contrast, measure.metric), measure[1:], features)
+    return test.with_shares(PARCEL_TEST).with_flow(SUMMARY)

@@ -8,6 +8,7 @@ ANALYSIS = Analysis(
     settings=PartialCoherenceSettings,
     planners=["samples.PLANNER", "fits.PLANNER"],
     accessors=["results.PartialCoherenceResults"],
+    findings=["results.findings"],
     figures=[
         "figures.partial_coherence_circle",
         "figures.partial_coherence_matrix",

@@ -24,6 +24,7 @@ from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
+from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Part
 from hpcconn.pipeline.contrasts import models
@@ -184,12 +185,13 @@ def _tasks(study: Study) -> Iterator[Task]:
     yield from plan_tests(study, PARTIAL_COHERENCE_TEST, compare_fits, tests)
 
 
-def _cautions(study: Study) -> Iterator[str]:
+def _cautions(study: Study) -> Iterator[Caution]:
     is_unequal = any(contrast.variance == "unequal" for contrast in study.contrasts.values())
     if study.section(PartialCoherenceSettings) and is_unequal:
-        yield (
+        yield Caution(
             "partial coherence is mostly zero, and no transform makes it symmetric, so with "
-            'variance = "unequal" its test can give too many false alarms'
+            'variance = "unequal" its test can give too many false alarms',
+            ("partial coherence",),
         )
 
 

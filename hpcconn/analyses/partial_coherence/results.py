@@ -1,6 +1,7 @@
 """Partial coherence between parcels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -19,12 +20,14 @@ from hpcconn.analyses.partial_coherence.outputs import (
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.errors import InputError
 from hpcconn.outputs.items import NamedItems
+from hpcconn.results.findings import Finding, of_parcels
 from hpcconn.results.format_1 import is_format_1
 from hpcconn.results.labelled import PARCEL_PAIR, Features
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import ParcelTest
 
+_DEFAULT_ALPHA = 0.05
 _SCALARS = ("penalty_on", "penalty_off", "gain", "ridge", "samples", "converged")
 
 
@@ -146,3 +149,19 @@ def estimate_test(
     labels = choose("contrast", contrast), choose("estimate", estimate, ESTIMATES)
     features = Features("parcel pairs", "partial coherence")
     return ParcelTest.read(results, PARTIAL_COHERENCE_TEST, labels, part, features)
+
+
+def findings(results: PartialCoherenceResults) -> Iterator[Finding]:
+    study = reader(results).study
+    for contrast, band, estimate in product(results.contrasts, fitted_bands(study), ESTIMATES):
+        for each in of_parcels(
+            estimate_test(results, contrast, band, estimate), "partial_coherence"
+        ):
+            yield replace(each, where=f"{each.where} ({estimate})")
+    if (settings := study.section(PartialCoherenceSettings)) and settings.shuffles:
+        alpha = study.statistics.alpha if study.statistics else _DEFAULT_ALPHA
+        for condition, band in product(results.conditions, fitted_bands(study)):
+            if (p_value := results._shuffle_p(condition, band)) <= alpha:
+                which = "partial_coherence", "", "partial coherence", band, ""
+                helps = f"in {condition}: the connectome > shuffled ones"
+                yield Finding(*which, "all parcels", helps, p_value)

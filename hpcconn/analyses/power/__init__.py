@@ -6,6 +6,7 @@ ANALYSIS = Analysis(
     __name__,
     planners=["maps.PLANNER", "clusters.PLANNER"],
     accessors=["results.PowerResults"],
+    findings=["results.findings"],
     figures=["figures.power_map", "figures.power_contrast_map", "figures.power_test_map"],
     sections={"Power": "report.write"},
     methods=["report.methods"],

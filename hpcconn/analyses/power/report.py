@@ -6,7 +6,7 @@ from itertools import product
 import pandas as pd
 
 from hpcconn import figures
-from hpcconn.analyses.power.results import PowerResults
+from hpcconn.analyses.power.results import LOG_POWER, PowerResults
 from hpcconn.report.contrasts import warn_of
 from hpcconn.report.methods_text.main_methods import inverse_words, span_words, within_recording
 from hpcconn.report.methods_text.references import Citations
@@ -53,7 +53,7 @@ def write(page: Page[PowerResults]) -> None:
             caption = "The cluster test on log power."
             page.figure(figures.power_test_map, contrast, band, window=window, caption=caption)
         for contrast in clusters["contrast"].unique():
-            warn_of(page, reader(results).threats(contrast, "log power"))
+            warn_of(page, reader(results).threats(contrast, LOG_POWER))
 
     conditions = page.some(results.conditions, _CONDITIONS, "conditions")
     differences = [name for name in results.contrasts if not reader(results).is_f_test(name)]

@@ -1,7 +1,8 @@
 """Power maps, their contrasts and their test."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import reduce
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,15 @@ import xarray as xr
 
 from hpcconn.analyses.power.outputs import POWER, POWER_TEST
 from hpcconn.errors import InputError
+from hpcconn.outputs import cautions
+from hpcconn.results.findings import Finding, of_map
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import narrowed, reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
 from hpcconn.userfiles.textfiles import JsonObject
+
+LOG_POWER = Features("sources", "log power", measure=cautions.POWER)
 
 
 def is_difference(weights: dict[str, float]) -> bool:
@@ -135,7 +140,12 @@ def power_test(
 ) -> MapTest:
     choose = reader(results).choose
     labels, span = (choose("contrast", contrast),), (choose("band", band), choose("window", window))
-    return MapTest.read(results, POWER_TEST, labels, span, Features("sources", "log power"))
+    return MapTest.read(results, POWER_TEST, labels, span, LOG_POWER)
+
+
+def findings(results: PowerResults) -> Iterator[Finding]:
+    for test in product(results.contrasts, results.bands, reader(results).windows):
+        yield from of_map(power_test(results, *test), "power")
 
 
 def one_contrast(

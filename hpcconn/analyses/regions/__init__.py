@@ -6,6 +6,7 @@ ANALYSIS = Analysis(
     __name__,
     planners=["coupling.PAIRS", "coupling.PLANNER"],
     accessors=["results.RegionResults"],
+    findings=["results.findings"],
     figures=["figures.parcel_coupling"],
     sections={"Parcel signals": "report.write"},
     methods=["report.methods"],

@@ -1,5 +1,6 @@
 """Coupling between parcels' signals."""
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from hpcconn import outputs as out
 from hpcconn.analyses.regions.outputs import COUPLING_TEST, PARCEL_COUPLING, PARCEL_SOURCES
 from hpcconn.errors import InputError
+from hpcconn.results.findings import Finding, of_parcels
 from hpcconn.results.labelled import Features, Labelled
 from hpcconn.results.reader import narrowed, one_matrix, reader
 from hpcconn.results.shared import SharedResults
@@ -47,7 +49,8 @@ class RegionResults(SharedResults):
     ) -> xr.Dataset:
         """t, effect_size and p_value (parcel_a, parcel_b) of `parcel_coupling`.
 
-        The p-values are corrected over all pairs of parcels, by the largest t.
+        The p-values are corrected over all pairs of parcels, by the largest t. Significant pairs
+        have a spread_share and an amplitude_share, as in `bundles`.
         """
         contrast, metric = self._choose("contrast", contrast), find_metric(self, metric)
         return coupling_test(self, contrast, metric, self._reader.span(band, window)).dataset
@@ -72,4 +75,10 @@ def coupling_values(results: RegionResults, metric: str, span: tuple[str, str]) 
 def coupling_test(
     results: RegionResults, contrast: str, metric: str, span: tuple[str, str]
 ) -> ParcelTest:
-    return ParcelTest.read(results, COUPLING_TEST, (contrast, metric), span, _features(metric))
+    test = ParcelTest.read(results, COUPLING_TEST, (contrast, metric), span, _features(metric))
+    return test.with_shares(COUPLING_TEST).with_flow(PARCEL_COUPLING)
+
+
+def findings(results: RegionResults) -> Iterator[Finding]:
+    for test in product(results.contrasts, results.parcel_metrics, reader(results).spans):
+        yield from of_parcels(coupling_test(results, *test), "parcel_coupling")

@@ -6,6 +6,7 @@ ANALYSIS = Analysis(
     __name__,
     planners=["maps.PLACES", "maps.PLANNER", "clusters.PLANNER"],
     accessors=["results.SeedResults"],
+    findings=["results.findings"],
     figures=["figures.seed_map"],
     sections={"Seeds": "report.write"},
     methods=["report.methods"],

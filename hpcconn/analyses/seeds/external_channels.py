@@ -20,6 +20,7 @@ from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials
 from hpcconn.pipeline.sources.filters import FilterInputs
 from hpcconn.pipeline.spectra.coefficients import used_trials
 from hpcconn.pipeline.spectra.csds import mean_spectra
+from hpcconn.pipeline.spectra.frequencies import resolved
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Items
 from hpcconn.userfiles.textfiles import channel_key
@@ -82,7 +83,7 @@ def map_external(
     sensors, spectra, condition = inputs.sensors, inputs.spectra, inputs.condition
     trials, channels = open_trials(recording), sensors["channels"]
     names, n = external_names(trials.info, wanted), len(channels)
-    basis = make_basis(trials.times, trials.info["sfreq"], window, band, **estimator)
+    basis = make_basis(trials.times, trials.info["sfreq"], window, band, **resolved(estimator))
     joint = mean_spectra(
         _rectified(trials, len(names)) if rectify else trials,
         channels + names,

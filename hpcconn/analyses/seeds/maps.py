@@ -25,7 +25,7 @@ from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
 from hpcconn.pipeline.recordings.trial_source import trial_source
 from hpcconn.pipeline.sources.filters import filter_arguments
-from hpcconn.pipeline.spectra.csds import estimator
+from hpcconn.pipeline.spectra.frequencies import shared_estimator
 from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.store.arrays import Arrays, Items
@@ -92,7 +92,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "band": study.bands[matrix.band],
                 "window": study.windows[matrix.window],
                 "subtract_evoked": study.spectra.subtract_evoked,
-                "estimator": estimator(study.spectra),
+                "estimator": shared_estimator(study, matrix.band, matrix.window),
             }
             yield SEED_MAPS.task(
                 ("external", *matrix), map_external, arguments, memory=3e8 + memory

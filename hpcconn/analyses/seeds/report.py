@@ -8,7 +8,7 @@ from hpcconn import figures
 from hpcconn.analyses.seeds.results import SeedResults, seed_maps, seed_test
 from hpcconn.config.connectivity import Seed
 from hpcconn.figures.canvas import joined
-from hpcconn.report.contrasts import warn_of
+from hpcconn.report.contrasts import warn_of, warn_of_shares
 from hpcconn.report.methods_text.main_methods import cited_metrics
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.methods_text.statistics_methods import beyond
@@ -39,6 +39,10 @@ def write(page: Page[SeedResults]) -> None:
                 "MNI152."
             )
             show(contrast=contrast, caption=caption)
+            clusters = test.clusters().query("significant")
+            warn_of_shares(
+                page, clusters, (f"the cluster in {name}" for name in clusters["parcel"])
+            )
             warn_of(page, test.cautions)
 
 

@@ -1,5 +1,6 @@
 """Maps from seeds and from external channels."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from hpcconn import outputs as out
 from hpcconn.analyses.seeds.outputs import SEED_MAPS, SEED_TEST
+from hpcconn.results.findings import Finding, of_map
 from hpcconn.results.labelled import Features, Labelled
 from hpcconn.results.reader import narrowed, one_matrix, reader
 from hpcconn.results.shared import SharedResults
@@ -60,7 +62,10 @@ class SeedResults(SharedResults):
         metric: str | None = None,
         window: str | None = None,
     ) -> pd.DataFrame:
-        """The cluster test on `seed_map`, in the form of `power_test`."""
+        """The cluster test on `seed_map`, in the form of `power_test`.
+
+        A seed's significant clusters have a spread_share and an amplitude_share, as in `bundles`.
+        """
         contrast, chosen = self._choose("contrast", contrast), find_map(self, seed, metric)
         return seed_test(self, contrast, chosen, self._reader.span(band, window)).table
 
@@ -86,4 +91,17 @@ def seed_test(
     results: SeedResults, contrast: str, chosen: SeedMap, span: tuple[str, str]
 ) -> MapTest:
     labels = contrast, chosen.seed, chosen.metric
-    return MapTest.read(results, SEED_TEST, labels, span, chosen.features)
+    test = MapTest.read(results, SEED_TEST, labels, span, chosen.features)
+    is_source = chosen.seed in reader(results).study.connectivity.seeds
+    return test.with_shares(SEED_TEST, chosen.seed) if is_source else test
+
+
+def findings(results: SeedResults) -> Iterator[Finding]:
+    stored = reader(results)
+    for contrast, chosen, span in product(results.contrasts, seed_maps(results), stored.spans):
+        test, flow = seed_test(results, contrast, chosen, span), None
+        if test.features.has_direction and test.is_significant.any():
+            model, values = stored.contrasts[contrast], seed_values(results, chosen, span).values
+            compared = values.sel(subject=list(model["subjects"]), condition=list(model["weights"]))
+            flow = compared.values.mean(axis=(0, 1))
+        yield from of_map(test, "seeds", chosen.seed, flow)

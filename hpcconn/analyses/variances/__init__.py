@@ -1,4 +1,4 @@
-"""A warning where groups of different sizes differ in variance, in power or in coupling."""
+"""A warning where a test between subjects pools variances that differ, in power or coupling."""
 
 from hpcconn.analyses.record import Analysis
 

@@ -1,4 +1,4 @@
-"""Warns where groups of different sizes share a variance that they do not have."""
+"""Warns where a test between subjects pools variances that differ."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,7 @@ from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import ByRecording, GridSize, Planner
 from hpcconn.pipeline.statistics.feature_tests import subject_means
-from hpcconn.statistics.spreads import pooling_caution, sizes_differ
+from hpcconn.statistics.spreads import pooling_caution, sizes_differ, slope_caution
 from hpcconn.store.arrays import Arrays, Items
 
 _STRETCHES, _STRETCH_PAIRS = 8, 2**13  # a sample of the pairs is enough
@@ -56,29 +56,32 @@ def compare_variances(
             yield f"{metric} between parcels", values.reshape(len(values), -1)
         yield from (("log power", power_values(span, conditions, model)) for span in power)
 
+    def caution_of(values: np.ndarray) -> str:
+        if model.has_groups:
+            return pooling_caution(values, np.array(model.predictor, int))
+        return slope_caution(values, model.design())
+
     found: dict[str, str] = {}
     for name, values in measures():
-        if name not in found and (
-            caution := pooling_caution(values, np.array(model.predictor, int))
-        ):
+        if name not in found and (caution := caution_of(values)):
             found[name] = f"for {name} in {contrast}, {caution}"
             note(found[name])
     return {"warnings": found}
 
 
-def pooled_groups(study: Study) -> dict[str, Model]:
-    """The contrasts between groups of different sizes that assume one variance."""
+def pooled_tests(study: Study) -> dict[str, Model]:
+    """The slopes, and the contrasts between groups of different sizes, that assume one variance."""
     return {
         name: model
         for name, model in (models(study) if study.bands else {}).items()
-        if study.contrasts[name].groups
+        if model.predictor
         and model.variance == "pooled"
-        and sizes_differ(np.array(model.predictor, int))
+        and (not model.has_groups or sizes_differ(np.array(model.predictor, int)))
     }
 
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
-    for contrast, model in pooled_groups(study).items():
+    for contrast, model in pooled_tests(study).items():
         has_pairs, spans = bool(study.connectivity_bands), SEED_TEST.parts_of(study)
         stretches = [
             (chunk, block[start : start + _STRETCH_PAIRS])

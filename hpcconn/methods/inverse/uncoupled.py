@@ -9,7 +9,6 @@ from hpcconn.methods.inverse.field_errors import with_field_errors
 from hpcconn.methods.inverse.orientations import along_principal_directions
 from hpcconn.numerics.blocks import matrix_power, times_matrix
 
-SUSPECT_SHARE = 0.3  # true links lie under 0.2, and most that power alone made over 0.4
 # Loading follows the total power, so with more of it, one strong source would change the sampling
 # error of every pair. The model's sensor noise keeps it invertible.
 MODEL_LOAD = 0.001

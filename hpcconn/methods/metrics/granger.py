@@ -27,6 +27,8 @@ GRANGER = Metric(
     sentence="Granger causality was bivariate, from Wilson's factorization of the multitaper "
     "cross-spectrum (three tapers), and averaged over the band.",
     symmetric_exponent=1 / 5,
+    caution="noise and field spread can give granger a flow that does not exist, above all the "
+    "reverse of a true one. Confirm its direction with psi",
 )
 
 

@@ -35,6 +35,8 @@ class Metric:
     from_coherence: for a metric that field spread can cause, its value for Gaussian signals of a
         given squared coherence at zero lag.
     symmetric_exponent: the power of its values that is symmetric over subjects.
+    as_coherency: its value, turned into one that grows as the size of the coherency does.
+    caution: what can fool it, and the remedy.
     sentence: what else the methods text must say of it.
     version: raise it whenever the values change, so that stored ones are computed again.
     """
@@ -49,6 +51,8 @@ class Metric:
     sees_zero_lag: bool = False
     from_coherence: Callable[[np.ndarray], np.ndarray] | None = None
     symmetric_exponent: float = 1.0
+    as_coherency: Callable[[np.ndarray], np.ndarray] = np.sqrt
+    caution: str = ""
     sentence: str = ""
     reference: str = ""
     version: int = 1

@@ -78,6 +78,7 @@ PLV = Metric(
     "Lachaux et al., 1999",
     sees_zero_lag=True,
     from_coherence=_gaussian_plv,
+    as_coherency=np.asarray,
     symmetric_exponent=1 / 2,
 )
 WPLI = Metric(
@@ -86,6 +87,7 @@ WPLI = Metric(
     (0, 1),
     "the weighted phase lag index",
     "Vinck et al., 2011",
+    as_coherency=np.asarray,
     symmetric_exponent=1 / 2,
 )
 ENVELOPE_CORRELATION = Metric(
@@ -94,6 +96,8 @@ ENVELOPE_CORRELATION = Metric(
     (-1, 1),
     "orthogonalised envelope correlation",
     "Hipp et al., 2012",
+    caution="one source that comes in bursts can give envelope_correlation between its "
+    "neighbours, with no coupling. Confirm it with unmixed_power_correlation",
 )
 
 

@@ -2,7 +2,14 @@
 
 from collections.abc import Iterable
 
-from hpcconn.methods.metrics import coherence, granger, lagged, residual, single_trial
+from hpcconn.methods.metrics import (
+    coherence,
+    granger,
+    lagged,
+    residual,
+    single_trial,
+    unmixed_power,
+)
 from hpcconn.methods.metrics.metric import Family, Metric
 
 _ALL: list[Metric] = [
@@ -14,6 +21,7 @@ _ALL: list[Metric] = [
     single_trial.PLV,
     single_trial.WPLI,
     single_trial.ENVELOPE_CORRELATION,
+    unmixed_power.UNMIXED_POWER_CORRELATION,
     granger.GRANGER,
 ]
 METRICS = {metric.name: metric for metric in _ALL}

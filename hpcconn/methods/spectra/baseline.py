@@ -13,6 +13,7 @@ from hpcconn.methods.spectra.estimators import (
     tapered_basis,
     window_samples,
 )
+from hpcconn.methods.spectra.response import gain, response
 
 
 def baseline_bases(
@@ -27,7 +28,7 @@ def baseline_bases(
     else:
         bases = [make_basis(times, sfreq, span, **estimate)]
     # A wavelet that overhangs the trial's edge passes less.
-    scales = [np.sqrt(_gain(window) / _gain(basis)) for basis in bases]
+    scales = [np.sqrt(gain(window) / gain(basis)) for basis in bases]
     return [
         Basis(basis.window, [(start, scale * matrix) for start, matrix in basis.blocks])
         for basis, scale in zip(bases, scales, strict=True)
@@ -41,6 +42,7 @@ def _tapered_pieces(
     band: tuple[float, float],
     method: str,
     bandwidth: float | None = None,
+    bins_of: tuple[int, float] | None = None,
 ) -> list[Basis]:
     """At the window's frequencies and smoothing, in pieces no longer than the window."""
     n_window, n_baseline = window.window.stop - window.window.start, inside.stop - inside.start
@@ -52,21 +54,12 @@ def _tapered_pieces(
         narrowest = 2 * sfreq / length if length < n_window else 0
         tapers = slepian_tapers(length, sfreq, max(bandwidth or 8 * sfreq / n_window, narrowest))
     starts = np.linspace(inside.start, inside.stop - length, -(-n_baseline // length)).round()
-    frequencies = fourier_frequencies(n_window, sfreq, band)
+    bins_of = bins_of or (n_window, sfreq)
+    frequencies = fourier_frequencies(*bins_of, band)
     return [tapered_basis(int(start), tapers, sfreq, frequencies) for start in starts]
-
-
-def _gain(basis: Basis) -> float:
-    return sum(np.sum(np.abs(matrix) ** 2) for _, matrix in basis.blocks)
 
 
 def mismatch(window: Basis, baseline: Basis) -> float:
     """The share, from 0 to 1, of the baseline's power that comes from other frequencies."""
     n_points = 2 * max(len(matrix) for basis in (window, baseline) for _, matrix in basis.blocks)
-
-    def response(basis: Basis) -> np.ndarray:
-        spectra = (np.fft.fft(matrix, n_points, axis=0) for _, matrix in basis.blocks)
-        total = np.sum([np.sum(np.abs(each) ** 2, axis=1) for each in spectra], axis=0)
-        return total / total.sum()
-
-    return float(np.abs(response(window) - response(baseline)).sum() / 2)
+    return float(np.abs(response(window, n_points) - response(baseline, n_points)).sum() / 2)

@@ -5,6 +5,7 @@ one product gives a trial's coefficients, and one more sums their outer products
 sample points are those of `mne.time_frequency.csd_morlet`, `csd_multitaper` and `csd_fourier`.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 _BLOCK_COLUMNS = 512
 _COVARIANCE_BLOCK = 64
 _NEGLIGIBLE_POWER = 1e-13
+WIDEST_STEP = 2.0  # Hz between wavelets
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,17 @@ def window_samples(times: np.ndarray, window: tuple[float, float] | None) -> sli
 def band_frequencies(band: tuple[float, float], step: float) -> np.ndarray:
     """Wavelet frequencies (Hz) from the band's lower edge, up to and including its upper one."""
     return band[0] + step * np.arange(int((band[1] - band[0]) / step + 1e-9) + 1)
+
+
+def even_step(band: tuple[float, float], n_cycles: float) -> float:
+    """A spacing (Hz) at which wavelets leave no gap in the band, and reach its upper edge."""
+    low, high = band
+    # A wavelet's power has the standard deviation f / (n_cycles sqrt(2)) over frequency.
+    step = min(WIDEST_STEP, 1.75 * low / n_cycles)
+    short_of_edge = high - band_frequencies(band, step)[-1]
+    if step == WIDEST_STEP and short_of_edge <= high / (n_cycles * np.sqrt(8)):
+        return step
+    return (high - low) / math.ceil((high - low) / step - 1e-9) if high > low else WIDEST_STEP
 
 
 def wavelet_samples(sfreq: float, frequency: float, n_cycles: float) -> int:
@@ -183,9 +196,13 @@ def make_basis(
     window: tuple[float, float] | None,
     band: tuple[float, float],
     method: str,
+    bins_of: tuple[int, float] | None = None,
     **options: Any,
 ) -> Basis:
-    """`method` is a study's, with the `options` that it uses, or "covariance"."""
+    """`method` is a study's, with the `options` that it uses, or "covariance".
+
+    bins_of: the samples and rate of another window, whose Fourier frequencies to use.
+    """
     window = window or (times[0], times[-1])
     if method == "covariance":
         return covariance_basis(times, window)
@@ -194,7 +211,8 @@ def make_basis(
         return morlet_basis(times, sfreq, window, frequencies, **options)
     inside = window_samples(times, window)
     n = inside.stop - inside.start
-    if not len(frequencies := fourier_frequencies(n, sfreq, band)):
+    bins_of = bins_of or (n, sfreq)
+    if not len(frequencies := fourier_frequencies(*bins_of, band)):
         raise ValueError(
             f"the window's Fourier frequencies are {sfreq / n:.3g} Hz apart, "
             f"and none lies in {list(band)} Hz"

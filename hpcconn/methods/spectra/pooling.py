@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from hpcconn.methods.spectra.estimators import Basis
+from hpcconn.methods.spectra.response import overlap
 
 
 def _level_weights(shared: np.ndarray) -> np.ndarray:
@@ -32,18 +33,7 @@ def span_weights(window: list[Basis], baseline: list[Basis]) -> np.ndarray:
     """(2,), of the CSDs of these two, where each is the mean over its bases."""
 
     def shared(first: list[Basis], second: list[Basis]) -> float:
-        return float(np.mean([_overlap(*pair) for pair in product(first, second)]))
+        return float(np.mean([overlap(*pair) for pair in product(first, second)]))
 
     both = (window, baseline)
     return _level_weights(np.array([[shared(a, b) for b in both] for a in both]))
-
-
-def _overlap(first: Basis, second: Basis) -> float:
-    """The covariance of the two bases' power in white noise, up to a factor."""
-    total = 0.0
-    for (a, left), (b, right) in product(first.blocks, second.blocks):
-        start, stop = max(a, b), min(a + len(left), b + len(right))
-        if start < stop:
-            real = left[start - a : stop - a].view(float), right[start - b : stop - b].view(float)
-            total += np.sum((real[0].T @ real[1]) ** 2)
-    return total

@@ -130,9 +130,8 @@ def _differences(study: Study, known: Known, subject: str) -> Iterator[str]:
             "input.recordings differ in sampling rate, and so would their spectra. Resample them "
             "alike: for raw files, set preprocessing.sfreq."
         )
-    for band, (low, high) in study.tested_bands.items():
-        passed = {(max(low, f.passband[0]), min(high, f.passband[1])) for f in trials}
-        if len(passed) > 1:
+    for band, limits in study.tested_bands.items():
+        if len({facts.passed_of(limits) for facts in trials}) > 1:
             yield f"input.recordings were filtered differently within {band}. Filter them alike."
 
 

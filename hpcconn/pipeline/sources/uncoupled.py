@@ -69,10 +69,10 @@ def make_residual_filters(
 
 
 def metrics_with_share(study: Study) -> list[str]:
-    """The all-to-all metrics whose bundles get a `spread_share`."""
+    """The metrics whose findings get a `spread_share`."""
     if not (study.statistics and study.statistics.spread_share and study.connectivity_bands):
         return []
-    return [m for m in study.connectivity.metrics if m in METRICS and METRICS[m].from_coherence]
+    return [m for m in study.metrics_in_use if m in METRICS and METRICS[m].from_coherence]
 
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:

@@ -20,7 +20,8 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.csds import estimator, mean_spectra
+from hpcconn.pipeline.spectra.csds import mean_spectra
+from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments, has_limits
 from hpcconn.store.arrays import Arrays, Items
 
@@ -53,7 +54,7 @@ def compute_baseline(
 ) -> Items:
     trials = open_trials(recording)
     sets = list(choose_trials(trials, **draw)[1].values())
-    during, before, warnings = _bases(trials.times, trials.info["sfreq"], **estimate)
+    during, before, warnings = _bases(trials.times, trials.info["sfreq"], **resolved(estimate))
     csds = mean_spectra(trials, sensors["channels"], before, sets, subtract_evoked)
     csd = np.average(csds, axis=0, weights=condition_weights(sets, subtract_evoked))
     weight = span_weights([during], before)[1]
@@ -75,7 +76,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "subtract_evoked": settings.subtract_evoked,
         }
         for band, limits in study.bands.items():
-            arguments = shared | estimator(settings) | {"band": limits}
+            arguments = shared | shared_estimator(study, band, window) | {"band": limits}
             yield out.BASELINE.task((subject, band, window), compute_baseline, arguments, **cost)
         if study.power_inverse == "lcmv":
             arguments = shared | {"method": "covariance", "band": None}
@@ -91,7 +92,7 @@ def _input_problems(study: Study, known: Known) -> list[str]:
         for band, window in product(study.bands.values(), study.windows.values()):
             with suppress(ValueError, IndexError):  # the checks of the windows say why
                 _, _, warnings = _bases(
-                    facts.times, facts.sfreq, window, span, band=band, **estimator(settings)
+                    facts.times, facts.sfreq, window, span, band=band, **estimator(settings, band)
                 )
                 for warning in warnings:
                     note(warning)

@@ -23,7 +23,8 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.csds import estimator, spectra_task
+from hpcconn.pipeline.spectra.csds import spectra_task
+from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
@@ -48,7 +49,8 @@ def count_frequencies(
     if estimator["method"] == "morlet":
         return len(estimators.band_frequencies(band, estimator["frequency_step"]))
     inside = estimators.window_samples(times, window)
-    return len(estimators.fourier_frequencies(inside.stop - inside.start, sfreq, band))
+    n_samples, sfreq = estimator.get("bins_of") or (inside.stop - inside.start, sfreq)
+    return len(estimators.fourier_frequencies(n_samples, sfreq, band))
 
 
 def _by_frequency(
@@ -66,7 +68,7 @@ def _by_frequency(
     channels, transform = sensors["channels"], sensors["transform"]
     if subtract_evoked:
         trials = without_evoked(trials, channels, used)
-    span = (trials.times, trials.info["sfreq"], window, band)
+    span, estimator = (trials.times, trials.info["sfreq"], window, band), resolved(estimator)
     plain: Arguments = {"compress": False} if estimator["method"] == "morlet" else {}
     basis = make_basis(*span, **(estimator | plain))
     unchanged = np.array_equal(transform, np.eye(len(channels)))
@@ -127,9 +129,10 @@ def _tasks(study: Study) -> Iterator[Task]:
             "band": band,
             "window": study.windows[matrix.window],
             "subtract_evoked": settings.subtract_evoked,
-            **estimator(settings),
+            **shared_estimator(study, matrix.band, matrix.window),
         }
-        n_frequencies = len(estimators.band_frequencies(band, settings.frequency_step))
+        step = arguments.get("frequency_step", estimators.WIDEST_STEP)
+        n_frequencies = len(estimators.band_frequencies(band, step))
         if reads["samples"]:
             size = n_frequencies * 16_000 * TYPICAL_CHANNELS  # about 100 trials of 20 samples
             yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=6e8)
@@ -148,8 +151,9 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         times = facts.times
         remedy = "lower frequency_step" if settings.method == "morlet" else "lengthen the window"
         for band in study.connectivity_bands:
+            limits = study.bands[band]
             counts = [
-                count_frequencies(times, facts.sfreq, w, study.bands[band], **estimator(settings))
+                count_frequencies(times, facts.sfreq, w, limits, **estimator(settings, limits))
                 for w in study.windows.values()
                 if w is None or np.sum((times >= w[0]) & (times <= w[1])) > 2
             ]

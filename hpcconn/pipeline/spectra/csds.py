@@ -18,19 +18,10 @@ from hpcconn.outputs.output import Output
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions, Trials
 from hpcconn.store.arrays import Arrays, Items
-
-
-def estimator(settings: SpectraSettings) -> Arguments:
-    """The settings that the chosen method uses, and no others."""
-    used = {
-        "morlet": ("frequency_step", "n_cycles", "decim"),
-        "multitaper": ("bandwidth",),
-        "fourier": (),
-    }
-    return {key: getattr(settings, key) for key in ("method", *used[settings.method])}
 
 
 def mean_spectra(
@@ -78,7 +69,7 @@ def compute_spectra(
 ) -> Items:
     trials, projector = open_trials(recording), sensors["projector"]
     every, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
-    basis = make_basis(trials.times, trials.info["sfreq"], window, band, **estimator)
+    basis = make_basis(trials.times, trials.info["sfreq"], window, band, **resolved(estimator))
     sets = [*every.values(), *drawn.values()]
     csds = mean_spectra(trials, sensors["channels"], [basis], sets, subtract_evoked)
     csds = projector @ csds.real @ projector + 1j * (projector @ csds.imag @ projector)
@@ -111,12 +102,12 @@ def spectra_task(
 
 
 def _tasks(study: Study) -> Iterator[Task]:
-    if (settings := study.spectra) is None or study.input.csd:
+    if study.spectra is None or study.input.csd:
         return
     for subject in study.subjects:
         for band, limits in study.bands.items():
             for window, span in study.windows.items():
-                estimate = estimator(settings) | {"band": limits, "window": span}
+                estimate = shared_estimator(study, band, window) | {"band": limits, "window": span}
                 yield spectra_task(study, out.SPECTRA, (subject, band, window), estimate)
 
 
@@ -145,7 +136,7 @@ def _window_problems(
     elif settings.method != "morlet" and key != "spectra.baseline":
         for band, limits in settings.bands.items():
             try:
-                make_basis(times, sfreq, span, limits, **estimator(settings))
+                make_basis(times, sfreq, span, limits, **estimator(settings, limits))
             except ValueError as error:
                 yield f"spectra.bands.{band}: {error}. Change the band, or {key}."
 

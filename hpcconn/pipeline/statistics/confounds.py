@@ -11,11 +11,11 @@ from hpcconn.errors import note
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.spectra.trials import drawing_sections
+from hpcconn.pipeline.statistics.imbalance import differs, views
 from hpcconn.recordings.cleaning.head import probes_in_device
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays, Items
 
-_LEVEL = 0.05
 _SMALL_SHIFT, _LARGE_SHIFT = 0.001, 0.005  # m: one to ignore, and one to name whatever its p
 # Columns of `results.quality()`, each with its name and the size below which it hardly matters
 _QUALITY = {
@@ -35,24 +35,6 @@ _REMEDIES = {
 }
 
 
-def _views(model: Model) -> list[Model]:
-    """The contrast and, between subjects, that of the conditions' mean: a group whose data are
-    noisier throughout can show a smaller difference of conditions.
-    """
-    mean = dict.fromkeys(model.weights, 1 / len(model.weights))
-    is_other = model.predictor is not None and mean != model.weights
-    return [model, model.model_copy(update={"weights": mean})] if is_other else [model]
-
-
-def _differs(model: Model, values: np.ndarray, n_tests: int = 1) -> bool:
-    """Whether the contrast finds a difference in `values` (subject, weighted condition, ...)."""
-    design = model.design()
-    # Rounding error in the weights must not become an effect.
-    combined = model.combine(values).round(9)
-    t = design.t(combined.reshape(len(combined), -1))
-    return bool(n_tests * design.chance(np.abs(t).max()) <= _LEVEL)
-
-
 def _head_shift(model: Model, sensors: list[list[Arrays]]) -> float:
     """How far (m) the heads lie apart in the way that the contrast tests; 0 if only by chance."""
     infos = [[read_header_bytes(each["info"]) for each in subject] for subject in sensors]
@@ -69,7 +51,7 @@ def _head_shift(model: Model, sensors: list[list[Arrays]]) -> float:
     scale = sum(map(abs, model.weights.values())) / (2 if min(model.weights.values()) < 0 else 1)
     moved = (fitted[0] if is_paired else np.ptp(fitted, axis=0)) / scale
     distance = float(np.sqrt(np.sum(moved**2, axis=0).mean()))
-    is_systematic = distance > _SMALL_SHIFT and _differs(model, probes, shifts[0].size)
+    is_systematic = distance > _SMALL_SHIFT and differs(model, probes, shifts[0].size)
     return distance if is_systematic or (distance > _LARGE_SHIFT and model.predictor is None) else 0
 
 
@@ -111,12 +93,14 @@ def find_confounds(
         if np.isfinite(values).all():
             remedy = f"Add the {column} of results.quality() as a covariate, or match the groups"
             tested.append((name, np.log1p(values / unit), remedy if model.predictor else _FOLLOWS))
-    views = _views(model)
+    each_view = views(model)
     found = {
-        name: remedy for name, values, remedy in tested if any(_differs(v, values) for v in views)
+        name: remedy
+        for name, values, remedy in tested
+        if any(differs(v, values) for v in each_view)
     }
     is_moved = spans_recordings or model.predictor
-    if is_moved and (shift := max(_head_shift(view, sensors) for view in views)):
+    if is_moved and (shift := max(_head_shift(view, sensors) for view in each_view)):
         found[f"the head position, by {1e3 * shift:.0f} mm on average,"] = _REMEDIES["head"]
     warnings = [
         f"{name} differs in the way that {contrast} tests, which alone can make connectivity and "

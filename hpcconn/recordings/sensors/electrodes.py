@@ -25,6 +25,7 @@ from hpcconn.recordings.sensors.projectors import make_projector
 
 REFERENCE = "hpcconn average reference"
 _MONTAGE_SUFFIX = re.compile(r"\.[a-z]\w{1,4}$|[/{]", re.IGNORECASE)
+_SPARSE = 0.04  # m between electrodes
 _DENSE = 0.025  # m between electrodes, as in a cap of 128
 
 
@@ -119,17 +120,26 @@ def check_voltages(data: np.ndarray, where: object) -> None:
         )
 
 
+def _spacing(positions: np.ndarray) -> float:
+    gaps = np.linalg.norm(positions[:, None] - positions, axis=2)
+    return float(np.median(np.sort(gaps, axis=1)[:, 1]))
+
+
+def is_sparse(positions: np.ndarray) -> bool:
+    """Whether electrodes at these `positions` (electrode, 3) tell no more than lobes apart."""
+    return _spacing(positions) > _SPARSE
+
+
 def blur_caution(positions: np.ndarray, metrics: Sequence[str] = ()) -> str | None:
     """What electrodes at these `positions` (electrode, 3) cannot resolve, unless they are dense."""
-    gaps = np.linalg.norm(positions[:, None] - positions, axis=2)
-    if (gap := np.median(np.sort(gaps, axis=1)[:, 1])) < _DENSE:
+    if (gap := _spacing(positions)) < _DENSE:
         return None
     caution = (
         f"{len(positions)} electrodes, {100 * gap:.0f} cm apart, give at most {len(positions) - 1} "
         f"independent signals. Every map is blurred over {100 * gap:.0f} cm or more, however fine "
         "the grid, and nearer sources than twice that share much of their signal. Read the "
-        f"findings by {'lobe' if gap > 0.04 else 'region'}, not by source or parcel"
+        f"findings by {'lobe' if gap > _SPARSE else 'region'}, not by source or parcel"
     )
-    if gap > 0.04 and "plv" in metrics:
+    if gap > _SPARSE and "plv" in metrics:
         caution += ". With so few, plv can give a change at zero lag the wrong sign"
     return caution

@@ -7,6 +7,7 @@ from pathlib import PurePath
 from hpcconn import outputs as out
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.methods.metrics.table import METRICS
+from hpcconn.methods.spectra.estimators import even_step
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import count
 from hpcconn.report.words import among, extent, listed
@@ -161,8 +162,15 @@ def anatomy(results: SharedResults, cite: Citations) -> Iterator[str]:
 
 def _estimate(settings: SpectraSettings) -> str:
     if settings.method == "morlet":
-        cycles, step = settings.n_cycles, settings.frequency_step
-        return f"Morlet wavelets of {cycles:g} cycles, {step:g} Hz apart"
+        cycles = settings.n_cycles
+        steps = {
+            name: f"{settings.frequency_step or even_step(band, cycles):.3g} Hz apart"
+            for name, band in settings.bands.items()
+        }
+        apart = listed(f"{step} for {name}" for name, step in steps.items())
+        if len(set(steps.values())) == 1:
+            [apart] = set(steps.values())
+        return f"Morlet wavelets of {cycles:g} cycles, {apart}"
     if settings.method == "fourier":
         return "the Hann-tapered Fourier transform"
     width = f"{settings.bandwidth:g} Hz" if settings.bandwidth else "8 / duration"

@@ -28,7 +28,9 @@ def _permutations(results: SharedResults, contrast: str) -> str:
     asked = reader(results).study.contrasts[contrast]
     kind = "sign flips" if model["flips"] else "permutations"
     if asked.variance == "unequal":
-        kind += " of the residuals from the model without groups"
+        kind += (
+            f" of the residuals from the model without {'groups' if asked.groups else 'the slope'}"
+        )
     elif asked.any_of:
         kind += " of the conditions within subjects"
     if model["exhaustive"]:
@@ -45,7 +47,9 @@ def _designs(results: SharedResults, cite: Citations) -> Iterator[str]:
             "In F tests, the square root of F took the place of t, and each threshold was the "
             "value with the same uncorrected p as that t has in these subjects."
         )
-    if unequal := [each for each in asked if each.variance == "unequal"]:
+    if any(each.variance == "unequal" and not each.groups for each in asked):
+        yield "Slopes with unequal variances had heteroscedasticity-consistent errors (HC2)."
+    if unequal := [each for each in asked if each.variance == "unequal" and each.groups]:
         names = {"Brown and Forsythe's F" if each.is_f_test else "Welch's t" for each in unequal}
         yield f"Groups with unequal variances were compared by {listed(sorted(names))}."
     contrasts = reader(results).study.contrasts

@@ -105,12 +105,19 @@ def describe_bundles(
     conditions: list[str],
     model: Model,
     alpha: float,
+    directed: bool = False,
 ) -> Items:
+    """A `directed` bundle is found as a rise of flow. Where the flow that exists runs the other
+    way, the bundle is turned round, and is a fall.
+    """
     count, bundle, design = n_described(bundles, alpha), bundles["bundle"], model.design()
     means = sum(part["sums"] for part in sums) / np.bincount(bundle)[:count]
+    is_lost = directed & (means.mean(axis=(0, 1)) < 0)
+    means = np.where(is_lost, -means, means)
     described = bundle < count
     sources = bundles["sources"][:, described]
-    sources = np.where(bundles["swapped"][described], sources[::-1], sources)
+    swapped = bundles["swapped"][described] ^ is_lost[bundle[described]]
+    sources = np.where(swapped, sources[::-1], sources)
     bundle, size = bundle[described], np.bincount(bundle)[:count]
     at_ends = [
         [np.bincount(bundle, subject[end], count) / size for end in sources]
@@ -124,7 +131,7 @@ def describe_bundles(
         "effect_size_name": design.effect_size_name,
         "power_t": power_t,
         "power_p": power_p,
-    }
+    } | ({"is_lost": is_lost} if directed else {})
 
 
 def sums_of_blocks(study: Study, size: GridSize) -> Iterator[Task]:
@@ -173,5 +180,5 @@ def effect_tasks(study: Study, n_sums: int) -> Iterator[Task]:
             "conditions": recording_order(study),
             "model": test.model,
             **_described(study, test),
-        }
+        } | ({"directed": True} if test.has_direction else {})
         yield EFFECTS.task(test.name, describe_bundles, arguments, version=2)

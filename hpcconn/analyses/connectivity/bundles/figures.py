@@ -83,7 +83,7 @@ def glass_brain(
             short(row[end] or "no parcel") for end in ("parcel_a", "parcel_b")
         )
         sign = ""
-        if not (directed or reader(results).is_f_test(test[0])):
+        if not reader(results).is_f_test(test[0]):
             sign = "t > 0, " if row["mass"] > 0 else "t < 0, "
         label = f"Bundle {number}: {link} ({row['size']:,} pairs, {sign}p = {row['p_value']:.2g})"
         keys.append(Line2D([], [], color=colour, lw=3, label=label))

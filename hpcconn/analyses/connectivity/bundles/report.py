@@ -11,9 +11,8 @@ from hpcconn.analyses.connectivity.bundles.results import BundleResults
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.config.statistics import each_threshold
 from hpcconn.figures.canvas import joined
-from hpcconn.methods.inverse.uncoupled import SUSPECT_SHARE
 from hpcconn.methods.metrics.table import METRICS
-from hpcconn.report.contrasts import question, warn_of
+from hpcconn.report.contrasts import SHARES_CAPTION, question, warn_of, warn_of_shares
 from hpcconn.report.page import Page, coordinates, count
 from hpcconn.report.words import listed
 from hpcconn.results.reader import Measure, reader
@@ -81,6 +80,7 @@ def _peak(bundle: pd.Series, end: str) -> str:
 def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
     bundles = page.results.bundles(test.contrast, **test.matrix.keywords)
     effect = f"effect size ({bundles.attrs['effect_size']})"
+    cautions = bundles.attrs["cautions"]
     bundles = bundles.head(test.n_significant + _OTHER_BUNDLES).reset_index()
     stored, metric = reader(page.results), test.matrix.metric
     is_directed = stored.has_direction(metric, test.contrast)
@@ -95,6 +95,7 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
         columns["threshold"] = "threshold"
     columns |= {"mass": "mass", "p_value": "p", "effect_size": effect}
     columns |= {"spread_share": "spread share"} if has_share else {"power_differs": "power differs"}
+    columns["amplitude_share"] = "amplitude share"
     caption = (
         f"The {len(bundles):,} clearest of {count(test.n_bundles, 'bundle')}; significant ones "
         f"are marked. Mass is the sum of {stored.statistic(test.contrast)}, and each end is named "
@@ -102,29 +103,20 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
         "MNI152 (mm), with their parcel where that is another. A p-value belongs to the bundle as "
         "a whole, and to none of its pairs."
     )
-    if has_share:
-        caption += " The spread share is the part of the effect that uncoupled sources would give."
+    caption += SHARES_CAPTION
     shown = bundles[list(columns)].rename(columns=columns)
     page.table(shown, caption, marked=list(bundles["significant"]), limit=100)
-    if has_share:
-        suspect = bundles.query(f"significant and spread_share > {SUSPECT_SHARE}")
-        text = (
-            f"Field spread alone would give over {SUSPECT_SHARE:.0%} of the effect in bundle {{}}, "
-            "so it may be a change in power, and not in coupling. Check it with residual_coherence."
+    significant = bundles.query("significant")
+    warn_of_shares(page, significant, "bundle " + significant["bundle"].astype(str))
+    suspect = significant.query("power_differs")["bundle"]
+    if len(suspect) and METRICS[metric].from_coherence and not has_share:
+        page.warning(
+            f"Power differs too at an end of bundle {', '.join(map(str, suspect[:20]))}, so field "
+            "spread may explain the change. Run the study with statistics.spread_share = true to "
+            "find out."
         )
-    else:
-        suspect = bundles.query("significant and power_differs")
-        text = (
-            "Power differs too at an end of bundle {}, so field spread may explain the change. "
-            "Run the study with statistics.spread_share = true to find out."
-        )
-    if len(suspect) and METRICS[metric].from_coherence:
-        named = ", ".join(map(str, suspect["bundle"][:20]))
-        if len(suspect) > 20:
-            named += " and others"
-        page.warning(text.format(named))
     if test.n_significant:
-        warn_of(page, stored.threats(test.contrast, metric))
+        warn_of(page, cautions)
 
 
 def _details(page: Page[BundleResults], test: _Test) -> None:

@@ -5,8 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from hpcconn import outputs as out
-from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS, SPREAD_SHARE
+from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS
 from hpcconn.config.statistics import each_threshold
+from hpcconn.results.labelled import Features
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.statistics.designs import p_values
@@ -25,7 +26,8 @@ class BundleResults(SharedResults):
         """A row for each bundle of at least `min_size` pairs, the clearest first.
 
         size, mass (the sum of t), p_value, significant; threshold, at which it was formed;
-        parcel_a and parcel_b, where most of each end lies (a leads b, for a directed metric);
+        parcel_a and parcel_b, where most of each end lies (for a directed metric, a leads b in
+        the flow that exists, and the mass is negative where that flow falls);
         parcels, all that it touches; x_a, y_a, z_a, x_b, y_b and z_b, the MNI152 coordinates in
         mm of those ends in its pair with the largest |t|; and peak_parcel_a and peak_parcel_b,
         where those two points lie, which need not be where most of the bundle does.
@@ -34,20 +36,21 @@ class BundleResults(SharedResults):
         spread_share, the part of the effect that uncoupled sources of the same powers would give
         (NaN for metrics that field spread cannot cause); power_t_a, power_t_b and power_p, the
         same contrast on log power at the two ends, with the smaller uncorrected p; and
-        power_differs, whether that is at or below alpha.
+        power_differs, whether that is at or below alpha. For significant bundles also
+        amplitude_share, the most of the effect that the change of power at its ends could explain.
 
         `attrs["cautions"]` lists the confounds that threaten the contrast.
         """
         name = self._reader.test(contrast, metric, band, window)
         found, effects = self._read(BUNDLES, *name), self._read(EFFECTS, *name)
         bundle, n_bundles = found["bundle"], len(found["mass"])
-        table = pd.DataFrame({"size": np.bincount(bundle), "mass": found["mass"]})
+        sources, sign = oriented(self, name)
+        table = pd.DataFrame({"size": np.bincount(bundle), "mass": sign * found["mass"]})
         table["p_value"] = found["p_value"]
         table["significant"] = table["p_value"] <= self._reader.alpha
 
         atlas = self._read(out.ATLAS)
         names, n_names = np.array(["", *atlas["names"]]), len(atlas["names"]) + 1
-        sources = np.where(found["swapped"], found["sources"][::-1], found["sources"])
         ends = atlas["parcel"][sources]
         codes = bundle.astype(np.int64) * n_names + ends + 1
         for column, end in zip(("parcel_a", "parcel_b"), codes, strict=True):
@@ -65,9 +68,7 @@ class BundleResults(SharedResults):
         table["power_t_a"], table["power_t_b"] = map(pd.Series, effects["power_t"])
         table["power_p"] = pd.Series(effects["power_p"].min(axis=0))
         table["power_differs"] = table["power_p"] <= self._reader.alpha
-        has_share = name[1] in self._reader.with_share
-        share = self._read(SPREAD_SHARE, *name)["share"] if has_share else []
-        table["spread_share"] = pd.Series(share, dtype=float)
+        table = table.join(self._reader.shares(BUNDLES, *name[:2], "", *name[2:]))
         assert self._reader.study.statistics
         thresholds = np.array(each_threshold(self._reader.study.statistics.threshold))
         table["threshold"] = thresholds[found.get("level", 0)]
@@ -77,7 +78,9 @@ class BundleResults(SharedResults):
             table[[f"{axis}_{end}" for axis in "xyz"]] = self.sources["mni"].values[peaks]
         for end, peaks in zip("ab", ends[:, strongest], strict=True):
             table[f"peak_parcel_{end}"] = names[peaks + 1]
-        table.attrs["cautions"] = self._reader.threats(*name[:2])
+        table.attrs["cautions"] = self._reader.threats(
+            name[0], Features.of_metric("sources", name[1]), name[2:]
+        )
         table.attrs["effect_size"] = effects["effect_size_name"]
         return table[table["size"] >= min_size].rename_axis("bundle")
 
@@ -101,7 +104,7 @@ class BundleResults(SharedResults):
         columns = {"bundle": bundle, "source_a": sources[0], "source_b": sources[1]}
         columns |= {"t": found["t"], "p_value": found["p_value"][bundle]}
         if self._reader.has_direction(name[1], name[0]):
-            directed = np.where(found["swapped"], sources[::-1], sources)
+            directed, _ = oriented(self, name)
             columns |= {"source_from": directed[0], "source_to": directed[1]}
         table = pd.DataFrame(columns, pd.Index(found["pair"], name="pair"))
         table = self._reader.with_f(table, name[0])
@@ -139,6 +142,19 @@ class BundleResults(SharedResults):
         return self._read(BUNDLES, *self._reader.test(contrast, metric, band, window))[
             "maxima"
         ].copy()
+
+
+def oriented(results: BundleResults, test: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's sources (2, pair), from its bundle's end a to its end b, and the factor
+    (bundle,) on each stored mass: -1 for a flow that falls.
+    """
+    found = reader(results).read(BUNDLES, *test)
+    is_lost = np.zeros(len(found["mass"]), bool)
+    if reader(results).has_direction(test[1], test[0]):
+        described = reader(results).read(EFFECTS, *test).get("is_lost", [])
+        is_lost[: len(described)] = described
+    swapped, sources = found["swapped"] ^ is_lost[found["bundle"]], found["sources"]
+    return np.where(swapped, sources[::-1], sources), np.where(is_lost, -1, 1)
 
 
 def p_of_null(results: BundleResults, test: tuple[str, ...]) -> np.ndarray:

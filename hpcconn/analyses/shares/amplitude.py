@@ -1,0 +1,68 @@
+"""The power at the two ends of each significant finding, in every condition of a recording."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.shares.outputs import END_POWERS
+from hpcconn.analyses.shares.pairs import ends_of, tests_by_span
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.inverse.orientations import Orientation
+from hpcconn.methods.inverse.source_pairs import PairPowers
+from hpcconn.outputs.output import numbered
+from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.recordings.sensors import reduced
+from hpcconn.pipeline.sources.filters import kept_dipoles
+from hpcconn.store.arrays import Arrays
+
+_LOADING = 0.05
+_PAIRS_A_FINDING = 100
+
+
+def measure_ends(
+    tested: list[tuple[str, Arrays, Arrays | None]],
+    spectra: Arrays,
+    forward: Arrays,
+    sensors: Arrays,
+    shared_grid: Arrays,
+    orientation: Orientation,
+) -> Iterator[tuple[str, object]]:
+    """`tested` is as from `Tested.for_subject`. All conditions go through the same filters."""
+    yield "conditions", spectra["conditions"]
+    if any(pairs["n_significant"] for _, pairs, _ in tested):
+        fields = kept_dipoles(forward, sensors, shared_grid, orientation, None)["leadfield"]
+        csds = reduced(sensors, spectra["equalized_csd"]).real
+        fitted_to = loaded(csds.mean(axis=0), _LOADING, len(sensors["channels"]))
+        powers = PairPowers(fields, fitted_to, csds)
+        yield "level", np.log(powers.alone()).mean(axis=1)
+    for number, (_, pairs, parcels) in enumerate(tested):
+        ends = np.zeros((len(spectra["conditions"]), 2, pairs["n_significant"]))
+        if pairs["n_significant"]:
+            finding = pairs["finding"]
+            place = np.arange(len(finding)) - np.searchsorted(finding, finding)
+            used = (finding < pairs["n_significant"]) & (place < _PAIRS_A_FINDING)
+            logs = np.log(powers.at_ends(ends_of(pairs, parcels)[:, used]))
+            counts = np.bincount(finding[used])
+            ends = np.add.reduceat(logs, counts.cumsum() - counts, axis=2) / counts
+        yield from numbered(number, ends=ends)
+
+
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
+    for subject, (span, tests) in product(study.subjects, tests_by_span(study).items()):
+        arguments = {
+            "tested": [each.for_subject(subject) for each in tests],
+            "spectra": out.SPECTRA.need(subject, *span),
+            "forward": out.FORWARD.need(subject),
+            "sensors": out.SENSORS.need(subject),
+            "shared_grid": out.GRID.need(),
+            "orientation": study.connectivity.orientation,
+        }
+        memory = 1e8 + (100 + 8 * len(study.conditions)) * size.n_kept * TYPICAL_CHANNELS
+        yield END_POWERS.task((subject, *span), measure_ends, arguments, memory=memory)
+
+
+PLANNER = Planner(grid_tasks=_tasks, by_recording=True)

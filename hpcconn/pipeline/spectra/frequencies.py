@@ -1,0 +1,80 @@
+"""The estimator of each band, at the same frequencies in every recording."""
+
+from collections.abc import Iterator
+
+from hpcconn import outputs as out
+from hpcconn.config.base import Interval
+from hpcconn.config.spectra import SpectraSettings
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.methods.spectra.estimators import even_step, window_samples
+from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.store.arrays import Arrays, Items
+
+
+def estimator(settings: SpectraSettings, band: Interval) -> Arguments:
+    """The settings that the chosen method uses, and no others."""
+    used: Arguments = {"method": settings.method}
+    if settings.method == "morlet":
+        step = settings.frequency_step or even_step(band, settings.n_cycles)
+        used |= {"frequency_step": step, "n_cycles": settings.n_cycles, "decim": settings.decim}
+    if settings.method == "multitaper":
+        used["bandwidth"] = settings.bandwidth
+    return used
+
+
+def _has_bins(study: Study) -> bool:
+    return bool(study.spectra and study.spectra.method != "morlet" and study.has_trials)
+
+
+def shared_estimator(study: Study, band: str, window: str) -> Arguments:
+    """`estimator` as a task's arguments. The task passes them through `resolved`."""
+    assert study.spectra
+    shared = {"shared_bins": out.FREQUENCIES.need(window)} if _has_bins(study) else {}
+    return estimator(study.spectra, study.bands[band]) | shared
+
+
+def resolved(arguments: Arguments) -> Arguments:
+    """For `make_basis`, from what a task received for `shared_estimator`."""
+    rest = dict(arguments)
+    if (shared := rest.pop("shared_bins", None)) is not None and shared["longest"]:
+        rest["bins_of"] = tuple(shared["longest"])
+    return rest
+
+
+def count_samples(recording: TrialSource, windows: dict[str, Interval | None]) -> Items:
+    trials = open_trials(recording)
+    inside = {name: window_samples(trials.times, span) for name, span in windows.items()}
+    samples = {name: each.stop - each.start for name, each in inside.items()}
+    return {"sfreq": trials.info["sfreq"], "samples": samples}
+
+
+def share_frequencies(recordings: list[Arrays | None], window: str) -> Items:
+    """Other rates or lengths would move a frequency across a band's edge, for some subjects only.
+
+    The longest window has the closest frequencies, so they leave no gap in a shorter one.
+    """
+    kinds = {(each["samples"][window], each["sfreq"]) for each in recordings if each is not None}
+    if len(kinds) < 2:
+        return {"longest": None}
+    return {"longest": list(max(sorted(kinds), key=lambda kind: kind[0] / kind[1]))}
+
+
+def _recording_tasks(study: Study) -> Iterator[Task]:
+    for subject in study.subjects if _has_bins(study) else ():
+        arguments = {"recording": trial_source(study, subject), "windows": study.windows}
+        yield out.SAMPLING.task(subject, count_samples, arguments)
+
+
+def _tasks(study: Study) -> Iterator[Task]:
+    for window in study.windows if _has_bins(study) else ():
+        labels = study.labels(*study.subjects)
+        recordings = [out.SAMPLING.need(label, optional=True) for label in labels]
+        arguments = {"recordings": recordings, "window": window}
+        yield out.FREQUENCIES.task(window, share_frequencies, arguments)
+
+
+SAMPLING = Planner(tasks=_recording_tasks, by_recording=True)
+PLANNER = Planner(tasks=_tasks)

@@ -1,0 +1,224 @@
+"""What each matrix was made of: its frequencies, samples, sensors and noise."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.config.base import Interval
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.errors import note
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.spectra.baseline import baseline_bases
+from hpcconn.methods.spectra.estimators import Basis, even_step, make_basis
+from hpcconn.methods.spectra.response import Weights, independent_samples
+from hpcconn.outputs.cautions import Caution
+from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.facts import Known, TrialFacts
+from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.recordings.sensors import reduced
+from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
+from hpcconn.recordings.trials import Trials
+from hpcconn.store.arrays import Arrays, Items
+
+_LOADING = 0.05
+_LOUD = 3  # times the median trial's power
+_LEAST_WEIGHT = 0.4
+_MOST_SOURCES = 1500
+_BANDWIDTH_REMEDIES = {
+    "morlet": "Raise spectra.n_cycles",
+    "multitaper": "Lower spectra.bandwidth, or lengthen the window",
+    "fourier": "Lengthen the window",
+}
+
+
+def band_caution(name: str, weights: Weights, estimator: Arguments) -> str:
+    """What to say of a band that does not hold its frequencies evenly, or alone; "" if nothing."""
+    band = estimator["band"]
+    if weights.takes_in_other_rhythms(band):
+        low, high = weights.reach
+        return (
+            f"spectra.bands.{name} takes in {low:.0f} to {high:.0f} Hz, so a change in another "
+            f"rhythm can pass for one in it. {_BANDWIDTH_REMEDIES[estimator['method']]}"
+        )
+    frequency, weight = weights.weakest(band)
+    step = estimator.get("frequency_step")
+    if step and step > even_step(band, estimator["n_cycles"]) and weight < _LEAST_WEIGHT:
+        return (
+            f"spectra.bands.{name} weighs {frequency:.1f} Hz at {weight:.1f} of its best, "
+            "so a rhythm that moves within it seems to change. Remove spectra.frequency_step"
+        )
+    return ""
+
+
+@dataclass(frozen=True)
+class _Span:
+    """A band and window's estimators, and what whitens the channels as a beamformer weighs them."""
+
+    window: Basis
+    baseline: list[Basis]
+    whitener: np.ndarray
+
+    @classmethod
+    def of(
+        cls, span: Arguments, trials: Trials, sensors: Arrays, baseline: Interval | None
+    ) -> Self:
+        estimate, timing = resolved(span["estimate"]), (trials.times, trials.info["sfreq"])
+        window = make_basis(*timing, estimate.pop("window"), **estimate)
+        before = baseline_bases(*timing, window, baseline, **estimate) if baseline else []
+        pooled = reduced(sensors, span["spectra"]["equalized_csd"].mean(axis=0)).real
+        root = np.linalg.cholesky(loaded(pooled, _LOADING, len(sensors["channels"])))
+        return cls(window, before, np.linalg.solve(root, sensors["transform"]))
+
+    def powers(self, batch: np.ndarray, mixing: np.ndarray | None = None) -> np.ndarray:
+        """(2, trial) in the window and in the baseline, of (trial, signal, time)."""
+        to_white = self.whitener if mixing is None else self.whitener @ mixing
+        powers = np.zeros((2, len(batch)))
+        for power, bases in zip(powers, ([self.window], self.baseline), strict=True):
+            for block in (block for basis in bases for block in basis.coefficients(batch)):
+                power += np.sum((to_white @ block.view(float)) ** 2, axis=(1, 2))
+        return powers
+
+
+def _trial_powers(
+    trials: Trials, channels: list[str], spans: list[_Span], drawn: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_Span.powers` as (2, span, trial), and the window's (span, condition) of summed trials."""
+    powers = np.zeros((2, len(spans), len(trials.events)))
+    sums = np.zeros((len(drawn), len(channels), len(trials.times)))
+    for indices, mixing, batch in trials.unmixed_batches(channels, np.unique(np.hstack(drawn))):
+        for number, span in enumerate(spans):
+            powers[:, number, indices] = span.powers(batch, mixing)
+        for total, members in zip(sums, drawn, strict=True):
+            of_batch = batch[np.isin(indices, members)].sum(axis=0, dtype=np.float64)
+            total += of_batch if mixing is None else mixing @ of_batch
+    return powers, np.array([span.powers(sums)[0] for span in spans])
+
+
+def _effective(powers: np.ndarray) -> np.ndarray:
+    """(span,) trials, of `powers` (span, trial). Loud ones dominate a CSD, and so leave fewer."""
+    return powers.sum(axis=1) ** 2 / np.sum(powers**2, axis=1)
+
+
+def _loud(powers: np.ndarray, drawn: np.ndarray) -> list[int]:
+    """Those of the `drawn` that are loud in the window or the baseline of `powers` (2, trial)."""
+    usual = np.median(powers[:, drawn], axis=1, keepdims=True)
+    return drawn[(powers[:, drawn] > _LOUD * usual).any(axis=0)].tolist()
+
+
+def _of_trials(
+    trials: Trials, sensors: Arrays, given: list[Arguments], baseline: Interval | None
+) -> Arguments:
+    sfreq, spans = trials.info["sfreq"], [_Span.of(s, trials, sensors, baseline) for s in given]
+    bases = [span.window for span in spans]
+    weights = [Weights.of(basis, sfreq) for basis in bases]
+    drawn = [*map(np.array, given[0]["spectra"]["equalized_trials"])]  # alike in every span
+    powers, of_sums = _trial_powers(trials, sensors["channels"], spans, drawn)
+    effective = np.transpose([_effective(powers[0][:, each]) for each in drawn])
+    cautions = [
+        vars(Caution(text, spans=(span["labels"],)))
+        for span, of_span in zip(given, weights, strict=True)
+        if (text := band_caution(span["labels"][0], of_span, span["estimate"]))
+    ]
+    items = {
+        "highpass": float(trials.info["highpass"]),
+        "lowpass": float(trials.info["lowpass"]),
+        "reach": np.array([each.reach for each in weights]),
+        "seconds": np.array([(basis.window.stop - basis.window.start) / sfreq for basis in bases]),
+        "trials": np.tile([*map(len, drawn)], (len(spans), 1)),
+        "effective_trials": effective,
+        "samples": effective * np.array([*map(independent_samples, bases)])[:, None],
+        "evoked": of_sums / np.transpose([powers[0][:, each].sum(axis=1) for each in drawn]),
+        "loud_trials": [[_loud(of, each) for each in drawn] for of in powers.swapaxes(0, 1)],
+        "cautions": cautions,
+    }
+    if baseline:
+        used = np.unique(np.hstack(drawn))
+        items["baseline_evenness"] = _effective(powers[1][:, used])[:, None] / len(used)
+    return items
+
+
+def _sensor_levels(forward: Arrays, sensors: Arrays) -> tuple[float, np.ndarray, np.ndarray]:
+    """The mean squared field of a source, and the quarters (rank, n) of the signal space that the
+    sources reach least and most. Those are scaled to give the power of one channel.
+    """
+    some = forward["sources"][:: -(-len(forward["sources"]) // _MOST_SOURCES)]
+    fields = leadfield(forward, sensors, some)
+    flat = fields.reshape(-1, fields.shape[2])
+    axes = np.linalg.eigh(flat.T @ flat)[1]
+    axes /= np.linalg.norm(sensors["transform"].T @ axes, axis=0)
+    quarter = max(1, len(axes) // 4)
+    return float(np.sum(fields**2) / len(fields)), axes[:, :quarter], axes[:, -quarter:]
+
+
+def describe_makeup(
+    recording: TrialSource | None,
+    sensors: Arrays,
+    forward: Arrays,
+    spans: list[Arguments],
+    baseline: Interval | None,
+) -> Items:
+    """Each of `spans` has its `labels`, `spectra`, and with trials, `make_basis`'s `estimate`."""
+    gain, *quarters = _sensor_levels(forward, sensors)
+    levels = []
+    for span in spans:
+        csds = reduced(sensors, span["spectra"]["equalized_csd"]).real
+        levels.append([np.sum(axes * (csds @ axes), axis=1).mean(axis=1) for axes in quarters])
+    noise, signal = np.swapaxes(levels, 0, 1)
+    items = {
+        "conditions": spans[0]["spectra"]["conditions"],
+        "channels": len(sensors["channels"]),
+        "rank": sensors["rank"],
+        "gain": gain,
+        "noise": noise,
+        "signal": signal,
+    }
+    return (
+        items
+        if recording is None
+        else items | _of_trials(open_trials(recording), sensors, spans, baseline)
+    )
+
+
+def _tasks(study: Study) -> Iterator[Task]:
+    def span(subject: str, band: str, window: str) -> Arguments:
+        found = {"labels": (band, window), "spectra": out.SPECTRA.need(subject, band, window)}
+        where = {"band": study.bands[band], "window": study.windows[window]}
+        return found | {"estimate": shared_estimator(study, band, window) | where}
+
+    for subject in study.subjects if study.bands else ():
+        arguments = {
+            "recording": trial_source(study, subject) if study.has_trials else None,
+            "sensors": out.SENSORS.need(subject),
+            "forward": out.FORWARD.need(subject),
+            "spans": [span(subject, *each) for each in product(study.bands, study.windows)],
+            "baseline": study.baseline,
+        }
+        yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=3e8)
+
+
+def _input_problems(study: Study, known: Known) -> list[str]:
+    if (settings := study.spectra) is None:
+        return []
+    timings = {(f.sfreq, f.n_times): f for f in known.all(TrialFacts).values()}
+    of_each_length = {span and round(span[1] - span[0], 6): span for span in study.windows.values()}
+    cautions = []
+    for facts, (name, band) in product(timings.values(), study.bands.items()):
+        estimate = estimator(settings, band) | {"band": band}
+        for window in of_each_length.values():
+            with suppress(ValueError, IndexError):  # the checks of the windows say why
+                basis = make_basis(facts.times, facts.sfreq, window, **estimate)
+                cautions.append(band_caution(name, Weights.of(basis, facts.sfreq), estimate))
+    for caution in filter(None, dict.fromkeys(cautions)):
+        note(caution)
+    return []
+
+
+PLANNER = Planner(input_problems=_input_problems, tasks=_tasks, by_recording=True)

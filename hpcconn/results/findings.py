@@ -1,0 +1,170 @@
+"""Every significant result of every analysis, in one form."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.cautions import POWER
+from hpcconn.results.cautions import study_cautions
+from hpcconn.results.reader import reader
+from hpcconn.results.shared import SharedResults
+from hpcconn.results.tests import FeatureTest, MapTest, ParcelTest
+
+# Above these, a finding gets its caution. Most true changes of coupling lie far below.
+_SUSPECT = {"spread_share": 0.3, "amplitude_share": 0.5}
+SHARE_CAUTIONS = {
+    "spread_share": "field spread alone would give over 30% of this effect, so it may be a change "
+    "in power and not in coupling. Check it with residual_coherence or imaginary_coherence",
+    "amplitude_share": "power also changes at its ends, enough to explain over half of this effect "
+    "with unchanged coupling. Report it as a change of measured coupling, beside that of power",
+}
+_GHOST = (
+    "a change of power could explain a finding of this contrast that is at least as clear, and "
+    "such a change brings ghosts of either sign whose shares are low. Trust this one only if it "
+    "lies away from the clusters of power"
+)
+_UNDECIDED = 0.7  # an amplitude share
+_NO_SHARES = (
+    "these results are from before hpcconn 1.2, which has the amplitude share and more checks of "
+    "confounds. Run the study again"
+)
+_NAMED_PARCELS = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A row of `results.findings()`. `cautions` are those of its test; the table adds the rest."""
+
+    analysis: str
+    contrast: str
+    metric: str
+    band: str
+    window: str
+    where: str
+    direction: str
+    p_value: float
+    cautions: tuple[str, ...] = ()
+    number: int | None = None
+    spread_share: float = np.nan
+    amplitude_share: float = np.nan
+
+
+def direction(results: SharedResults, contrast: str, sign: float) -> str:
+    """Which way a contrast's effect goes, in the study's words."""
+    study = reader(results).study
+    asked, weights = study.contrasts[contrast], study.weights(contrast)
+    if asked.is_f_test:
+        return f"differs between {', '.join(asked.any_of or asked.groups or ())}"
+    sides = [[name for name in weights if side * weights[name] > 0] for side in (1, -1)]
+    first, second = (", ".join(side) if len(side) < 2 else f"({', '.join(side)})" for side in sides)
+    relation = ">" if sign > 0 else "<"
+    if not asked.column:
+        return f"{first} {relation} {second}"
+    between = f"{'rises' if sign > 0 else 'falls'} with {asked.column}"
+    if asked.groups:
+        between = f"{asked.groups[0]} {relation} {asked.groups[1]}"
+    if not second:
+        return between if len(study.conditions) == 1 else f"in {first}: {between}"
+    return f"{first or 0} minus {second}: {between}"
+
+
+def link(first: str, second: str, is_directed: bool) -> str:
+    return f"{first} {'to' if is_directed else 'and'} {second}"
+
+
+def is_suspect(rows: Any, share: str) -> Any:
+    """Whether this `share` of a row, or of each of a table's rows, is high enough for a caution."""
+    return rows[share] > _SUSPECT[share]
+
+
+def shares_of(row: Mapping[Any, Any]) -> dict[str, Any]:
+    return {name: row[name] for name in SHARE_CAUTIONS if name in row}
+
+
+def _finding(test: FeatureTest, analysis: str, where: str, sign: float, **rest: Any) -> Finding:
+    band, window = (*test.span, "")[:2]
+    which = test.contrast, test.tested.measure or test.tested.name, band, window
+    return Finding(analysis, *which, where, direction(test.results, test.contrast, sign), **rest)
+
+
+def _bulk(parcels: pd.Series) -> str:
+    """The parcels that hold most of a cluster's sources."""
+    names = list(parcels[parcels != ""].value_counts().index)
+    more = f" and {len(names) - _NAMED_PARCELS} more" if names[_NAMED_PARCELS:] else ""
+    return (", ".join(names[:_NAMED_PARCELS]) or "no parcel") + more
+
+
+def of_map(
+    test: MapTest, analysis: str, seed: str = "", flow: np.ndarray | None = None
+) -> Iterator[Finding]:
+    """A finding for each significant cluster.
+
+    flow: for an antisymmetric measure, its mean (source,) from the seed, in all that was compared.
+    """
+    if not test.is_significant.any():
+        return
+    parcels, cautions = test.results.sources["parcel"].to_pandas(), tuple(test.cautions)
+    for number, row in test.clusters().query("significant").iterrows():
+        inside = (test.table["cluster"] == number).to_numpy()
+        where, sign = _bulk(parcels[inside]), row["t"]
+        if flow is not None and flow[inside].mean() < 0:
+            where, sign = link(where, f"the seed {seed}", True), -sign
+        elif seed:
+            where = link(f"the seed {seed}", where, flow is not None)
+        rest = {"p_value": row["p_value"], "cautions": cautions, "number": number}
+        yield _finding(test, analysis, where, sign, **rest, **shares_of(row))
+
+
+def of_parcels(test: ParcelTest, analysis: str) -> Iterator[Finding]:
+    """A finding for each significant parcel or pair of parcels."""
+    if not test.is_significant.any():
+        return
+    cautions = tuple(test.cautions)
+    for row in test.findings().to_dict("records"):
+        where = row.get("parcel") or link(
+            row["parcel_a"], row["parcel_b"], test.features.has_direction
+        )
+        rest = {"p_value": row["p_value"], "cautions": cautions}
+        yield _finding(test, analysis, where, row["t"], **rest, **shares_of(row))
+
+
+def with_all_cautions(results: SharedResults, findings: Iterable[Finding]) -> list[dict[str, Any]]:
+    """Rows, the clearest first, with a list of all the `cautions` that bear on each."""
+    stored, rows = reader(results), []
+    findings = sorted(findings, key=lambda finding: finding.p_value)
+    shared = study_cautions(results) if findings else []
+    undecided: dict[tuple[str, ...], float] = {}  # the smallest p, by contrast, band and window
+    for each in findings:
+        if each.amplitude_share > _UNDECIDED:
+            undecided.setdefault((each.contrast, each.band, each.window), each.p_value)
+    for each in findings:
+        texts = [text for name, text in SHARE_CAUTIONS.items() if is_suspect(vars(each), name)]
+        clearest = undecided.get((each.contrast, each.band, each.window), np.inf)
+        if not texts and np.isfinite(each.amplitude_share) and clearest <= each.p_value:
+            texts.append(_GHOST)
+        texts += each.cautions
+        is_of_spectra = each.metric in METRICS or each.metric == POWER
+        span = (each.band, each.window) if is_of_spectra else ()
+        texts += [c.text for c in shared if c.bears_on(each.contrast, each.metric, span)]
+        texts += [
+            correction.message.removesuffix(".")
+            for correction in stored.corrections
+            if correction.metric in ("", each.metric)
+        ]
+        if is_of_spectra and not stored.has_shares:
+            texts.append(_NO_SHARES)
+        rows.append(vars(each) | {"cautions": list(dict.fromkeys(texts))})
+    return rows
+
+
+def findings_table(results: SharedResults, findings: Iterable[Finding]) -> pd.DataFrame:
+    rows = [
+        row | {"cautions": " ".join(f"{text[0].upper()}{text[1:]}." for text in row["cautions"])}
+        for row in with_all_cautions(results, findings)
+    ]
+    table = pd.DataFrame(rows, columns=[field.name for field in fields(Finding)])
+    return table.astype({"number": "Int64"} | dict.fromkeys(["p_value", *SHARE_CAUTIONS], float))
