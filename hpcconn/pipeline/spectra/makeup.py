@@ -211,7 +211,7 @@ def _input_problems(study: Study, known: Known) -> list[str]:
     of_each_length = {span and round(span[1] - span[0], 6): span for span in study.windows.values()}
     cautions = []
     for facts, (name, band) in product(timings.values(), study.bands.items()):
-        estimate = estimator(settings, band) | {"band": band}
+        estimate: Arguments = estimator(settings, band) | {"band": band}
         for window in of_each_length.values():
             with suppress(ValueError, IndexError):  # the checks of the windows say why
                 basis = make_basis(facts.times, facts.sfreq, window, **estimate)
