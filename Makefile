@@ -5,8 +5,11 @@ BIN := .venv/bin
 
 install: .venv/installed
 
-.venv/installed: setup.cfg pyproject.toml
+$(BIN)/uv:
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+.venv/installed: setup.cfg pyproject.toml | $(BIN)/uv
 	$(BIN)/python -m pip install --quiet --editable '.[mpich,dev]'
 	touch $@
 
@@ -21,7 +24,7 @@ test-long: install
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m long
 
 # Exactly the versions that setup.cfg gives as lower bounds
-.venv/lowest/installed: .venv/installed
+.venv/lowest/installed: setup.cfg | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
 	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > $(@D)/bounds.txt
 	$(BIN)/uv pip install --quiet --python $(@D) --requirements $(@D)/bounds.txt hypothesis pytest

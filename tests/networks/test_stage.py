@@ -81,6 +81,7 @@ def test_the_bad_segment_is_left_out(rest):
     assert not ((table["start"] < stop) & (table["stop"] > start)).any()
 
 
+@pytest.mark.long
 def test_minimum_norm_of_components_recovers_them_too(study):
     results = hpcconn.run(study(networks={"inverse": "mne", "nodes": None}), workers=0)
     found = map_recovery(RESTING, results.path.parent, results)

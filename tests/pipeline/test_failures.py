@@ -90,9 +90,10 @@ def test_the_stages_to_kill_are_all_stages(finished):
     assert set(STAGES) == set(finished.provenance()["tasks"]["stage"])
 
 
-# Every seventh comes to each kind of victim.
+# Every seventh up to 35 comes to each kind of victim once.
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=[pytest.mark.long] * bool(n % 7)) for n in range(50)]
+    "seed",
+    [pytest.param(n, marks=[pytest.mark.long] * (n not in range(0, 36, 7))) for n in range(50)],
 )
 def test_sigkill(seed, resumed, finished):
     """Each stage in turn is due first. The whole job dies, or its coordinator, or a worker."""

@@ -178,6 +178,7 @@ def test_trials_are_equalized_for_connectivity_only(finished):
     assert [np.allclose(every[i], drawn[i], rtol=1e-9, atol=0) for i in (0, 1)] == [False, True]
 
 
+@pytest.mark.long
 def test_a_null_study_with_unequal_trial_counts_finds_nothing(tmp_path, capsys):
     null = replace(
         SMALL, n_subjects=8, trials={"many": 24, "few": 12}, coupling={"many": 0, "few": 0}
@@ -297,15 +298,17 @@ def test_power_contrast_is_over_the_baseline(folder):
     np.testing.assert_allclose(found, planted @ weights / weights.sum(axis=0), atol=1e-4)
 
 
-def test_a_real_recording_agrees_with_conpy_plainly_and_under_mpi(data, tmp_path):
+@pytest.mark.parametrize("also_under_mpi", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_real_recording_agrees_with_conpy(also_under_mpi, data, tmp_path):
     shutil.copytree(data / "sample", tmp_path / "sample", copy_function=shutil.copyfile)
     (tmp_path / "sample").chmod(0o755)
     os.symlink(data / "subjects", tmp_path / "subjects")
     study, output = tmp_path / "sample/study.toml", tmp_path / "sample/results"
     assert command("run", study).returncode == 0
-    output.rename(tmp_path / "plain")
-    assert command("run", study, ranks=3).returncode == 0
-    assert digests(output) == digests(tmp_path / "plain")
+    if also_under_mpi:
+        output.rename(tmp_path / "plain")
+        assert command("run", study, ranks=3).returncode == 0
+        assert digests(output) == digests(tmp_path / "plain")
 
     results, reference = hpcconn.open_results(output), np.load(data / "conpy/sample-pipeline.npz")
     np.testing.assert_array_equal(np.flatnonzero(results.sources["kept"]), reference["sources"])

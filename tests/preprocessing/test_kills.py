@@ -53,7 +53,10 @@ def uninterrupted(tmp_path_factory):
     return results
 
 
-@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.parametrize(
+    "stage",
+    [pytest.param(name, marks=[pytest.mark.long] * bool(n % 3)) for n, name in enumerate(STAGES)],
+)
 def test_sigkill_during_preprocessing(stage, uninterrupted, tmp_path):
     """Only this stage is due, so it is the one whose file the kill leaves half written."""
     folder = shutil.copytree(uninterrupted.path.parent, tmp_path / "study")

@@ -60,6 +60,7 @@ def test_the_tutorial(tmp_path, monkeypatch, cli):
     np.testing.assert_allclose(positions[peaks], Simulation().planted()[1], atol=1e-6)
 
 
+@pytest.mark.long
 def test_the_python_on_the_other_pages(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     subjects = ["sub002", "sub003", "sub004", "sub006", "sub007", "sub008"]

@@ -136,7 +136,12 @@ def noisier(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "settings",
-    [BOTH, {"inverse": "lcmv"}, {"inverse": "mne"}, {"common_filter": True}],
+    [
+        BOTH,
+        pytest.param({"inverse": "lcmv"}, marks=pytest.mark.long),
+        {"inverse": "mne"},
+        {"common_filter": True},
+    ],
     ids=["dics", "lcmv", "mne", "common"],
 )
 def test_what_power_alone_made_is_warned_of(settings, noisier, capsys):
