@@ -158,7 +158,7 @@ def test_every_analysis_figure_and_export(tmp_path, cli):
     results = hpcconn.run(file, workers=0)
     assert len(read_everything(results)) > 30
     page = (results.path / "report.html").read_text()
-    for words in ("EEG recordings of 4", "19 electrodes, 6 cm apart", "three-layer", "300 µV"):
+    for words in ("EEG recordings of 4", "19 electrodes, 6 cm apart", "three-layer", "800 µV"):
         assert words in page
     assert "helmet" not in page and "one-layer" not in page
     assert (

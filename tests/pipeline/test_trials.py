@@ -122,9 +122,12 @@ def test_overlapping_trials_are_drawn_as_one_stretch():
     assert np.ptp(stretch) == 19 < np.ptp(scattered)
 
 
-@pytest.mark.parametrize("confound", ["rank", "length"])
+@pytest.mark.parametrize(
+    ("confound", "consequence"),
+    [("rank", "the same source gives a power that differs"), ("length", "too few trials")],
+)
 @pytest.mark.long
-def test_other_differences_between_groups_are_warned_of(groups, tmp_path, confound):
+def test_other_differences_between_groups_are_warned_of(groups, tmp_path, confound, consequence):
     for name in ("subjects", "participants.tsv"):
         (tmp_path / name).symlink_to(groups / name)
     (tmp_path / "meg").mkdir()
@@ -142,5 +145,6 @@ def test_other_differences_between_groups_are_warned_of(groups, tmp_path, confou
         for text in warnings_of(hpcconn.run(study(tmp_path, **changes), workers=0))
         if text.startswith("Caution")
     ]
-    assert len(cautions) == 1
-    assert f"{confound} differs in the way that groups tests" in cautions[0]
+    assert len(cautions) == 2
+    for words in (f"{confound} differs in the way that groups tests", consequence):
+        assert sum(words in caution for caution in cautions) == 1

@@ -67,12 +67,12 @@ def test_a_failing_figure_costs_no_other_and_is_tried_again(run, resumed, monkey
 
 KILLED_AT_THE_SECOND_FIGURE = """
 import os, signal, sys, hpcconn
-from hpcconn.figures import findings
+from hpcconn.analyses.connectivity.bundles import figures
 from hpcconn.report import sections
 from tests.report.test_drawing import few_figures
 
 sections.SECTIONS, sections.SUBJECT_PARTS = {"Few": [few_figures]}, []
-findings._draw_null = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+figures._draw_null = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 hpcconn.run(sys.argv[1], workers=0)
 """
 

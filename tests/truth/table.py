@@ -9,6 +9,7 @@ import hpcconn
 from hpcconn import outputs as out
 from hpcconn.anatomy.templates import cortex
 from hpcconn.methods.metrics import table
+from hpcconn.outputs.cautions import POWER
 from hpcconn.recordings.sensors.electrodes import blur_caution
 from hpcconn.results.reader import reader
 from hpcconn.simulation.study import to_toml
@@ -105,7 +106,7 @@ class Truth:
             },
             GRID_STEP,
             [results.power_test("null")["p_value"].fillna(1).min()],
-            cautions(results),
+            cautions(results, POWER),
             float(stationary.median()),
         )
 
@@ -129,7 +130,7 @@ class Truth:
                     results.bundles(contrast, metric=metric)["p_value"].to_numpy().min(initial=1)
                     for contrast in ("same", "groups")
                 ],
-                cautions(results),
+                cautions(results, metric),
             )
             for metric in metrics
         ]
@@ -150,9 +151,11 @@ class Truth:
         return errors[heaviest][np.abs(change.values).argmax()]
 
 
-def cautions(results):
-    """With a clinical cap, the findings also say that they are blurred."""
+def cautions(results, measure):
+    """Those on this measure. With a clinical cap, the findings also say that they are blurred."""
     sensors = reader(results).read(out.SENSORS, "s0")
     is_sparse = len(sensors["channels"]) < 32
-    of_settings = [caution.text for caution in reader(results).cautions]
+    of_settings = [
+        caution.text for caution in reader(results).cautions if caution.bears_on("", measure, None)
+    ]
     return of_settings + [blur_caution(sensors["position"])] * is_sparse

@@ -31,8 +31,11 @@ def test_depth_weighting_is_warned_of(truth):
 
 @pytest.mark.long
 def test_every_metric_by_default(truth):
-    for row in truth.connectivity():
-        assert row.passes and not row.cautions, row
+    rows = {row.settings["metric"]: row for row in truth.connectivity()}
+    assert all(row.passes for row in rows.values()), rows
+    assert [metric for metric, row in rows.items() if row.cautions] == ["envelope_correlation"]
+    (caution,) = rows["envelope_correlation"].cautions
+    assert "bursts" in caution
 
 
 @pytest.mark.long
