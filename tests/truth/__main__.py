@@ -107,7 +107,7 @@ def main(kind="meg"):
     rows = [row for _, power, links in groups for row in power + links]
     null_p = np.concatenate([row.null_p for row in rows])
     print(f"{np.sum(null_p <= 0.05)} of the {len(null_p)} null tests have p <= 0.05.")
-    if silent := [row.settings for row in rows if not (row.passes or row.cautions)]:
+    if silent := [row.settings for row in rows if not (row.passes or row.is_warned_of)]:
         sys.exit(f"These fail, and the findings do not warn of it: {silent}")
 
 

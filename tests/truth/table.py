@@ -28,13 +28,17 @@ BETWEEN_GROUPS = {"conditions": "weak", "column": "group", "groups": ["few", "ma
 
 @dataclass(frozen=True)
 class Row:
-    """`errors` (m) by what was planted: infinite if it was missed, NaN if its sign was wrong."""
+    """`errors` (m) by what was planted: infinite if it was missed, NaN if its sign was wrong.
+
+    `cautions` are all of the study's. `is_warned_of` if one of them bears on this row's measure.
+    """
 
     settings: dict
     errors: dict
     limit: float
     null_p: list
     cautions: list
+    is_warned_of: bool
     baseline_ratio: float = 1.0
 
     @property
@@ -106,7 +110,8 @@ class Truth:
             },
             GRID_STEP,
             [results.power_test("null")["p_value"].fillna(1).min()],
-            cautions(results, POWER),
+            cautions(results),
+            bool(cautions(results, POWER)),
             float(stationary.median()),
         )
 
@@ -130,7 +135,8 @@ class Truth:
                     results.bundles(contrast, metric=metric)["p_value"].to_numpy().min(initial=1)
                     for contrast in ("same", "groups")
                 ],
-                cautions(results, metric),
+                cautions(results),
+                bool(cautions(results, metric)),
             )
             for metric in metrics
         ]
@@ -151,8 +157,8 @@ class Truth:
         return errors[heaviest][np.abs(change.values).argmax()]
 
 
-def cautions(results, measure):
-    """Those on this measure. With a clinical cap, the findings also say that they are blurred."""
+def cautions(results, measure=None):
+    """Those on a measure, or all. With a clinical cap, the findings also say they are blurred."""
     sensors = reader(results).read(out.SENSORS, "s0")
     is_sparse = len(sensors["channels"]) < 32
     of_settings = [

@@ -31,11 +31,10 @@ def test_depth_weighting_is_warned_of(truth):
 
 @pytest.mark.long
 def test_every_metric_by_default(truth):
-    rows = {row.settings["metric"]: row for row in truth.connectivity()}
-    assert all(row.passes for row in rows.values()), rows
-    assert [metric for metric, row in rows.items() if row.cautions] == ["envelope_correlation"]
-    (caution,) = rows["envelope_correlation"].cautions
-    assert "bursts" in caution
+    for row in truth.connectivity():
+        (caution,) = row.cautions
+        assert row.passes and "bursts" in caution, row
+        assert row.is_warned_of == (row.settings["metric"] == "envelope_correlation")
 
 
 @pytest.mark.long
