@@ -68,12 +68,16 @@ class Page:
         self._pointer({"type": "pointerMove", "x": x, "y": y, "duration": 0}, _DOWN, _UP, kind=kind)
         self.settle()
 
-    def drag(self, pixels):
-        """To the right of the pointer, letting go once the view has followed."""
+    def drag_down(self, pixels):
+        """Raise the camera, letting go once the view has followed.
+
+        When frames are slow, the view overshoots by any angle. Upwards it stops at the top, but
+        sideways it could come round to where it began.
+        """
         # Plotly holds the camera still for half a second after each drawing.
         self._pointer({"type": "pause", "duration": 600}, _DOWN)
         for _ in range(2):
-            self._pointer({"type": "pointerMove", "origin": "pointer", "x": pixels // 2, "y": 0})
+            self._pointer({"type": "pointerMove", "origin": "pointer", "x": 0, "y": pixels // 2})
             self.settle()
         self._pointer({"type": "pause", "duration": 200})
         self.settle()

@@ -50,9 +50,9 @@ def test_a_click_on_a_planted_end_finds_the_other(resumed, serve):
         np.testing.assert_allclose(over_time, expected.sel(source=strongest), atol=2e-6)
 
         # Turning the brain chooses no source, and a new map keeps the view.
-        eye = "return cortex.element._fullLayout.scene._scene.getCamera().eye.y"
-        page.drag(120)
-        assert page.run("return state.source") == left and abs(turned := page.run(eye)) > 0.2
+        eye = "return cortex.element._fullLayout.scene._scene.getCamera().eye.z"
+        page.drag_down(120)
+        assert page.run("return state.source") == left and (turned := page.run(eye)) > 0.2
         page.click("//table[@id='bundles']/tbody/tr[1]")
         assert abs(page.run(eye) - turned) < 0.05
         assert page.text("chosen").startswith("Bundle 0: ")
