@@ -31,10 +31,11 @@ def test_depth_weighting_is_warned_of(truth):
 
 @pytest.mark.long
 def test_every_metric_by_default(truth):
-    for row in truth.connectivity():
+    rows = truth.connectivity()
+    assert [row.settings["metric"] for row in rows if row.is_warned_of] == ["envelope_correlation"]
+    for row in rows:
         (caution,) = row.cautions
         assert row.passes and "bursts" in caution, row
-        assert row.is_warned_of == (row.settings["metric"] == "envelope_correlation")
 
 
 @pytest.mark.long
