@@ -1,8 +1,11 @@
 """The one module that imports mpi4py, and only under a launcher. Rank 0 coordinates."""
 
+import fcntl
 import os
 import re
+import stat
 import sys
+import termios
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _LINGER_SECONDS = 3.0
+_OUTPUT_SECONDS = 10.0
 _REMEDY = (
     "Give srun the plugin of your MPI library (--mpi=pmi2 for MPICH and Intel MPI, --mpi=pmix for "
     "Open MPI), use the mpiexec of the library that mpi4py loads, and start Apptainer without "
@@ -68,6 +72,7 @@ class World:
         except BaseException:
             # An exception in one rank would leave the others waiting.
             traceback.print_exc()
+            _wait_until_output_is_read()
             self._communicator.Abort(1)
 
     @contextmanager
@@ -105,6 +110,7 @@ class World:
             print(f"hpcconn: {error}", file=sys.stderr, flush=True)
         elif error:
             traceback.print_exception(error)
+        _wait_until_output_is_read()
         code = getattr(error, "exit_code", 1)
         with suppress(OSError):
             # The ranks leave with this code, and their sentinels have nothing to add.
@@ -117,6 +123,23 @@ class World:
                     os._exit(code)
                 time.sleep(0.1)
         self._communicator.Abort(code)
+
+
+def _wait_until_output_is_read() -> None:
+    """mpiexec serves an abort before the output that waits beside it, and may then drop that."""
+    deadline = time.monotonic() + _OUTPUT_SECONDS
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+            while _unread_bytes(stream.fileno()) and time.monotonic() < deadline:
+                time.sleep(0.01)
+
+
+def _unread_bytes(descriptor: int) -> int:
+    """What was written to a pipe and is still in it; 0 for any other file."""
+    if not stat.S_ISFIFO(os.fstat(descriptor).st_mode):
+        return 0
+    return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
 def _world_communicator() -> "MPI.Intracomm":

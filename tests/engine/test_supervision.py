@@ -4,6 +4,7 @@ import json
 import re
 import socket
 import subprocess
+import time
 from contextlib import contextmanager, suppress
 
 import psutil
@@ -84,6 +85,21 @@ def test_a_stop_file_gives_75_during_a_long_call(kind, workers, tmp_path):
         assert job.wait(30) == 75, printed()
     assert "Stopped by the file" in printed()
     assert "killed" not in printed()
+
+
+def test_an_abort_waits_until_mpiexec_has_read_the_reason(tmp_path):
+    with started(tmp_path, "locked", "mpi") as (job, printed):
+        wait_for((tmp_path / "began").exists)
+        (proxy,) = job.children()  # which reads the ranks' output
+        proxy.suspend()
+        (tmp_path / "results/STOP").touch()
+        wait_for(lambda: "Stopped by the file" in log(tmp_path))
+        time.sleep(0.5)
+        flags = ResultsFolder(tmp_path / "results").scratch.glob("died-*")
+        assert "75" not in [flag.read_text() for flag in flags]  # the last step before the abort
+        proxy.resume()
+        assert job.wait(30) == 75, printed()
+    assert "Stopped by the file" in printed()
 
 
 @pytest.mark.parametrize(
