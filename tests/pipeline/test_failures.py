@@ -119,7 +119,7 @@ def test_sigkill(seed, resumed, finished):
             kill({"job": everyone, "first": running[:1], "worker": running[1:]}[victim])
             code = job.wait(30)
             deadline = time.monotonic() + 30
-            for process in running:
+            for process in everyone:  # the sentinels too, which have the last word
                 with suppress(psutil.NoSuchProcess):
                     while process.status() != psutil.STATUS_ZOMBIE:
                         assert time.monotonic() < deadline, "a process outlived the run"

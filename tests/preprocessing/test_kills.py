@@ -61,6 +61,8 @@ def test_sigkill_during_preprocessing(stage, uninterrupted, tmp_path):
     """Only this stage is due, so it is the one whose file the kill leaves half written."""
     folder = shutil.copytree(uninterrupted.path.parent, tmp_path / "study")
     shutil.rmtree(folder / "results/data.zarr" / stage)
-    job = subprocess.run([sys.executable, "-c", DIES_WHILE_WRITING], cwd=folder, timeout=300)
+    words = [sys.executable, "-c", DIES_WHILE_WRITING]
+    # Reading the output to its end also waits for the run's sentinel.
+    job = subprocess.run(words, cwd=folder, capture_output=True, timeout=300)
     assert job.returncode == -9 and any(folder.glob(f"results/data.zarr/{stage}/*.part"))
     assert set(computed_last(assert_resumes_to(uninterrupted, folder))["stage"]) == {stage}

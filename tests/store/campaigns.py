@@ -3,7 +3,6 @@
 import io
 import itertools
 import json
-import os
 import random
 import shutil
 import tempfile
@@ -112,7 +111,6 @@ class History:
         left = itertools.count(self.rng.randrange(longest), -1)
 
         def act():
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # the sentinel's word of each kill
             with intercepted(self.root, lambda *_: next(left) == 0 and toy.die()):
                 action()
 

@@ -107,14 +107,22 @@ def run(root, settings=DEFAULT, workers=0):
 
 
 def killed(action):
-    """Call `action` in a child, which it may end with `die`. Returns whether it did."""
+    """Call `action` in a child, which it may end with `die`. Returns whether it did.
+
+    A killed run's sentinel still writes in the folder. It has ended once it has closed stderr.
+    """
+    reading, writing = os.pipe()
     if not (child := os.fork()):
         code = 1
         try:
+            os.dup2(writing, 2)
             action()
             code = 0
         finally:
             os._exit(code)
+    os.close(writing)
+    with open(reading, "rb") as stderr:
+        stderr.read()
     code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     assert code in (0, -signal.SIGKILL)
     return code != 0
