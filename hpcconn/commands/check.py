@@ -119,7 +119,8 @@ def planned_graph(study: Study, journal: Journal, fingerprints: Fingerprints) ->
 def check_study(study: Study, problems: list[str]) -> Needs:
     """Raises InputError with `problems`, and all others that the settings and inputs have."""
     problems = [*problems, *settings_problems(study)]
-    journal = Journal.read(ResultsFolder(study.output))
+    folder = ResultsFolder(study.output)
+    journal = Journal(folder) if folder.problems() else Journal.read(folder)
     fingerprints = Fingerprints(journal.known_inputs())
     workers = min(default_workers(worker_memory([]))[0], 8, len(study.subjects) // 4)
     with (

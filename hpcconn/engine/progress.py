@@ -8,6 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hpcconn.store.files import make_folder
+from hpcconn.store.sharing import share
+
 if TYPE_CHECKING:
     from tqdm import tqdm
 
@@ -28,9 +31,10 @@ class Progress:
         self._times_said: Counter[object] = Counter()
 
     def log_to(self, path: Path) -> None:
-        path.parent.mkdir(exist_ok=True)
+        make_folder(path.parent)
         self.log_path = path
         self.log(RUN_BEGINS)
+        share(path)
 
     def log(self, text: str) -> None:
         with self._writing:

@@ -10,6 +10,7 @@ from typing import TypedDict
 from hpcconn.engine.graph import Graph
 from hpcconn.engine.task import label
 from hpcconn.store.journal import Journal
+from hpcconn.store.sharing import share
 
 # Tasks by stage, subject and state: done, pending, failed or blocked
 Counts = Counter[tuple[str, str | None, str]]
@@ -52,6 +53,7 @@ def write(graph: Graph) -> None:
     with suppress(OSError):
         try:
             draft.write_text(json.dumps(content))
+            share(draft)
             os.replace(draft, _file(graph.journal))
         finally:
             draft.unlink(missing_ok=True)

@@ -2,7 +2,8 @@
 
 A claim is a numbered file, made with O_EXCL, whose holder keeps changing its content. A claim
 that stands still is dead, and whoever makes the next number takes over. A holder that was only
-frozen sees the higher number when it wakes, and stops.
+frozen stops when it wakes: it finds a higher number, or another's token under its number, since
+the numbers start again once the folder is free.
 """
 
 import json
@@ -10,6 +11,7 @@ import os
 import socket
 import threading
 import time
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +20,7 @@ import psutil
 from hpcconn.errors import InputError
 from hpcconn.store.folder import ResultsFolder, files_under
 from hpcconn.store.patience import if_present, patiently, remove
+from hpcconn.store.sharing import share
 from hpcconn.userfiles.textfiles import JsonObject
 
 _BEAT_SECONDS = 1.0
@@ -33,7 +36,7 @@ def _process_table() -> str:
         return socket.gethostname()
 
 
-def latest_claim(folder: ResultsFolder) -> int:
+def _latest_number(folder: ResultsFolder) -> int:
     names = (name.partition(".") for name in files_under(folder.scratch, 0))
     return max((int(n) for kind, _, n in names if kind == "claim" and n.isdigit()), default=0)
 
@@ -48,9 +51,16 @@ def _read(path: Path) -> JsonObject | None:
         return {}
 
 
+def latest_token(folder: ResultsFolder) -> str:
+    """A text that changes whenever the folder changes hands."""
+    number = _latest_number(folder)
+    content = _read(folder.scratch / f"claim.{number}") or {}
+    return f"{number} {content.get('token')}"
+
+
 def holder(folder: ResultsFolder, patience: float) -> str | None:
     """Who is running in `folder`. A claim from another node is watched for `patience` seconds."""
-    path = folder.scratch / f"claim.{latest_claim(folder)}"
+    path = folder.scratch / f"claim.{_latest_number(folder)}"
     first = _read(path) or {}
     if first.get("table") == _process_table():
         try:
@@ -78,7 +88,9 @@ class Claim:
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         job = f", Slurm job {os.environ['SLURM_JOB_ID']}" if "SLURM_JOB_ID" in os.environ else ""
+        self._token = uuid.uuid4().hex
         self._content = {
+            "token": self._token,
             "who": f"process {os.getpid()} on {socket.gethostname()}{job}",
             "table": _process_table(),
             "pid": os.getpid(),
@@ -87,7 +99,7 @@ class Claim:
 
     def __enter__(self) -> "Claim":
         while True:
-            self._number = latest_claim(self.folder) + 1
+            self._number = _latest_number(self.folder) + 1
             if who := holder(self.folder, SILENCE_SECONDS):
                 raise InputError(
                     f"{self.folder.root} is in use by another run ({who}). Wait for it, or stop "
@@ -100,8 +112,9 @@ class Claim:
                 patiently(self._path.touch, 0o666, False)
                 break
         try:
+            share(self._path)
             self._remove_leftovers()  # first, since the disk may be full
-            patiently(self._write, 0)
+            patiently(self._path.write_bytes, self._text(0))
         except OSError:
             remove(self._path)
             raise
@@ -113,7 +126,8 @@ class Claim:
         self._heart.join()
         if not self.lost:
             with suppress(OSError):  # a claim that stays is seen to be dead
-                remove(self._path)
+                if self._token.encode() in patiently(self._path.read_bytes):
+                    remove(self._path)
 
     def _remove_leftovers(self) -> None:
         for name in files_under(self.folder.scratch, 0):
@@ -122,17 +136,26 @@ class Claim:
         for path in self.folder.unfinished_files():
             remove(path)
 
-    def _write(self, beat: int) -> None:
+    def _text(self, beat: int) -> bytes:
+        return json.dumps(self._content | {"beat": f"{beat:012}"}).encode()
+
+    def _renew(self, beat: int) -> bool:
+        """Whether the claim is still this run's."""
+        if _latest_number(self.folder) != self._number:
+            return False
         # In place, so that it needs no free space; reopened, so that NFS shows it to others.
         with open(self._path, "r+b") as file:
-            file.write(json.dumps(self._content | {"beat": f"{beat:012}"}).encode())
+            if self._token.encode() not in file.read():
+                return False
+            file.seek(0)
+            file.write(self._text(beat))
+        return True
 
     def _beat(self) -> None:
         beat = 0
         while not self._released.wait(_BEAT_SECONDS):
             beat += 1
             with suppress(OSError):
-                if latest_claim(self.folder) != self._number:
+                if not self._renew(beat):
                     self.lost = True
                     return
-                self._write(beat)

@@ -15,6 +15,7 @@ import xxhash
 
 from hpcconn.errors import IncompleteResults
 from hpcconn.store.patience import if_present, patiently, remove
+from hpcconn.store.sharing import share
 
 T = TypeVar("T")
 
@@ -120,9 +121,10 @@ def durable(path: Path) -> Iterator[BinaryIO]:
     A rename from another folder would take a lock on all of a Lustre file system.
     """
     temporary = path.with_name(f"{uuid.uuid4().hex}.part")
-    patiently(_make_folder, path.parent)
+    patiently(make_folder, path.parent)
     try:
         with open(temporary, "wb") as file:
+            share(temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -146,11 +148,12 @@ def write_whole(path: Path, parts: Callable[[], Iterable[bytes]]) -> None:
     patiently(write, path)
 
 
-def _make_folder(folder: Path) -> None:
+def make_folder(folder: Path) -> None:
     if not folder.is_dir():
-        _make_folder(folder.parent)
+        make_folder(folder.parent)
         with suppress(FileExistsError):
             folder.mkdir()
+            share(folder)
         _sync_folder(folder.parent)
 
 

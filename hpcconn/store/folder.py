@@ -10,8 +10,9 @@ from pathlib import Path
 
 from hpcconn.errors import InputError
 from hpcconn.store import encoding
-from hpcconn.store.files import PART, write_whole
+from hpcconn.store.files import PART, make_folder, write_whole
 from hpcconn.store.patience import if_present, patiently
+from hpcconn.store.sharing import locked_out, share
 
 FORMAT_VERSION = 3
 
@@ -21,6 +22,7 @@ STAGING = ".hpcconn-"  # how the name of a temporary folder starts
 
 _STAGING_FOLDER = re.compile(rf"{re.escape(STAGING)}[a-z0-9_]{{8}}")
 _MARKER = "hpcconn.json"
+_LEDGERS = "hpcconn-*.jsonl"  # of the files for people; a run adds lines to them
 _HARMLESS = {_MARKER, ".DS_Store", "lost+found"}
 _SUBFOLDERS = {"data.zarr", "logs", "running", FIGURES, DRAWINGS}
 _JOURNAL_HEAD = re.compile(rb'[0-9a-f]{8} \["format",(\d+)\]\n')
@@ -41,6 +43,17 @@ def files_under(folder: Path, depth: int) -> Iterator[str]:
 def _entries(folder: Path) -> list[tuple[str, bool]]:
     with os.scandir(folder) as entries:
         return [(entry.name, entry.is_dir()) for entry in entries if not entry.is_symlink()]
+
+
+def _locked_folders(folder: Path, depth: int) -> Iterator[Path]:
+    if not os.path.isdir(folder):
+        return
+    if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+        yield folder
+    elif depth:
+        for name, is_folder in if_present(_entries, folder) or ():
+            if is_folder:
+                yield from _locked_folders(folder / name, depth - 1)
 
 
 def _head(path: Path) -> bytes:
@@ -172,6 +185,8 @@ class ResultsFolder:
             return [f"{key}: {nearest} is not a folder. Name a new or empty folder."]
         if not os.access(nearest, os.W_OK | os.X_OK):
             return [f"{key}: {nearest} cannot be written. Name a folder that can."]
+        if nearest == self.root and (locked := next(self._locked(), None)):
+            return [f"{key}: {locked_out(self.root, locked)}"]
         # Listed first: another run that is making the folder writes the marker before the rest.
         others = sorted(set(os.listdir(nearest)) - _HARMLESS) if nearest == self.root else []
         if not self.exists() and (others := [name for name in others if not self._is_bare(name)]):
@@ -180,6 +195,16 @@ class ResultsFolder:
                 f"{others[0]!r}. Name a new or empty folder."
             ]
         return []
+
+    def _locked(self) -> Iterator[Path]:
+        """What a run would have to read or write in, and may not, such as a colleague's."""
+        for file in (self.root / _MARKER, self.journal, self.journal_copy):
+            if os.path.exists(file) and not os.access(file, os.R_OK):
+                yield file
+        for name in sorted(_SUBFOLDERS - {DRAWINGS}):
+            yield from _locked_folders(self.root / name, 2 if name == self.data.name else 0)
+        ledgers = (*self.root.glob(_LEDGERS), *(self.root / FIGURES).glob(_LEDGERS))
+        yield from (file for file in ledgers if not os.access(file, os.R_OK | os.W_OK))
 
     def _is_bare(self, name: str) -> bool:
         """A purge takes files, and leaves their folders."""
@@ -192,11 +217,12 @@ class ResultsFolder:
         patiently(self._create)
 
     def _create(self) -> None:
-        self.root.mkdir(parents=True, exist_ok=True)
+        make_folder(self.root)
         marker, text = self.root / _MARKER, json.dumps({"format_version": FORMAT_VERSION}).encode()
         if if_present(marker.read_bytes) != text:
             marker.write_bytes(text)
-        self.scratch.mkdir(exist_ok=True)
+            share(marker)
+        make_folder(self.scratch)
 
     def remove_if_unused(self) -> None:
         """Undo `create`, where nothing was computed."""

@@ -19,10 +19,11 @@ from typing import Any
 
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import Chunk, ChunkValues
-from hpcconn.store.claim import latest_claim
+from hpcconn.store.claim import latest_token
 from hpcconn.store.files import Damaged, Fingerprint, Stamp, StoredFile, write_whole
 from hpcconn.store.folder import FORMAT_VERSION, ResultsFolder
 from hpcconn.store.patience import if_present, is_passing, patiently, remove
+from hpcconn.store.sharing import share
 from hpcconn.userfiles.textfiles import JsonObject
 
 # A task's stage, then what tells it from the stage's other tasks.
@@ -91,7 +92,7 @@ class Journal:
 
     def __post_init__(self) -> None:
         self._descriptors: list[int] = []
-        self._claim = self._n_inputs = 0
+        self._claim, self._n_inputs = "", 0
         self._synced = 0.0
         self._data = str(self.folder.data)
 
@@ -185,7 +186,7 @@ class Journal:
     def rewrite(self) -> None:
         """Replace the file with what is in memory. Later changes are appended."""
         self._release()
-        self._claim, self._n_inputs = latest_claim(self.folder), len(self.inputs)
+        self._claim, self._n_inputs = latest_token(self.folder), len(self.inputs)
         # The copy goes first, here and in `_append`, so that it is never behind.
         paths = self.folder.journal_copy, self.folder.journal
         for path in paths:
@@ -220,7 +221,7 @@ class Journal:
             return
         except OSError as error:
             # A run that has taken over has replaced the file, which NFS reports as stale.
-            if not is_passing(error) or latest_claim(self.folder) != self._claim:
+            if not is_passing(error) or latest_token(self.folder) != self._claim:
                 raise
         # A stale handle never recovers, and a failed write may have lost earlier lines too.
         self.rewrite()
@@ -303,3 +304,4 @@ def _write_all(descriptor: int, line: bytes) -> None:
 def _add_line(path: Path, line: bytes) -> None:
     with open(path, "ab") as file:
         file.write(b"\n" + line)  # the line before may be torn
+    share(path)

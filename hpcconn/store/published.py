@@ -12,10 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from hpcconn.errors import InputError
-from hpcconn.store.files import digest_file, digest_text
+from hpcconn.store.files import digest_file, digest_text, make_folder
 from hpcconn.store.folder import STAGING
 from hpcconn.store.journal import Journal
 from hpcconn.store.patience import if_present, remove
+from hpcconn.store.sharing import share
 from hpcconn.userfiles.textfiles import JsonObject
 
 LEDGER = "hpcconn-files.jsonl"
@@ -113,15 +114,16 @@ class Published:
 
     def write(self, name: str, write: Callable[[Path], object], **facts: object) -> None:
         """`write` gets a path of this name in a temporary folder. What it makes appears whole."""
-        self.root.mkdir(parents=True, exist_ok=True)
+        make_folder(self.root)
         with tempfile.TemporaryDirectory(prefix=STAGING, dir=self.root) as scratch:
+            share(Path(scratch))
             draft = Path(scratch, name)
             write(draft)
             self._publish(draft, name, facts)
 
     def write_bytes(self, name: str, content: bytes, **facts: object) -> None:
         """The same through a file beside its target, which a claim removes after a kill."""
-        self.root.mkdir(parents=True, exist_ok=True)
+        make_folder(self.root)
         draft = self.root / f"{uuid.uuid4().hex}.part"
         try:
             draft.write_bytes(content)
@@ -133,12 +135,15 @@ class Published:
 
     def _publish(self, draft: Path, name: str, facts: JsonObject) -> None:
         self.require_free([name])
+        for path in (draft, *sorted(draft.rglob("*"))):
+            share(path)
         entry = {"file": name, "xxh3_128": _digest(draft), **facts}
         # The line goes first, so that a kill cannot leave a file without one.
         if self._entries[name].get(entry["xxh3_128"]) != entry:
             for path in self._ledgers:
                 with open(path, "a", encoding="ascii") as ledger:
                     ledger.write(json.dumps(entry) + "\n")
+                share(path)
             self._entries[name][entry["xxh3_128"]] = entry
         if draft.is_dir() and (self.root / name).exists():  # deleted with the draft's folder
             os.replace(self.root / name, draft.with_name(uuid.uuid4().hex))

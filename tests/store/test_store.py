@@ -1,8 +1,10 @@
 """The store's own encoder against zarr-python, and the claim on a folder."""
 
 import json
+import os
 import random
 import shutil
+import threading
 import time
 
 import numpy as np
@@ -131,3 +133,25 @@ def test_a_holder_notices_that_it_was_taken_for_dead(elsewhere):
         while not held.lost and time.monotonic() < deadline:
             time.sleep(0.02)
         assert held.lost
+
+
+@pytest.mark.parametrize("wakes", ["to beat", "to leave"])
+def test_a_holder_that_slept_through_two_takeovers_gives_way(wakes, elsewhere, monkeypatch):
+    monkeypatch.setattr(claim, "SILENCE_SECONDS", 0.3)
+    awake, sleeper = threading.Event(), claim.Claim(elsewhere)
+    sleeper._heart = threading.Thread(target=lambda: awake.wait(60) and sleeper._beat())
+    sleeper.__enter__()
+    token = claim.latest_token(elsewhere)
+    with claim.Claim(elsewhere):
+        pass
+    with claim.Claim(elsewhere) as third:
+        assert os.listdir(elsewhere.scratch) == ["claim.1"]  # the sleeper's number
+        if wakes == "to leave":
+            sleeper._released.set()
+        awake.set()
+        sleeper._heart.join(20)
+        sleeper.__exit__()
+        assert sleeper.lost == (wakes == "to beat")
+        assert os.listdir(elsewhere.scratch) == ["claim.1"]
+        assert claim.latest_token(elsewhere) != token
+        assert claim.holder(elsewhere, 20) and not third.lost
