@@ -26,6 +26,10 @@ for name in "${modules[@]}"; do
   module load "$name" || exit 2
 done
 export SLURM_EXPORT_ENV=ALL  # or --export=NONE would keep the modules from the ranks
+# srun refuses to start if these differ, as they do in a job that was submitted from another.
+if [[ $SLURM_TRES_PER_TASK =~ cpu[=:]([0-9]+) && ${BASH_REMATCH[1]} != "${SLURM_CPUS_PER_TASK:-1}" ]]; then
+  unset SLURM_TRES_PER_TASK
+fi
 
 if [[ ${hpcconn[0]} == apptainer ]] && ! type apptainer &>/dev/null; then
   if ! type singularity &>/dev/null; then
@@ -55,7 +59,8 @@ export HPCCONN_JOB_NOTE=$stop_file.note  # where a run that ends early says how
 warned=
 trap 'warned=yes; touch -- "$stop_file"' USR1
 trap : TERM  # the ranks get this one too, and need a moment to stop
-trap 'rm -f -- "$stop_file" "$HPCCONN_JOB_NOTE"' EXIT
+starting=$HPCCONN_JOB_NOTE.starting  # there while the ranks connect
+trap 'rm -f -- "$stop_file" "$HPCCONN_JOB_NOTE" "$starting"' EXIT
 
 srun --mpi="$mpi" --wait=60 "${hpcconn[@]}" run \
   --ranks "$SLURM_NTASKS" --stop-file "$stop_file" -- "$study" &
@@ -71,6 +76,12 @@ if [[ -s $HPCCONN_JOB_NOTE ]]; then
   status=$code  # srun's is that of a kill whenever the run has to end its other ranks
 fi
 
+if [[ -e $starting ]]; then
+  echo "The job ended while MPI was starting. If the nodes have several networks, export" \
+    "FI_TCP_IFACE with the interface that joins them (for Open MPI, OMPI_MCA_btl_tcp_if_include)." \
+    "Otherwise check srun's plugin, which was --mpi=$mpi. Then submit again."
+  exit "$status"
+fi
 if [[ $warned ]] && ((status == 75 || status > 128)); then
   if [[ $finished == 0 ]]; then
     echo "Out of time, with nothing finished${task:+: $task needs longer than this job had}." \

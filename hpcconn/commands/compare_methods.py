@@ -183,7 +183,10 @@ def compare_methods(comparison: Comparison, output: Path, workers: int | None) -
             study, folder = _one_subject(comparison), ResultsFolder(output.absolute())
             if problems := folder.problems("--to"):
                 raise InputError(*problems)
-            with open_session(folder, world, workers, None, lambda: worker_memory([])) as session:
+            inputs = (path for task in _head_tasks(comparison, study) for path in task.inputs)
+            with open_session(
+                folder, world, workers, None, lambda: worker_memory([]), inputs
+            ) as session:
                 journal, channels = session.journal, template_helmet()["ch_names"]
                 if study:
                     looks = (session.pool, session.fingerprints, journal.inspected)

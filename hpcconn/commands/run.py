@@ -17,7 +17,7 @@ from hpcconn.engine.session import Session, open_session
 from hpcconn.engine.signals import catching_signals
 from hpcconn.errors import InputError, suggest
 from hpcconn.outputs.output import OUTPUTS
-from hpcconn.pipeline.plan import GridTasks, describe, grid_tasks, study_tasks
+from hpcconn.pipeline.plan import GridTasks, describe, grid_tasks, input_files, study_tasks
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.patience import patiently
 
@@ -65,7 +65,12 @@ def run_study(
             started = time.monotonic()
             folder = ResultsFolder(study.output)
             with open_session(
-                folder, world, workers, stop_file, lambda: worker_memory(study_tasks(study))
+                folder,
+                world,
+                workers,
+                stop_file,
+                lambda: worker_memory(study_tasks(study)),
+                input_files(study),
             ) as session:
                 journal, say = session.journal, session.progress.say
                 known = check_inputs(

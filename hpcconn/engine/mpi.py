@@ -3,22 +3,24 @@
 import fcntl
 import os
 import re
+import socket
 import stat
 import sys
 import termios
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcconn.engine import activity, launcher, signals
+from hpcconn.engine import activity, launcher, network, roll_call, signals
 from hpcconn.engine.pool import Pool
 from hpcconn.engine.signals import Flags
 from hpcconn.errors import HpcconnError, InputError
+from hpcconn.store.folder import ResultsFolder
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -62,8 +64,13 @@ class World:
         from mpi4py.futures import MPICommExecutor
 
         try:
-            flags = self._communicator.bcast(None)
-            if flags is not None:
+            if (roll := self._communicator.bcast(None)) is None:
+                return
+            # One rank a host looks at the inputs, which spares the file server.
+            hosts = self._communicator.allgather(socket.gethostname())
+            is_first = hosts.index(hosts[self.rank]) == self.rank
+            self._communicator.gather(roll_call.answer(roll, with_inputs=is_first))
+            if (flags := self._communicator.bcast(None)) is not None:
                 with signals.sentinel(f"rank {self.rank}", flags):
                     activity.announce(flags.scratch)
                     signals.watch(flags)
@@ -83,6 +90,15 @@ class World:
         finally:
             if self.size > 1 and not self._told_workers:
                 self._communicator.bcast(None)
+
+    def call_roll(self, folder: ResultsFolder, inputs: Iterable[Path]) -> None:
+        """On rank 0, before `pool`: refuse ranks with another folder, inputs or hpcconn."""
+        with roll_call.posted(folder, inputs) as roll:
+            self._communicator.bcast(roll)
+            self._communicator.allgather(None)
+            answers = self._communicator.gather(None) or []
+        if problems := roll_call.problems(answers[1:]):
+            raise InputError(*problems)
 
     @contextmanager
     def pool(self, flags: Flags, should_stop: Callable[[], str]) -> Iterator[Pool]:
@@ -142,20 +158,36 @@ def _unread_bytes(descriptor: int) -> int:
     return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
+@contextmanager
+def _telling_job_script_of_start() -> Iterator[None]:
+    """For cluster/hpcconn.sbatch: a file that stays if MPI ends this process as it starts."""
+    note = os.environ.get("HPCCONN_JOB_NOTE")
+    if not note or os.environ.get("SLURM_PROCID") != "0":
+        yield
+        return
+    starting = Path(f"{note}.starting")
+    with suppress(OSError):
+        starting.touch()
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            starting.unlink()
+
+
 def _world_communicator() -> "MPI.Intracomm":
     with suppress(metadata.PackageNotFoundError):
         if "SLURM_STEP_NUM_TASKS" in os.environ and metadata.version("mpich"):
-            # The wheel's default transport, UCX, has addresses that can overrun the 1,024 bytes
-            # of a message to Slurm's PMI (pmodels/mpich#6924). Those of libfabric are short.
-            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError) as error:
-        raise InputError(
-            f"Several ranks were started, but mpi4py found no MPI library ({error}). Load the "
-            "site's MPI module, or install hpcconn with its [mpich] extra."
-        ) from None
-    MPI.COMM_WORLD.Barrier()
+            os.environ.update(network.mpich_settings())
+    with _telling_job_script_of_start():
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            raise InputError(
+                f"Several ranks were started, but mpi4py found no MPI library ({error}). Load the "
+                "site's MPI module, or install hpcconn with its [mpich] extra."
+            ) from None
+        MPI.COMM_WORLD.Barrier()
     _release_shared_memory_names()
     return MPI.COMM_WORLD
 

@@ -5,10 +5,11 @@ import platform
 import socket
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 
 from hpcconn.engine import activity, signals, supervision, tally
 from hpcconn.engine.allocation import default_workers
@@ -24,6 +25,7 @@ from hpcconn.store.claim import Claim
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
 from hpcconn.store.patience import DISK_FULL, patiently, remove
+from hpcconn.store.sharing import locked_out
 from hpcconn.userfiles.textfiles import JsonObject
 from hpcconn.version import __version__
 
@@ -90,10 +92,12 @@ def open_session(
     workers: int | None,
     stop_file: os.PathLike[str] | str | None,
     bytes_each: Callable[[], float] = lambda: 0,
+    inputs: Iterable[Path] = (),
 ) -> Iterator[Session]:
     """On the coordinator. `workers` counts local processes, and has no say under MPI.
 
     With None, there are as many as fit, if each needs `bytes_each()` of memory.
+    Every host must see the `inputs`, which are gone through only under MPI.
     """
     why = "MPI ranks, besides the coordinator" if world.size > 1 else "as asked"
     if workers is None and world.size == 1:
@@ -104,6 +108,8 @@ def open_session(
         losses = folder.losses()
         folder.create()
         with Claim(folder) as claim:
+            if world.size > 1:
+                world.call_roll(folder, inputs)
             if os.path.lexists(folder.stop_file):
                 losses.append(f"Removed {folder.stop_file}, which is older than this run.")
             remove(folder.stop_file)
@@ -129,6 +135,8 @@ def open_session(
     except OSError as error:
         if error.errno in DISK_FULL:
             raise disk_full(folder.root) from None
+        if isinstance(error, PermissionError) and folder.root in Path(error.filename or "").parents:
+            raise RunFailed(locked_out(folder.root, Path(error.filename))) from None
         raise RunFailed(f"{error}. Finished work is kept, and the same command resumes.") from None
 
 

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from pathlib import Path
 
 from hpcconn import analyses
 from hpcconn import outputs as out
@@ -116,6 +118,12 @@ def study_tasks(study: Study, later: GridTasks = grid_tasks) -> Iterator[Task]:
             yield (
                 replace(task, then=after) if task.name == out.GRID.name() else _in_whole(task, part)
             )
+
+
+def input_files(study: Study) -> Iterator[Path]:
+    """Every file or folder that is inspected, or read before the shared grid is made."""
+    for task in chain(inspections(study), study_tasks(study)):
+        yield from task.inputs
 
 
 def describe(study: Study) -> JsonObject:

@@ -149,6 +149,29 @@ def test_a_site_with_only_singularity(slurm, tmp_path):
     assert slurm.finish(job) == "0:0", log()
 
 
+def test_a_job_whose_mpi_cannot_start_does_not_ask_for_memory(slurm, tmp_path):
+    job, log = toy_job(slurm, tmp_path, "quick", FI_PROVIDER="no-such-provider")
+    assert slurm.finish(job) != "0:0"
+    assert "The job ended while MPI was starting" in log()
+    assert "more memory" not in log()
+    assert not list(tmp_path.glob(".hpcconn-*"))
+
+
+@pytest.mark.parametrize(
+    ("cpus", "resources", "kept"),
+    [("1", "cpu=4", False), ("", "cpu:4", False), ("4", "cpu=4", True)],
+)
+def test_srun_never_gets_two_counts_of_cpus(cpus, resources, kept, tmp_path):
+    """Slurm 23.11 and later refuse that. A script stands for their srun."""
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "resources: $SLURM_TRES_PER_TASK."\n')
+    (tmp_path / "srun").chmod(0o755)
+    job = {"SLURM_CPUS_PER_TASK": cpus, "SLURM_TRES_PER_TASK": resources}
+    environment = os.environ | job | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    words = ["bash", SOURCE / "slurm/hpcconn.sbatch", "study.toml"]
+    printed = subprocess.check_output(words, cwd=tmp_path, env=environment, text=True)
+    assert f"resources: {resources if kept else ''}." in printed
+
+
 def test_mem_among_the_options_replaces_the_estimate(folder, cli):
     study = write_study(folder, slurm={"options": ["--mem=0"]})
     assert re.findall("#SBATCH (--mem.*)", cli("submit", study, "--dry-run")[1]) == ["--mem=0"]

@@ -50,7 +50,11 @@ def run(folder, kind, workers=None, ranks=None, stop_file=None):
     if world.rank > 0:
         return world.serve()
     results = ResultsFolder(folder / "results")
-    with world.coordinating(), open_session(results, world, workers, stop_file) as session:
+    inputs = [folder / "input"]
+    with (
+        world.coordinating(),
+        open_session(results, world, workers, stop_file, inputs=inputs) as session,
+    ):
         tasks = [Task(("stuck", "s01"), misbehave, {"kind": kind, "folder": str(folder)})]
         scheduler = session.begin({})
         if kind == "coordinator-segfault":

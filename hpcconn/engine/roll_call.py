@@ -1,0 +1,124 @@
+"""Before any work, the ranks show that they see what the coordinator sees."""
+
+import os
+import socket
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+from hpcconn.engine.fingerprints import fingerprint, input_stamp
+from hpcconn.store.files import digest_file, digest_text
+from hpcconn.store.folder import ResultsFolder
+from hpcconn.store.patience import if_present, patiently, remove
+from hpcconn.store.sharing import share
+from hpcconn.version import __version__
+
+_PACKAGE = Path(__file__).parents[1]
+_UNREADABLE = "unreadable"
+_MOUNT_IT = "Keep it on a file system that all nodes mount at this path; an image needs --bind."
+
+# The size and the second of the last change, of a file or of each file of a folder
+Glance = list[tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Roll:
+    """What the coordinator sees. `proof` is a file that it has just made in the results."""
+
+    folder: ResultsFolder
+    proof: Path
+    code: str
+    inputs: dict[Path, Glance]
+
+
+@dataclass
+class Answer:
+    """`digests` are of the inputs that look different on `host`, as equal copies may."""
+
+    host: str
+    problems: list[str] = field(default_factory=list)
+    digests: dict[Path, str] = field(default_factory=dict)
+
+
+@contextmanager
+def posted(folder: ResultsFolder, inputs: Iterable[Path]) -> Iterator[Roll]:
+    """On the coordinator."""
+    # No node can remember of a new name that it was there, or that it was missing.
+    proof = folder.scratch / f"roll-{uuid.uuid4().hex}.flag"
+    patiently(proof.touch)
+    share(proof)
+    try:
+        yield Roll(folder, proof, _code_digest(), {path: _glance(path) for path in set(inputs)})
+    finally:
+        with suppress(OSError):
+            remove(proof)
+
+
+def answer(roll: Roll, with_inputs: bool) -> Answer:
+    """On any other rank."""
+    found = Answer(socket.gethostname())
+    if _code_digest() != roll.code:
+        found.problems.append(
+            f"The hpcconn in {_PACKAGE} (version {__version__}) is not the code that the "
+            "coordinator runs. Start all ranks from one installation or image."
+        )
+    found.problems += _folder_problems(roll)
+    if with_inputs:
+        differing = (path for path, glance in roll.inputs.items() if _glance(path) != glance)
+        found.digests = {path: _digest(path) for path in differing}
+    return found
+
+
+def problems(answers: Iterable[Answer]) -> list[str]:
+    """On the coordinator: each problem once, after the hosts that have it."""
+    hosts, digest_here = defaultdict(set), cache(_digest)
+    for each in answers:
+        wrong = sorted(path for path, digest in each.digests.items() if digest != digest_here(path))
+        for text in [*each.problems, *_input_problems(wrong, each.digests)]:
+            hosts[text].add(each.host)
+    return [f"On {_listed(sorted(names))}: {text}" for text, names in hosts.items()]
+
+
+def _folder_problems(roll: Roll) -> Iterator[str]:
+    root = roll.folder.root
+    try:
+        if if_present(os.stat, roll.proof) is None:
+            state = "is another folder than the coordinator's" if root.exists() else "is not there"
+            yield f"The results folder {root} {state}. {_MOUNT_IT}"
+        elif not os.access(roll.folder.scratch, os.W_OK):
+            yield f"The results folder {root} cannot be written. Name one that all nodes can write."
+    except OSError as error:
+        yield f"The results folder {root} cannot be reached ({error.strerror}). Check its mount."
+
+
+def _input_problems(wrong: list[Path], digests: dict[Path, str]) -> Iterator[str]:
+    if wrong:
+        states = {"absent": "is not there", _UNREADABLE: "cannot be read"}
+        state = states.get(digests[wrong[0]], "is not what the coordinator sees")
+        more = f", and {len(wrong) - 1} more differ" if wrong[1:] else ""
+        yield f"The input {wrong[0]} {state}{more}. {_MOUNT_IT}"
+
+
+def _listed(hosts: list[str]) -> str:
+    return ", ".join(hosts[:8]) + (f" and {len(hosts) - 8} more hosts" if hosts[8:] else "")
+
+
+def _glance(path: Path) -> Glance:
+    with suppress(OSError):
+        return [(size, changed // 10**9) for size, changed, _ in input_stamp(path)]
+    return [(-1, -1)]
+
+
+def _digest(path: Path) -> str:
+    with suppress(OSError):
+        return fingerprint(path)[1]
+    return _UNREADABLE
+
+
+def _code_digest() -> str:
+    """A version alone would not tell two checkouts apart."""
+    return digest_text("".join(digest_file(file) for file in sorted(_PACKAGE.rglob("*.py"))))
