@@ -2,11 +2,13 @@
 
 import os
 import sys
+from pathlib import Path
 
 import click
 
 from hpcconn.cli import comparison, results, study
 from hpcconn.errors import HpcconnError, RunStopped
+from hpcconn.store.sharing import locked_out
 from hpcconn.threads import ONE_THREAD
 from hpcconn.version import __version__
 
@@ -35,5 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
         code = RunStopped.exit_code
     except (HpcconnError, OSError) as error:
         click.echo(f"hpcconn: {error}", err=True)
+        if isinstance(error, PermissionError) and isinstance(error.filename, str):
+            click.echo(locked_out(Path(error.filename).absolute()), err=True)
         code = getattr(error, "exit_code", 1)
     sys.exit(code or 0)

@@ -21,18 +21,15 @@ _PACKAGE = Path(__file__).parents[1]
 _UNREADABLE = "unreadable"
 _MOUNT_IT = "Keep it on a file system that all nodes mount at this path; an image needs --bind."
 
-# The size and the second of the last change, of a file or of each file of a folder
-Glance = list[tuple[int, int]]
-
 
 @dataclass(frozen=True)
 class Roll:
-    """What the coordinator sees. `proof` is a file that it has just made in the results."""
+    """What the coordinator sees: a `proof` that it has just made, and the stamps of `inputs`."""
 
     folder: ResultsFolder
     proof: Path
     code: str
-    inputs: dict[Path, Glance]
+    inputs: dict[Path, list[list[int]] | None]
 
 
 @dataclass
@@ -52,7 +49,7 @@ def posted(folder: ResultsFolder, inputs: Iterable[Path]) -> Iterator[Roll]:
     patiently(proof.touch)
     share(proof)
     try:
-        yield Roll(folder, proof, _code_digest(), {path: _glance(path) for path in set(inputs)})
+        yield Roll(folder, proof, _code_digest(), {path: _stamps(path) for path in set(inputs)})
     finally:
         with suppress(OSError):
             remove(proof)
@@ -68,7 +65,7 @@ def answer(roll: Roll, with_inputs: bool) -> Answer:
         )
     found.problems += _folder_problems(roll)
     if with_inputs:
-        differing = (path for path, glance in roll.inputs.items() if _glance(path) != glance)
+        differing = (path for path, stamps in roll.inputs.items() if _stamps(path) != stamps)
         found.digests = {path: _digest(path) for path in differing}
     return found
 
@@ -107,10 +104,10 @@ def _listed(hosts: list[str]) -> str:
     return ", ".join(hosts[:8]) + (f" and {len(hosts) - 8} more hosts" if hosts[8:] else "")
 
 
-def _glance(path: Path) -> Glance:
+def _stamps(path: Path) -> list[list[int]] | None:
     with suppress(OSError):
-        return [(size, changed // 10**9) for size, changed, _ in input_stamp(path)]
-    return [(-1, -1)]
+        return input_stamp(path)
+    return None
 
 
 def _digest(path: Path) -> str:

@@ -136,7 +136,7 @@ def open_session(
         if error.errno in DISK_FULL:
             raise disk_full(folder.root) from None
         if isinstance(error, PermissionError) and folder.root in Path(error.filename or "").parents:
-            raise RunFailed(locked_out(folder.root, Path(error.filename))) from None
+            raise RunFailed(locked_out(Path(error.filename), folder.root)) from None
         raise RunFailed(f"{error}. Finished work is kept, and the same command resumes.") from None
 
 

@@ -184,9 +184,11 @@ class ResultsFolder:
         if not nearest.is_dir():
             return [f"{key}: {nearest} is not a folder. Name a new or empty folder."]
         if not os.access(nearest, os.W_OK | os.X_OK):
+            if nearest == self.root and not os.statvfs(nearest).f_flag & os.ST_RDONLY:
+                return [f"{nearest} cannot be written. {locked_out(nearest, self.root)}"]
             return [f"{key}: {nearest} cannot be written. Name a folder that can."]
         if nearest == self.root and (locked := next(self._locked(), None)):
-            return [f"{key}: {locked_out(self.root, locked)}"]
+            return [locked_out(locked, self.root)]
         # Listed first: another run that is making the folder writes the marker before the rest.
         others = sorted(set(os.listdir(nearest)) - _HARMLESS) if nearest == self.root else []
         if not self.exists() and (others := [name for name in others if not self._is_bare(name)]):

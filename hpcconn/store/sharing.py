@@ -25,14 +25,17 @@ def share(path: Path) -> None:
             os.chmod(path, stat.S_IMODE(status.st_mode) | missing)
 
 
-def locked_out(root: Path, path: Path) -> str:
-    """Says who keeps us out of `path` in the results folder `root`, and what to do."""
-    owner = "another user"
-    with suppress(OSError, KeyError):
-        owner = f"user {(number := os.stat(path).st_uid)}"
+def locked_out(path: Path, results: Path | None = None) -> str:
+    """Says who keeps us out of `path`, which may lie in a `results` folder, and what to do."""
+    path = next(each for each in (path, *path.parents) if os.path.exists(each))
+    number = os.stat(path).st_uid
+    owner = f"user {number}"
+    with suppress(KeyError):
         owner = pwd.getpwuid(number).pw_name
+    text = f"{path} belongs to {owner}, and its permissions keep you out. Its owner can open it"
+    if results is None:
+        return f"{text} with `chgrp` and `chmod`."
     return (
-        f"{path} belongs to {owner}, and its permissions keep you out. Its owner can open it to a "
-        f"group of yours with `chmod -R g+rwX {shlex.quote(str(root))}`, after `chgrp -R` if need "
-        "be. Or copy the folder, and name the copy: nothing is recomputed."
+        f"{text} to a group of yours with `chmod -R g+rwX {shlex.quote(str(results))}`, after "
+        "`chgrp -R` if need be. Or run in a copy of the folder: nothing is recomputed."
     )

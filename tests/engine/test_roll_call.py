@@ -33,12 +33,11 @@ def run(command, prefix):
 
 @pytest.fixture
 def places(tmp_path):
-    """The coordinator's folder with the toy's input, and an equal copy of an earlier date."""
+    """The coordinator's folder with the toy's input, and an equal copy."""
     here, there = tmp_path / "here", tmp_path / "there"
     for folder in (here, there):
         folder.mkdir()
         (folder / "input").write_text("right")
-    os.utime(there / "input", (1e9, 1e9))
     return here, there
 
 
@@ -67,7 +66,7 @@ def test_an_input_is_compared_by_its_content(places):
     words = [*TOY, "run", here / "quick"], with_mount(there / "input", here / "input")
     assert run(*words)[0] == 0
     (there / "input").write_text("wrong")
-    os.utime(there / "input", (1e9, 1e9))
+    shutil.copystat(here / "input", there / "input")  # the same size and date
     code, printed = run(*words)
     assert (code, f"The input {here}/input is not what the coordinator sees" in printed) == (
         2,

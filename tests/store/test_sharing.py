@@ -1,15 +1,18 @@
 """Two users and one results folder. They are real user ids, which only root can take."""
 
+import io
 import os
 import stat
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr
 from multiprocessing import get_context
 from pathlib import Path
 
 import pytest
 
 import hpcconn
+from hpcconn.cli import main
 from hpcconn.errors import InputError, RunFailed
 from hpcconn.store.figures import figure_folder
 from tests.store import toy
@@ -84,6 +87,8 @@ def test_a_folder_that_is_not_shared_opens_nothing(mode, root):
 @pytest.mark.parametrize(
     ("pattern", "mode"),
     [
+        ("../results", 0o755),
+        ("../results", 0o700),
         ("logs", 0o755),
         ("running", 0o755),
         ("data.zarr/weights", 0o755),
@@ -94,7 +99,7 @@ def test_a_folder_that_is_not_shared_opens_nothing(mode, root):
 )
 def test_what_a_colleague_has_locked_is_named_before_any_work(pattern, mode, root):
     as_user(COLLEAGUE, 0o022, run_and_draw, root)
-    locked = next((root / "results").glob(pattern))
+    locked = next((root / "results").glob(pattern)).resolve()
     locked.chmod(mode)
     before = toy.identities(root)
     (problem,) = as_user(OWNER, 0o022, toy.folder(root).problems)
@@ -105,6 +110,20 @@ def test_what_a_colleague_has_locked_is_named_before_any_work(pattern, mode, roo
         assert f"chmod -R g+rwX {root}/results" in text
         assert "resumes" not in text
     assert toy.identities(root) == before
+
+
+def verify(folder):
+    with pytest.raises(SystemExit), redirect_stderr(io.StringIO()) as printed:
+        main(["verify", str(folder)])
+    return printed.getvalue()
+
+
+def test_a_command_that_may_not_read_names_the_owner(root):
+    as_user(COLLEAGUE, 0o022, run_and_draw, root)
+    (root / "results/hpcconn.json").chmod(0o600)
+    assert verify(root / "results") == ""
+    printed = as_user(OWNER, 0o022, verify, root / "results")
+    assert f"{root}/results/hpcconn.json belongs to user {COLLEAGUE}" in printed
 
 
 def test_a_whole_study_follows_its_folder(resumed):
