@@ -24,8 +24,12 @@ from hpcconn.userfiles.textfiles import missing_file_problem
 _BODY_STARTS = "# The job itself\n"
 # What a job in which `submit` is typed would hand on, and srun would take for the new job's
 _OF_THIS_JOB = (
-    *("SLURM_MEM_PER_", "SLURM_CPU_BIND", "SLURM_TRES_PER_TASK", "SLURM_PTY_"),
-    *("PMI_", "PMIX_RANK"),
+    "SLURM_MEM_PER_",
+    "SLURM_CPU_BIND",
+    "SLURM_TRES_PER_TASK",
+    "SLURM_PTY_",
+    "PMI_",
+    "PMIX_RANK",
 )
 
 

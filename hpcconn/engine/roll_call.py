@@ -44,7 +44,7 @@ class Answer:
 @contextmanager
 def posted(folder: ResultsFolder, inputs: Iterable[Path]) -> Iterator[Roll]:
     """On the coordinator."""
-    # No node can remember of a new name that it was there, or that it was missing.
+    # The name is new, so that no node can answer from its cache.
     proof = folder.scratch / f"roll-{uuid.uuid4().hex}.flag"
     patiently(proof.touch)
     share(proof)

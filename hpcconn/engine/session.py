@@ -108,11 +108,11 @@ def open_session(
         losses = folder.losses()
         folder.create()
         with Claim(folder) as claim:
-            if world.size > 1:
-                world.call_roll(folder, inputs)
             if os.path.lexists(folder.stop_file):
                 losses.append(f"Removed {folder.stop_file}, which is older than this run.")
             remove(folder.stop_file)
+            if world.size > 1:
+                world.call_roll(folder, inputs)
 
             def should_stop() -> str:
                 if claim.lost:
