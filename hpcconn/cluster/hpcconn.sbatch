@@ -60,11 +60,56 @@ warned=
 trap 'warned=yes; touch -- "$stop_file"' USR1
 trap : TERM  # the ranks get this one too, and need a moment to stop
 starting=$HPCCONN_JOB_NOTE.starting  # there while the ranks connect
-trap 'rm -f -- "$stop_file" "$HPCCONN_JOB_NOTE" "$starting"' EXIT
+working=$HPCCONN_JOB_NOTE.working    # stays if a fault cuts the run short
+trap 'rm -f -- "$PWD/.hpcconn-stop-$SLURM_JOB_ID-"*' EXIT  # also those of a host that was lost
+hash sleep squeue scontrol 2>/dev/null  # now, since a folder on the PATH may hang later
+
+is_cancelled() { [[ $(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%T) != RUNNING ]]; }
+
+# Writes nothing before it has asked Slurm, since the log may be what hangs.
+requeue() {
+  trap '' TERM  # which Slurm sends as it requeues
+  if ((attempt >= max_requeues)); then
+    echo "$1 The job was requeued $max_requeues times already. Submit again to resume."
+    return 1
+  elif scontrol requeue "$SLURM_JOB_ID"; then
+    echo "$1 Requeueing ($((attempt + 1)) of at most $max_requeues)."
+  else
+    echo "$1 Slurm refused the requeue. Submit again to resume."
+  fi
+}
+
+# The run sees to its silent workers. This sees to what it cannot: its own host, and srun.
+watch() {
+  local silence=${HPCCONN_SILENCE_SECONDS:-120} phase before since
+  [[ $silence =~ ^[1-9][0-9]*$ ]] || return
+  while sleep $((silence / 10 + 1)) &>/dev/null; do
+    read -r -t $((2 * silence)) phase < <(
+      stat -f . >/dev/null
+      if [[ -s $HPCCONN_JOB_NOTE ]]; then echo ended; elif [[ -e $starting ]]; then echo starting; fi
+    )
+    if (($? > 128)); then
+      requeue "The folder $PWD hangs on $HOSTNAME." || scancel "$SLURM_JOB_ID"
+      return
+    fi
+    [[ $phase == "$before" ]] || since=$SECONDS
+    before=$phase
+    if [[ $phase == ended ]] && ((SECONDS - since > silence / 4 + 20)); then
+      kill -KILL "$step"  # it waits for a silent host
+      return
+    elif [[ $phase == starting ]] && ((SECONDS - since > 2 * silence)); then
+      requeue "Some ranks did not start. If they are only slow, raise HPCCONN_SILENCE_SECONDS." ||
+        kill -KILL "$step"
+      return
+    fi
+  done
+}
 
 srun --mpi="$mpi" --wait=60 "${hpcconn[@]}" run \
   --ranks "$SLURM_NTASKS" --stop-file "$stop_file" -- "$study" &
 step=$!
+watch &
+watcher=$!
 while kill -0 "$step" 2>/dev/null; do
   wait "$step"  # a trapped signal ends the wait, not the step
 done
@@ -75,6 +120,7 @@ if [[ -s $HPCCONN_JOB_NOTE ]]; then
   read -r code finished task <"$HPCCONN_JOB_NOTE"
   status=$code  # srun's is that of a kill whenever the run has to end its other ranks
 fi
+kill "$watcher" 2>/dev/null
 
 if [[ -e $starting ]]; then
   echo "The job ended while MPI was starting. If the nodes have several networks, export" \
@@ -86,14 +132,13 @@ if [[ $warned ]] && ((status == 75 || status > 128)); then
   if [[ $finished == 0 ]]; then
     echo "Out of time, with nothing finished${task:+: $task needs longer than this job had}." \
       "A requeue would end the same way. Submit again with a longer time (--time)."
-  elif ((attempt < max_requeues)); then
-    echo "Out of time. Requeueing ($((attempt + 1)) of at most $max_requeues)."
-    rm -f -- "$stop_file" "$HPCCONN_JOB_NOTE"
-    scontrol requeue "$SLURM_JOB_ID" || echo "Slurm refused the requeue. Submit again to resume."
   else
-    echo "Out of time after $max_requeues requeues. Submit again to resume."
+    requeue "Out of time."
   fi
   exit 75
+fi
+if [[ -e $working ]] && ! is_cancelled && requeue "The run was cut short."; then
+  exit "$status"
 fi
 if ((status > 128 && status <= 192)); then # 128 plus a signal; Apptainer fails with 255
   case $(kill -l "$status") in

@@ -1,7 +1,7 @@
 """When the report is written and withdrawn. Its figures are tasks, but its text is not."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from hpcconn.errors import InputError, RunFailed, RunStopped
 from hpcconn.report import files
 from hpcconn.store.claim import Claim
 from hpcconn.store.folder import ResultsFolder
-from hpcconn.store.patience import patiently, remove
+from hpcconn.store.patience import patiently
 from hpcconn.store.upkeep import existing_journal
 
 _FIGURES_A_WORKER = 24  # a new process spends as long on imports as on a dozen figures
@@ -60,8 +60,6 @@ def _local_workers(
             yield pool
     finally:
         activity.forget(folder.scratch)
-        with suppress(OSError):
-            remove(flags.stop)
 
 
 def redraw(path: Path, full: bool) -> Path:

@@ -3,13 +3,12 @@
 import os
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-_RECORD_BYTES = 512
-
+_RECORD_BYTES = 1024
 _STARTING = 10  # s that a healthy worker may take to say what it has
 
 
@@ -34,23 +33,22 @@ def listed(calls: Sequence[InFlight], at_most: int) -> str:
     return ", ".join(map(str, calls[:at_most])) + more
 
 
-def worker_file(scratch: str | Path) -> str:
-    return f"{scratch}/busy-{socket.gethostname()}-{os.getpid()}.flag"
+def hosts_listed(hosts: Iterable[str]) -> str:
+    names = sorted(set(hosts))
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more hosts" if names[8:] else "")
 
 
-def worker_files(scratch: Path) -> list[Path]:
-    with suppress(OSError):
-        return list(scratch.glob("busy-*.flag"))
-    return []
+def worker_file(scratch: Path) -> str:
+    return f"{scratch}/busy-{socket.gethostname()}-{os.getpid()}"
 
 
-def announce(scratch: str | Path, task: str = "", number: int = -1) -> None:
+def announce(file: str, task: str = "", number: int = -1, key: str = "") -> None:
     """Say that this process starts the run's call `number`, or by default that it is idle."""
-    lines = [" ".join(task[:100].split()), socket.gethostname(), number, time.time(), ""]
+    lines = [" ".join(task[:100].split()), socket.gethostname(), number, time.time(), key, ""]
     record = "\n".join(map(str, lines)).encode(errors="replace").ljust(_RECORD_BYTES)
     # In place, so that it needs no free space; reopened, so that NFS shows it to others.
     with suppress(OSError):
-        descriptor = os.open(worker_file(scratch), os.O_WRONLY | os.O_CREAT, 0o666)
+        descriptor = os.open(file, os.O_WRONLY | os.O_CREAT, 0o666)
         try:
             os.write(descriptor, record)
         finally:
@@ -59,16 +57,29 @@ def announce(scratch: str | Path, task: str = "", number: int = -1) -> None:
 
 def started(scratch: Path) -> dict[int, InFlight]:
     """The calls that workers are busy with, by number, oldest first."""
-    found = {}
-    for file in worker_files(scratch):
-        with suppress(OSError, ValueError):
-            task, host, number, since, _ = file.read_text("utf-8").split("\n")
-            if task:
-                found[int(number)] = InFlight(task, max(0, time.time() - float(since)), host)
+    found = {number: call for number, _, call in _announced(scratch)}
     return dict(sorted(found.items(), key=lambda item: -item[1].seconds))
 
 
+def keys(scratch: Path) -> set[str]:
+    return {key for _, key, _ in _announced(scratch)}
+
+
 def forget(scratch: Path) -> None:
-    for file in worker_files(scratch):
+    for file in _worker_files(scratch):
         with suppress(OSError):
             file.unlink()
+
+
+def _announced(scratch: Path) -> Iterator[tuple[int, str, InFlight]]:
+    for file in _worker_files(scratch):
+        with suppress(OSError, ValueError):
+            task, host, number, since, key, _ = file.read_text("utf-8").split("\n")
+            if task:
+                yield int(number), key, InFlight(task, max(0, time.time() - float(since)), host)
+
+
+def _worker_files(scratch: Path) -> list[Path]:
+    with suppress(OSError):
+        return list(scratch.glob("busy-*"))
+    return []

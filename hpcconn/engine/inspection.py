@@ -31,7 +31,7 @@ def _hash_inputs(paths: Iterable[Path], pool: Pool, fingerprints: Fingerprints) 
     """Each unknown file once. Returns the cause for those that cannot be read."""
     calls = ((path, fingerprint, (path,)) for path in paths if not fingerprints.is_known(path))
     unreadable = {}
-    for path, outcome in pool.outcomes(lambda: next(calls, None)):
+    for path, outcome in pool.outcomes(lambda: next(calls, None), lambda path: f"reading {path}"):
         if outcome.state == "done":
             fingerprints.add(path, outcome.value)
         else:

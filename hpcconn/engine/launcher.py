@@ -1,9 +1,11 @@
-"""Whether srun or mpiexec started this process, and with how many others. No MPI is needed."""
+"""What started this process, with how many others, and what it is told. No MPI is needed."""
 
 import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
+from typing import Literal
 
 import psutil
 
@@ -28,7 +30,7 @@ def _lineage() -> list[psutil.Process]:
     return []
 
 
-def is_srun() -> bool:
+def _is_srun() -> bool:
     with suppress(psutil.Error):
         return any(launcher.name() == _SLURM for launcher in _lineage()[-1:])
     return False
@@ -41,7 +43,7 @@ def _is_typed_in_a_job(environment: Mapping[str, str]) -> bool:
     # An srun or mpiexec that is typed there hands that variable on to real ranks. A shell's
     # job differs from those in having a terminal and a separate process group.
     is_shell_job = psutil.Process().terminal() and os.getpgid(0) != os.getsid(0)
-    return not _lineage() or bool(is_srun() and is_shell_job)
+    return not _lineage() or bool(_is_srun() and is_shell_job)
 
 
 def launched_ranks() -> int | None:
@@ -64,3 +66,20 @@ def hidden_ranks() -> int:
     with suppress(psutil.Error):
         return sum(child.name() == task.name() for child in launcher.children())
     return 1
+
+
+def mark(phase: Literal["starting", "working"], is_in_it: bool = True) -> None:
+    """For cluster/hpcconn.sbatch: a file that stays if the run is cut short in this phase."""
+    if (note := os.environ.get("HPCCONN_JOB_NOTE")) and os.environ.get("SLURM_PROCID") == "0":
+        with suppress(OSError):
+            if is_in_it:
+                Path(f"{note}.{phase}").touch()
+            else:
+                os.unlink(f"{note}.{phase}")
+
+
+def leave_note(exit_code: int, n_done: int, unfinished: str) -> None:
+    """For cluster/hpcconn.sbatch: after any abort, srun exits as if it had been killed."""
+    if note := os.environ.get("HPCCONN_JOB_NOTE"):
+        with suppress(OSError):
+            Path(note).write_text(f"{exit_code} {n_done} {unfinished}\n", "utf-8", "replace")

@@ -1,5 +1,6 @@
 """The one module that imports mpi4py, and only under a launcher. Rank 0 coordinates."""
 
+import atexit
 import fcntl
 import os
 import re
@@ -10,16 +11,19 @@ import termios
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcconn.engine import activity, launcher, network, roll_call, signals
-from hpcconn.engine.pool import Pool
+from hpcconn.engine import launcher, network, roll_call, signals
+from hpcconn.engine.activity import hosts_listed
+from hpcconn.engine.pool import Pool, pool_of
 from hpcconn.engine.signals import Flags
-from hpcconn.errors import HpcconnError, InputError
+from hpcconn.engine.workers.crew import Crew, silence_seconds
+from hpcconn.engine.workers.ranks import Message, Ranks, Relay, Terms
+from hpcconn.errors import InputError, RunStopped
+from hpcconn.store.claim import Pulse
 from hpcconn.store.folder import ResultsFolder
 
 if TYPE_CHECKING:
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
 
 _LINGER_SECONDS = 3.0
 _OUTPUT_SECONDS = 10.0
+_TAG = 28_411  # apart from the messages of a script that calls `run`
 _REMEDY = (
     "Give srun the plugin of your MPI library (--mpi=pmi2 for MPICH and Intel MPI, --mpi=pmix for "
     "Open MPI), use the mpiexec of the library that mpi4py loads, and start Apptainer without "
@@ -61,8 +66,6 @@ class World:
 
     def serve(self) -> None:
         """On ranks other than 0: run the coordinator's tasks until it has no more."""
-        from mpi4py.futures import MPICommExecutor
-
         try:
             if (roll := self._communicator.bcast(None)) is None:
                 return
@@ -70,17 +73,20 @@ class World:
             hosts = self._communicator.allgather(socket.gethostname())
             is_first = hosts.index(hosts[self.rank]) == self.rank
             self._communicator.gather(roll_call.answer(roll, with_inputs=is_first))
-            if (flags := self._communicator.bcast(None)) is not None:
-                with signals.sentinel(f"rank {self.rank}", flags):
-                    activity.announce(flags.scratch)
-                    signals.watch(flags)
-                    with MPICommExecutor(self._communicator):
-                        pass
+            if (terms := self._communicator.bcast(None)) is not None:
+                self._relay(terms)
         except BaseException:
             # An exception in one rank would leave the others waiting.
             traceback.print_exc()
-            _wait_until_output_is_read()
-            self._communicator.Abort(1)
+            self._abort(1)
+
+    def _relay(self, terms: Terms) -> None:
+        with signals.sentinel(f"rank {self.rank}", terms.flags):
+            try:
+                Relay(_Mailbox(self._communicator), terms).serve()
+            except RunStopped as error:
+                print(f"hpcconn: {error}", file=sys.stderr)
+                self._abort(error.exit_code, terms.flags)
 
     @contextmanager
     def coordinating(self) -> Iterator[None]:
@@ -95,50 +101,76 @@ class World:
         """On rank 0, before `pool`: refuse ranks with another folder, inputs or hpcconn."""
         with roll_call.posted(folder, inputs) as roll:
             self._communicator.bcast(roll)
-            self._communicator.allgather(None)
+            self._hosts = self._communicator.allgather(None)[1:]
             answers = self._communicator.gather(None) or []
         if problems := roll_call.problems(answers[1:]):
             raise InputError(*problems)
 
     @contextmanager
-    def pool(self, flags: Flags, should_stop: Callable[[], str]) -> Iterator[Pool]:
-        from mpi4py.futures import MPICommExecutor
-
+    def pool(self, flags: Flags, pulse: Pulse, should_stop: Callable[[], str]) -> Iterator[Pool]:
+        terms = Terms(flags, pulse, silence_seconds())
         self._told_workers = True
-        self._communicator.bcast(flags)
-        with MPICommExecutor(self._communicator) as executor:
-            assert isinstance(executor, Executor)
-            pool = Pool(executor, self.size - 1, flags, should_stop)
-            error: BaseException | None = None
-            try:
+        self._communicator.bcast(terms)
+        ranks = Ranks(_Mailbox(self._communicator), self._hosts)
+        crew, exit_code = Crew(ranks, terms.silence), 0
+        try:
+            with pool_of(crew, flags, should_stop) as pool:
                 yield pool
-            except BaseException as raised:
-                error = raised
-                raise
-            finally:
-                pool.drain()
-                if pool.abandoned:
-                    self._abort(error, flags)
+        except BaseException as error:
+            exit_code = getattr(error, "exit_code", 1)
+            raise
+        finally:
+            is_dead = os.path.exists(flags.died)
+            staying = [] if is_dead else ranks.end(len(crew.unheard()))
+            if staying:
+                print(
+                    f"Ending without {hosts_listed(staying)}. MPI calls that an abort.",
+                    file=sys.stderr,
+                )
+            if staying or is_dead:
+                # MPI's own end would wait for them. The caller's script may finish first.
+                atexit.register(self._abort, exit_code, flags)
 
-    def _abort(self, error: BaseException | None, flags: Flags) -> None:
-        """End every rank, although some are dead or deep in a call."""
-        if isinstance(error, HpcconnError | OSError):
-            print(f"hpcconn: {error}", file=sys.stderr, flush=True)
-        elif error:
-            traceback.print_exception(error)
+    def _abort(self, exit_code: int, flags: Flags | None = None) -> None:
+        """End every rank, although some are dead or silent."""
         _wait_until_output_is_read()
-        code = getattr(error, "exit_code", 1)
-        with suppress(OSError):
-            # The ranks leave with this code, and their sentinels have nothing to add.
-            with open(flags.died, "x") as died:
-                died.write(str(code))
-            # Slurm reports an abort as a kill, so there the ranks get a moment to leave.
-            deadline = time.monotonic() + (_LINGER_SECONDS if launcher.is_srun() else 0)
-            while time.monotonic() < deadline:
-                if not activity.worker_files(flags.scratch):
-                    os._exit(code)
-                time.sleep(0.1)
-        self._communicator.Abort(code)
+        if flags:
+            with suppress(OSError):
+                flags.died.touch()  # so that the ranks' sentinels have nothing to add
+        has_crashed = hasattr(sys, "last_value")  # with an exception that nothing caught
+        self._communicator.Abort(exit_code or has_crashed)
+
+
+class _Mailbox:
+    """`ranks.Mail`. A message to or from a host that is lost never ends, or ends in an error."""
+
+    def __init__(self, communicator: "MPI.Intracomm") -> None:
+        from mpi4py import MPI
+
+        self._communicator, self._status, self._error = communicator, MPI.Status(), MPI.Exception
+        # With the sender's rank, or None on the way out
+        self._under_way: list[tuple[int | None, MPI.Request]] = []
+
+    @property
+    def is_settled(self) -> bool:
+        return not self._under_way
+
+    def send(self, rank: int, message: Message) -> None:
+        with suppress(self._error):
+            self._under_way.append((None, self._communicator.isend(message, rank, _TAG)))
+
+    def received(self) -> Iterator[tuple[int, Message]]:
+        with suppress(self._error):
+            while header := self._communicator.improbe(tag=_TAG, status=self._status):
+                self._under_way.append((self._status.source, header.irecv()))
+        requests, self._under_way = self._under_way, []
+        for sender, request in requests:
+            with suppress(self._error):
+                has_ended, message = request.test()
+                if not has_ended:
+                    self._under_way.append((sender, request))
+                elif sender is not None and message is not None:
+                    yield sender, message
 
 
 def _wait_until_output_is_read() -> None:
@@ -158,36 +190,22 @@ def _unread_bytes(descriptor: int) -> int:
     return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
-@contextmanager
-def _telling_job_script_of_start() -> Iterator[None]:
-    """For cluster/hpcconn.sbatch: a file that stays if MPI ends this process as it starts."""
-    note = os.environ.get("HPCCONN_JOB_NOTE")
-    if not note or os.environ.get("SLURM_PROCID") != "0":
-        yield
-        return
-    starting = Path(f"{note}.starting")
-    with suppress(OSError):
-        starting.touch()
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            starting.unlink()
-
-
 def _world_communicator() -> "MPI.Intracomm":
     with suppress(metadata.PackageNotFoundError):
         if "SLURM_STEP_NUM_TASKS" in os.environ and metadata.version("mpich"):
             os.environ.update(network.mpich_settings())
-    with _telling_job_script_of_start():
-        try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError, OSError) as error:
-            raise InputError(
-                f"Several ranks were started, but mpi4py found no MPI library ({error}). Load the "
-                "site's MPI module, or install hpcconn with its [mpich] extra."
-            ) from None
+    launcher.mark("starting")
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"Several ranks were started, but mpi4py found no MPI library ({error}). Load the "
+            "site's MPI module, or install hpcconn with its [mpich] extra."
+        ) from None
+    else:
         MPI.COMM_WORLD.Barrier()
+    finally:
+        launcher.mark("starting", False)
     _release_shared_memory_names()
     return MPI.COMM_WORLD
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
+from hpcconn.engine.activity import hosts_listed
 from hpcconn.engine.fingerprints import fingerprint, input_stamp
 from hpcconn.store.files import digest_file, digest_text
 from hpcconn.store.folder import ResultsFolder
@@ -77,7 +78,7 @@ def problems(answers: Iterable[Answer]) -> list[str]:
         wrong = sorted(path for path, digest in each.digests.items() if digest != digest_here(path))
         for text in [*each.problems, *_input_problems(wrong, each.digests)]:
             hosts[text].add(each.host)
-    return [f"On {_listed(sorted(names))}: {text}" for text, names in hosts.items()]
+    return [f"On {hosts_listed(names)}: {text}" for text, names in hosts.items()]
 
 
 def _folder_problems(roll: Roll) -> Iterator[str]:
@@ -98,10 +99,6 @@ def _input_problems(wrong: list[Path], digests: dict[Path, str]) -> Iterator[str
         state = states.get(digests[wrong[0]], "is not what the coordinator sees")
         more = f", and {len(wrong) - 1} more differ" if wrong[1:] else ""
         yield f"The input {wrong[0]} {state}{more}. {_MOUNT_IT}"
-
-
-def _listed(hosts: list[str]) -> str:
-    return ", ".join(hosts[:8]) + (f" and {len(hosts) - 8} more hosts" if hosts[8:] else "")
 
 
 def _stamps(path: Path) -> list[list[int]] | None:

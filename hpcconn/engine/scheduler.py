@@ -30,6 +30,10 @@ def _name(token: Node | Reading) -> str:
     return f"reading {token.file}" if isinstance(token, Reading) else label(token.task.name)
 
 
+def _key(token: Node | Reading) -> str:
+    return token.file if isinstance(token, Reading) else token.path
+
+
 class Scheduler:
     def __init__(
         self, journal: Journal, fingerprints: Fingerprints, pool: Pool, progress: Progress
@@ -54,7 +58,7 @@ class Scheduler:
             self._damaged: set[str] = set()
             self._graph = Graph(self.journal, self.fingerprints, hold, defer=True)
             self._graph.add(tasks(), self.pool.raise_if_stopped)
-            for reading, outcome in self.pool.outcomes(self._next_reading, _name):
+            for reading, outcome in self.pool.outcomes(self._next_reading, _name, _key):
                 self._receive_reading(reading, outcome)
             patiently(approve, self._graph)
             self.journal.rewrite()
@@ -94,7 +98,7 @@ class Scheduler:
         tally.write(graph)
         n_planned, n_failed, written = len(graph.nodes), 0, time.monotonic()
         try:
-            for node, outcome in self.pool.outcomes(self._next_call, _name):
+            for node, outcome in self.pool.outcomes(self._next_call, _name, _key):
                 if isinstance(node, Reading):
                     self._receive_reading(node, outcome)
                     continue

@@ -38,6 +38,15 @@ class Session:
     fingerprints: Fingerprints
     pool: Pool
     progress: Progress
+    chooses_workers: bool = False
+
+    def fit_workers(self, bytes_each: float) -> None:
+        """Where the user named no number: keep only as many local workers as have room."""
+        if self.chooses_workers:
+            workers, limit = default_workers(bytes_each)
+            if workers < self.pool.size:
+                self.pool.keep(workers)
+                self.progress.say(f"Workers: {workers} (limited by {limit})")
 
     def begin(self, study: JsonObject) -> Scheduler:
         """Once the inputs have passed: from here on, the journal is this run's."""
@@ -100,7 +109,7 @@ def open_session(
     Every host must see the `inputs`, which are gone through only under MPI.
     """
     why = "MPI ranks, besides the coordinator" if world.size > 1 else "as asked"
-    if workers is None and world.size == 1:
+    if chooses_workers := workers is None and world.size == 1:
         workers, limit = default_workers(bytes_each())
         why = f"limited by {limit}; --workers sets another number"
     is_new = not os.path.exists(folder.root)
@@ -120,7 +129,8 @@ def open_session(
                 files = [file for file in (folder.stop_file, stop_file) if file]
                 return next((f"the file {file}" for file in files if os.path.exists(file)), "")
 
-            with _running(folder, world, workers or 0, should_stop) as session:
+            with _running(claim, world, workers or 0, should_stop) as session:
+                session.chooses_workers = chooses_workers
                 if session.pool.size:
                     session.progress.say(f"Workers: {session.pool.size} ({why})")
                 for loss in losses:
@@ -142,27 +152,40 @@ def open_session(
 
 @contextmanager
 def _running(
-    folder: ResultsFolder, world: World, workers: int, should_stop: Callable[[], str]
+    claim: Claim, world: World, workers: int, should_stop: Callable[[], str]
 ) -> Iterator[Session]:
+    folder = claim.folder
     journal, progress = Journal.read(folder), Progress()
     fingerprints = Fingerprints(journal.known_inputs(), journal.learn)
     flags = signals.Flags.create(folder.scratch, folder.log(len(journal.runs) + 1))
-    activity.forget(folder.scratch)
-    pool = (
-        world.pool(flags, should_stop)
+    opening = (
+        world.pool(flags, claim.pulse, should_stop)
         if world.size > 1
         else local_pool(workers, flags, should_stop)
     )
+    pool = None
     try:
-        with signals.sentinel("the coordinator", flags), pool as opened:
+        with signals.sentinel("the coordinator", flags), opening as pool:
+            pool.say = progress.say
             try:
-                with supervision.supervised(journal, opened, progress):
-                    yield Session(journal, fingerprints, opened, progress)
+                with supervision.supervised(journal, pool, progress):
+                    yield Session(journal, fingerprints, pool, progress)
             finally:
                 progress.close()
                 journal.close()
     finally:
+        if pool and not claim.lost:
+            _tidy(journal, pool)
+
+
+def _tidy(journal: Journal, pool: Pool) -> None:
+    """Once the workers have ended."""
+    folder = journal.folder
+    if not pool.is_cut_short:  # or the next run would not know what was in flight
         activity.forget(folder.scratch)
-        for file in (flags.stop, folder.stop_file):
-            with suppress(OSError):
-                remove(file)
+    if journal.outcome == "done":
+        pool.deaths.forget_all()
+    with suppress(OSError):
+        remove(folder.stop_file)
+        for file in folder.unfinished_files() if pool.has_lost_work else ():
+            remove(file)

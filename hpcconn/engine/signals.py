@@ -1,7 +1,6 @@
 """Stopping early, and noticing a process that was killed.
 
-Each process has one `stop` state. A signal sets it, and so does a flag file, which is how the
-coordinator reaches workers on other nodes that are busy with a task.
+Each process has one `stop` state, which a signal sets.
 """
 
 import faulthandler
@@ -11,7 +10,6 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -22,14 +20,14 @@ from hpcconn.engine import activity
 from hpcconn.engine.progress import RUN_BEGINS
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-OUT_OF_MEMORY_HINT = (
+MEMORY_ADVICE = (
     "You may have run out of memory: ask for more a rank, or use fewer workers "
-    "(`hpcconn check` estimates the need). Finished work is kept, and the same command resumes."
+    "(`hpcconn check` estimates the need)."
 )
+OUT_OF_MEMORY_HINT = f"{MEMORY_ADVICE} Finished work is kept, and the same command resumes."
 CRASH_HINT = (
     "That is a fault in hpcconn or a library: please report it with the log. Finished work is kept."
 )
-_POLL_SECONDS = 1.0
 
 
 class Dropped(BaseException):
@@ -101,42 +99,21 @@ def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Flags:
-    """Files by which one run's processes tell each other to stop, or that the run is dead.
+    """The file by which one run's processes tell each other that the run is dead.
 
-    `died` may hold the exit code for all. A process that dies has its last words put in `log`.
+    A process that dies has its last words put in `log`.
     """
 
-    stop: Path
     died: Path
     log: Path | None = None
 
     @classmethod
     def create(cls, scratch: Path, log: Path | None = None) -> "Flags":
-        token = os.urandom(6).hex()
-        return cls(scratch / f"stop-{token}.flag", scratch / f"died-{token}.flag", log)
+        return cls(scratch / f"died-{os.urandom(6).hex()}.flag", log)
 
     @property
     def scratch(self) -> Path:
-        return self.stop.parent
-
-
-def watch(flags: Flags, parent: int | None = None) -> None:
-    """In a worker: drop the task on the stop flag, and never outlive the run."""
-
-    def poll() -> None:
-        while True:
-            time.sleep(_POLL_SECONDS if parent is None else _POLL_SECONDS / 5)
-            is_over = os.getppid() != parent if parent else os.path.exists(flags.died)
-            if is_over:
-                code = 1
-                with suppress(OSError, ValueError):
-                    code = int(flags.died.read_text())
-                    os.unlink(activity.worker_file(flags.scratch))
-                os._exit(code)
-            if os.path.exists(flags.stop):
-                drop_task("the coordinator")
-
-    threading.Thread(target=poll, daemon=True).start()
+        return self.died.parent
 
 
 # A launcher kills the other ranks after a crash. Their sentinels find its dump, and keep quiet.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hpcconn.engine import activity, signals
+from hpcconn.engine import activity, launcher, signals
 from hpcconn.engine.pool import Pool
 from hpcconn.engine.progress import Progress
 from hpcconn.errors import HpcconnError, RunFailed, RunStopped
@@ -43,11 +43,16 @@ def supervised(journal: Journal, pool: Pool, progress: Progress) -> Iterator[Non
         progress.log(text)
         with suppress(OSError):
             journal.end(outcome)
-        _tell_job_script(exit_code, pool)
+        tell_job_script(exit_code)
+
+    def tell_job_script(exit_code: int) -> None:
+        launcher.mark("working", pool.is_cut_short)
+        launcher.leave_note(exit_code, pool.n_done, pool.first_unfinished())
 
     try:
         with signals.every(_IN_FLIGHT_SECONDS, say_in_flight):
             yield
+        tell_job_script(0)
     except (HpcconnError, OSError) as error:
         outcome = "stopped" if isinstance(error, RunStopped) else "failed"
         end(outcome, str(error), getattr(error, "exit_code", 1))
@@ -63,11 +68,3 @@ def supervised(journal: Journal, pool: Pool, progress: Progress) -> Iterator[Non
             f"The coordinator crashed with {type(error).__name__}: {error}. {signals.CRASH_HINT} "
             f"Details are in {progress.log_path}"
         ) from error
-
-
-def _tell_job_script(exit_code: int, pool: Pool) -> None:
-    """For cluster/hpcconn.sbatch: after any abort, srun exits as if it had been killed."""
-    if note := os.environ.get("HPCCONN_JOB_NOTE"):
-        with suppress(OSError):
-            text = f"{exit_code} {pool.n_done} {pool.first_unfinished()}\n"
-            Path(note).write_text(text, "utf-8", "replace")

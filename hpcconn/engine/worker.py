@@ -15,6 +15,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from hpcconn.engine import activity
 from hpcconn.engine.fingerprints import fingerprint, input_stamp
 from hpcconn.engine.signals import OUT_OF_MEMORY_HINT, Dropped, stop
 from hpcconn.errors import HpcconnError, InputError, Note
@@ -28,9 +29,20 @@ _RETRY_SECONDS = PAUSES
 _modules_when_limited = 0
 
 
+@dataclass(frozen=True)
+class Job:
+    """A run's call `number`. Users know it by its `name`, and later runs by its `key`."""
+
+    number: int
+    name: str
+    key: str
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
+
+
 @dataclass
 class Outcome:
-    """state: done, failed, dropped, disk full, or damaged (`cause` is then the file)."""
+    """state: done, failed, dropped, died, disk full, or damaged (`cause` is then the file)."""
 
     state: str = "done"
     value: Any = None
@@ -39,6 +51,14 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     seconds: float = 0.0
     peak_bytes: int = 0
+
+
+def perform(job: Job, busy_file: str) -> Outcome:
+    activity.announce(busy_file, job.name, job.number, job.key)
+    try:
+        return attempt(job.function, *job.arguments)
+    finally:
+        activity.announce(busy_file)
 
 
 def attempt(function: Callable[..., object], *arguments: object) -> Outcome:

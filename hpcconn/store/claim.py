@@ -13,6 +13,7 @@ import threading
 import time
 import uuid
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -79,6 +80,24 @@ def holder(folder: ResultsFolder, patience: float) -> str | None:
     return None
 
 
+@dataclass(frozen=True)
+class Pulse:
+    """How other hosts see that the holder of a claim lives."""
+
+    path: Path
+    token: str
+
+    def read(self) -> bytes | None:
+        """What keeps changing while it does. None where this host cannot reach the folder."""
+        try:
+            content = self.path.read_bytes()
+        except FileNotFoundError:
+            return b"" if os.path.isdir(self.path.parent) else None
+        except OSError:
+            return None
+        return content if self.token.encode() in content else b""
+
+
 class Claim:
     """Holds the folder inside a `with` block. `lost` is set if another run takes over."""
 
@@ -128,6 +147,10 @@ class Claim:
             with suppress(OSError):  # a claim that stays is seen to be dead
                 if self._token.encode() in patiently(self._path.read_bytes):
                     remove(self._path)
+
+    @property
+    def pulse(self) -> Pulse:
+        return Pulse(self._path, self._token)
 
     def _remove_leftovers(self) -> None:
         for name in files_under(self.folder.scratch, 0):

@@ -66,7 +66,7 @@ def run(folder, kind, workers=None, ranks=None, stop_file=None):
         session.journal.end("done")
 
 
-def main():
+def main(run=run):
     parser = argparse.ArgumentParser()
     parser.add_argument("study", type=Path)
     parser.add_argument("--stop-file")
@@ -74,7 +74,6 @@ def main():
         parser.add_argument(name, type=int)
     options = vars(parser.parse_args(sys.argv[2:]))
     study = options.pop("study")
-    pool._GRACE_SECONDS = supervision._IN_FLIGHT_SECONDS = 0.5
     signals.catch_signals()
     try:
         run(study.parent, study.name, **options)
@@ -86,4 +85,5 @@ def main():
 if __name__ == "__main__":
     from tests.engine.toy import main  # by the name under which workers find the task
 
+    pool._GRACE_SECONDS = supervision._IN_FLIGHT_SECONDS = 0.5
     main()

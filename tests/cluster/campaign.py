@@ -1,0 +1,182 @@
+"""python -m tests.cluster.campaign [COUNT [FIRST SEED]]: seeded faults on several hosts, as root.
+
+Each trial runs the paced toy study on the real engine, under the job script or mpiexec. Nothing
+is started twice, and nobody helps. With `python -m tests.cluster.campaign silence`, one host is
+cut off under each launcher, with the default times.
+"""
+
+import random
+import shlex
+import subprocess
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.cluster import paced
+from tests.cluster.hosts import made_hosts, obstacle
+from tests.engine.toy import wait_for
+from tests.store import toy
+
+SOURCE = Path(__file__).parents[2]
+PACED = [sys.executable, "-m", "tests.cluster.paced"]
+HOST_FAULTS = ("die", "cut", "freeze", "hang_mount")
+SILENCE_SECONDS, NODE_TIMEOUT = 5, 20
+_CLUSTERS = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A fault strikes the host of `rank`, once `after` tasks have started.
+
+    `fault` may also be a fatal task, by a key of `paced.ENDS`, or "none".
+    """
+
+    launcher: str
+    fault: str
+    rank: int = 1
+    after: int = 8
+    mended_after: float | None = None  # seconds
+    ranks_a_host: int = 1
+
+    @classmethod
+    def drawn(cls, seed):
+        rng = random.Random(seed)
+        launcher = ("slurm", "mpiexec")[seed % 2]
+        fault = rng.choice([*HOST_FAULTS, "fatal"])
+        # Nothing starts mpiexec again, so there the coordinator's host and the ranks are spared.
+        if fault == "fatal":
+            fault = rng.choice(["killed", "crash", *["rank"] * 2 * (launcher == "slurm")])
+        ranks_a_host = rng.choice([1, 1, 2])
+        rank = ranks_a_host * rng.randrange(launcher == "mpiexec", 3)
+        comes_back = fault != "die" and rng.random() < 0.4
+        mended_after = round(rng.uniform(0.5, 1.6) * SILENCE_SECONDS, 1) if comes_back else None
+        return cls(launcher, fault, rank, rng.randrange(1, 21), mended_after, ranks_a_host)
+
+
+class Mpiexec:
+    def __init__(self, hosts, command, study, ranks_a_host, variables):
+        self.hosts = [host for host in ("h0", "h1", "h2") for _ in range(ranks_a_host)]
+        self.log = study.with_name("printed")
+        words = [*hosts.mpiexec(*self.hosts), *command, "run", study]
+        with open(self.log, "w") as log:
+            streams = {"stdout": log, "stderr": subprocess.STDOUT}
+            self._job = hosts.start("h0", *words, cwd=study.parent, variables=variables, **streams)
+
+    def exit_code(self):
+        return self._job.poll()
+
+
+class Sbatch:
+    def __init__(self, hosts, command, study, ranks_a_host, variables):
+        script = (SOURCE / "slurm/hpcconn.sbatch").read_text()
+        script = script.replace("\nhpcconn=(hpcconn)", f"\nhpcconn=({shlex.join(command)})")
+        study.with_name("job").write_text(script.replace("\nmpi= ", "\nmpi=pmi2 "))
+        size = ["--nodes=3", f"--ntasks={3 * ranks_a_host}", f"--ntasks-per-node={ranks_a_host}"]
+        words = ["sbatch", "--parsable", *size, "job", study]
+        self.number = hosts.run("h0", *words, cwd=study.parent, variables=variables)
+        self.log, self._cluster = study.with_name(f"hpcconn-{self.number}.log"), hosts
+        wait_for(lambda: hosts.job(self.number, "JobState") != "PENDING")
+        nodes = hosts.run("h0", "scontrol", "show", "hostnames", hosts.job(self.number, "NodeList"))
+        self.hosts = [host for host in nodes.split() for _ in range(ranks_a_host)]
+
+    def exit_code(self):
+        time.sleep(0.3)
+        # A job stays COMPLETING while a node is silent, so only the controller's log tells.
+        log = (self._cluster.state / "controller.log").read_text()
+        if f"_job_complete: JobId={self.number} done" not in log:
+            return None
+        return int(self._cluster.job(self.number, "ExitCode").partition(":")[0])
+
+
+def disturbed(hosts, trial, study, command=PACED, has_come=None, silence=SILENCE_SECONDS):
+    """Run `study` through the trial. Returns the exit code, what was printed, and the seconds."""
+    variables = {"HPCCONN_SILENCE_SECONDS": str(silence), "PYTHONPATH": str(SOURCE)}
+    launch = Sbatch if trial.launcher == "slurm" else Mpiexec
+    started = time.monotonic()
+    job = launch(hosts, command, study, trial.ranks_a_host, variables)
+    victim, struck = job.hosts[trial.rank], None
+
+    def has_ended():
+        if trial.mended_after and struck and time.monotonic() - struck > trial.mended_after:
+            hosts.mend(victim)
+        return job.exit_code() is not None
+
+    try:
+        if trial.fault in HOST_FAULTS:
+            wait_for(has_come or (lambda: len(paced.calls(study.parent)) >= trial.after), 300)
+            getattr(hosts, trial.fault)(victim)
+            struck = time.monotonic()
+        wait_for(has_ended, 300 + 3 * int(silence or 120))
+        seconds = time.monotonic() - started
+    finally:
+        if struck:
+            hosts.mend(victim)
+            time.sleep(1)  # for what a host does when it wakes after the end
+            hosts.reboot(victim)
+    if trial.launcher == "slurm":
+        hosts.wait_until_idle()
+    return job.exit_code(), job.log.read_text(), seconds
+
+
+def flaw(hosts, trial, root):
+    """What went wrong in a trial, or ""; and its seconds."""
+    code, printed, seconds = disturbed(hosts, trial, toy.write_inputs(root) / trial.fault)
+    is_fatal = trial.fault in paced.ENDS
+    expected = paced.without_the_fatal_task() if is_fatal else toy.undisturbed()
+    if code != is_fatal:
+        return f"exit code {code}:\n{printed}", seconds
+    return "" if toy.results(root) == expected else f"other results:\n{printed}", seconds
+
+
+def _trials(seeds):
+    found, left = [], list(seeds)
+    while left:
+        with made_hosts() as hosts:
+            hosts.start_slurm(NODE_TIMEOUT)
+            wrong = ""
+            while left and not wrong:  # after which the hosts may be in any state
+                trial = Trial.drawn(seed := left.pop(0))
+                try:
+                    wrong, seconds = flaw(hosts, trial, root := hosts.shared / str(seed))
+                except AssertionError:
+                    logs = [*root.glob("hpcconn-*.log"), *root.glob("printed")]
+                    wrong, seconds = "".join(["no end:\n", *map(Path.read_text, logs)]), 0
+                print(f"{seed} {trial} {seconds:.0f} s {wrong or 'right'}", flush=True)
+                found.append((trial.launcher, trial.fault, not wrong))
+    return found
+
+
+def _time_lost(launcher):
+    with made_hosts() as hosts:
+        hosts.start_slurm()
+        seconds = []
+        for fault in ("none", "cut"):
+            root = toy.write_inputs(hosts.shared / fault)
+            code, printed, spent = disturbed(
+                hosts, Trial(launcher, fault), root / fault, silence=""
+            )
+            assert (code, toy.results(root)) == (0, toy.undisturbed()), printed
+            seconds.append(spent)
+    return f"{launcher}: {seconds[1] - seconds[0]:.0f} s lost to a host that is cut off"
+
+
+def main(count="200", first="0"):
+    if why := obstacle():
+        sys.exit(why)
+    with ProcessPoolExecutor(_CLUSTERS) as clusters:
+        if count == "silence":
+            print(*clusters.map(_time_lost, ("slurm", "mpiexec")), sep="\n")
+            return
+        seeds = range(int(first), int(first) + int(count))
+        shares = [[s for s in seeds if s // 2 % _CLUSTERS == n] for n in range(_CLUSTERS)]
+        found = Counter(each for share in clusters.map(_trials, shares) for each in share)
+    for (launcher, fault, is_right), number in sorted(found.items()):
+        print(f"{launcher}, {fault}: {number} {'right' if is_right else 'WRONG'}")
+    sys.exit(not all(is_right for *_, is_right in found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
