@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: findings spread install demo site test test-long test-lowest lint benchmark truth faults real-noise generated test-image
+.PHONY: findings spread install demo site test test-long test-lowest lint benchmark truth faults host-faults real-noise generated test-image
 
 install: .venv/installed
 
@@ -55,6 +55,10 @@ truth: install
 
 faults: install
 	$(BIN)/python -m tests.store.campaigns
+
+host-faults: install
+	$(BIN)/python -m tests.cluster.campaign
+	$(BIN)/python -m tests.cluster.campaign silence
 
 spread: install
 	$(BIN)/python -m tests.spread

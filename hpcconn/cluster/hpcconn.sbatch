@@ -89,6 +89,7 @@ watch() {
       if [[ -s $HPCCONN_JOB_NOTE ]]; then echo ended; elif [[ -e $starting ]]; then echo starting; fi
     )
     if (($? > 128)); then
+      kill -KILL "$step"  # or the other nodes would wait for it to take their output
       requeue "The folder $PWD hangs on $HOSTNAME." || scancel "$SLURM_JOB_ID"
       return
     fi

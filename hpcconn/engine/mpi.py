@@ -42,7 +42,11 @@ _REMEDY = (
 class World:
     """The ranks that run this command together. One, without a launcher."""
 
+    _has_lost_ranks = False
+
     def __init__(self, expected: int | None = None) -> None:
+        if World._has_lost_ranks:
+            raise RunStopped("An earlier run of this program lost ranks. Start it again to go on.")
         if expected != 1 and (hidden := launcher.hidden_ranks()) > 1:
             time.sleep(_LINGER_SECONDS)  # so that slower ranks still count this one
             raise InputError(
@@ -130,6 +134,7 @@ class World:
             if staying or is_dead:
                 # MPI's own end would wait for them. The caller's script may finish first.
                 atexit.register(self._abort, exit_code, flags)
+                World._has_lost_ranks = True
 
     def _abort(self, exit_code: int, flags: Flags | None = None) -> None:
         """End every rank, although some are dead or silent."""

@@ -151,7 +151,10 @@ class Pool:
         if job.key in self.deaths:
             self._room_of_suspects[job.number] = self.deaths.room(job.key)
         if self.deaths.is_fatal(job.key):
-            cause = f"Two runs died while it was in flight. {signals.MEMORY_ADVICE}"
+            cause = (
+                "Two runs died while it was in flight, so this one left it out. "
+                f"{signals.MEMORY_ADVICE} Or it may need a longer time limit."
+            )
             self._ready.append((job.number, Outcome("failed", cause=cause)))
         elif self._crew:
             self._crew.submit(Order(job.number, job.name, pickle.dumps(job), call.hosts))

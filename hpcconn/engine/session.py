@@ -173,6 +173,7 @@ def _running(
             finally:
                 progress.close()
                 journal.close()
+            supervision.tell_job_script(0, pool)
     finally:
         if pool and not claim.lost:
             _tidy(journal, pool)

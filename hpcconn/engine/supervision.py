@@ -43,16 +43,11 @@ def supervised(journal: Journal, pool: Pool, progress: Progress) -> Iterator[Non
         progress.log(text)
         with suppress(OSError):
             journal.end(outcome)
-        tell_job_script(exit_code)
-
-    def tell_job_script(exit_code: int) -> None:
-        launcher.mark("working", pool.is_cut_short)
-        launcher.leave_note(exit_code, pool.n_done, pool.first_unfinished())
+        tell_job_script(exit_code, pool)
 
     try:
         with signals.every(_IN_FLIGHT_SECONDS, say_in_flight):
             yield
-        tell_job_script(0)
     except (HpcconnError, OSError) as error:
         outcome = "stopped" if isinstance(error, RunStopped) else "failed"
         end(outcome, str(error), getattr(error, "exit_code", 1))
@@ -68,3 +63,8 @@ def supervised(journal: Journal, pool: Pool, progress: Progress) -> Iterator[Non
             f"The coordinator crashed with {type(error).__name__}: {error}. {signals.CRASH_HINT} "
             f"Details are in {progress.log_path}"
         ) from error
+
+
+def tell_job_script(exit_code: int, pool: Pool) -> None:
+    launcher.mark("working", pool.is_cut_short)
+    launcher.leave_note(exit_code, pool.n_done, pool.first_unfinished())

@@ -5,6 +5,7 @@ is started twice, and nobody helps. With `python -m tests.cluster.campaign silen
 cut off under each launcher, with the default times.
 """
 
+import io
 import random
 import shlex
 import subprocess
@@ -12,6 +13,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +26,7 @@ SOURCE = Path(__file__).parents[2]
 PACED = [sys.executable, "-m", "tests.cluster.paced"]
 HOST_FAULTS = ("die", "cut", "freeze", "hang_mount")
 SILENCE_SECONDS, NODE_TIMEOUT = 5, 20
-_CLUSTERS = 4
+_CLUSTERS = 5
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,14 @@ class Trial:
         rank = ranks_a_host * rng.randrange(launcher == "mpiexec", 3)
         comes_back = fault != "die" and rng.random() < 0.4
         mended_after = round(rng.uniform(0.5, 1.6) * SILENCE_SECONDS, 1) if comes_back else None
+        if (fault, rank) == ("hang_mount", 0):  # Slurm cannot end a job whose log hangs
+            mended_after = 4 * SILENCE_SECONDS
         return cls(launcher, fault, rank, rng.randrange(1, 21), mended_after, ranks_a_host)
 
 
 class Mpiexec:
-    def __init__(self, hosts, command, study, ranks_a_host, variables):
-        self.hosts = [host for host in ("h0", "h1", "h2") for _ in range(ranks_a_host)]
+    def __init__(self, hosts, command, study, ranks_a_host, variables, names=("h0", "h1", "h2")):
+        self.hosts = [host for host in names for _ in range(ranks_a_host)]
         self.log = study.with_name("printed")
         words = [*hosts.mpiexec(*self.hosts), *command, "run", study]
         with open(self.log, "w") as log:
@@ -83,7 +87,6 @@ class Sbatch:
         self.hosts = [host for host in nodes.split() for _ in range(ranks_a_host)]
 
     def exit_code(self):
-        time.sleep(0.3)
         # A job stays COMPLETING while a node is silent, so only the controller's log tells.
         log = (self._cluster.state / "controller.log").read_text()
         if f"_job_complete: JobId={self.number} done" not in log:
@@ -106,7 +109,8 @@ def disturbed(hosts, trial, study, command=PACED, has_come=None, silence=SILENCE
 
     try:
         if trial.fault in HOST_FAULTS:
-            wait_for(has_come or (lambda: len(paced.calls(study.parent)) >= trial.after), 300)
+            has_come = has_come or (lambda: len(paced.calls(study.parent)) >= trial.after)
+            wait_for(lambda: has_come() or has_ended(), 300)
             getattr(hosts, trial.fault)(victim)
             struck = time.monotonic()
         wait_for(has_ended, 300 + 3 * int(silence or 120))
@@ -121,14 +125,23 @@ def disturbed(hosts, trial, study, command=PACED, has_come=None, silence=SILENCE
     return job.exit_code(), job.log.read_text(), seconds
 
 
-def flaw(hosts, trial, root):
-    """What went wrong in a trial, or ""; and its seconds."""
-    code, printed, seconds = disturbed(hosts, trial, toy.write_inputs(root) / trial.fault)
+def judged(hosts, trial, root):
+    """A trial's verdict, and what its run printed."""
+    try:
+        code, printed, _ = disturbed(hosts, trial, toy.write_inputs(root) / trial.fault)
+    except AssertionError:
+        logs = [*root.glob("hpcconn-*.log"), *root.glob("printed")]
+        return "WRONG: no end", "".join(map(Path.read_text, logs))
     is_fatal = trial.fault in paced.ENDS
-    expected = paced.without_the_fatal_task() if is_fatal else toy.undisturbed()
     if code != is_fatal:
-        return f"exit code {code}:\n{printed}", seconds
-    return "" if toy.results(root) == expected else f"other results:\n{printed}", seconds
+        return f"WRONG: exit code {code}", printed
+    if toy.results(root) != (paced.without_the_fatal_task() if is_fatal else toy.undisturbed()):
+        return "WRONG: other results", printed
+    if printed.count("Workers: ") > 1:
+        return "right, after a requeue", printed
+    if is_fatal or "no sign" in printed or "Ending without" in printed:
+        return "right, in one run", printed
+    return "right, and the fault passed before it was noticed", printed
 
 
 def _trials(seeds):
@@ -136,16 +149,14 @@ def _trials(seeds):
     while left:
         with made_hosts() as hosts:
             hosts.start_slurm(NODE_TIMEOUT)
-            wrong = ""
-            while left and not wrong:  # after which the hosts may be in any state
+            while left:
                 trial = Trial.drawn(seed := left.pop(0))
-                try:
-                    wrong, seconds = flaw(hosts, trial, root := hosts.shared / str(seed))
-                except AssertionError:
-                    logs = [*root.glob("hpcconn-*.log"), *root.glob("printed")]
-                    wrong, seconds = "".join(["no end:\n", *map(Path.read_text, logs)]), 0
-                print(f"{seed} {trial} {seconds:.0f} s {wrong or 'right'}", flush=True)
-                found.append((trial.launcher, trial.fault, not wrong))
+                verdict, printed = judged(hosts, trial, hosts.shared / str(seed))
+                print(seed, trial, verdict, flush=True)
+                found.append((trial.launcher, trial.fault, verdict))
+                if verdict.startswith("WRONG"):
+                    print(printed, flush=True)
+                    break  # since the hosts may be in any state
     return found
 
 
@@ -166,6 +177,8 @@ def _time_lost(launcher):
 def main(count="200", first="0"):
     if why := obstacle():
         sys.exit(why)
+    with redirect_stderr(io.StringIO()):
+        toy.undisturbed()  # which is kept
     with ProcessPoolExecutor(_CLUSTERS) as clusters:
         if count == "silence":
             print(*clusters.map(_time_lost, ("slurm", "mpiexec")), sep="\n")
@@ -173,9 +186,9 @@ def main(count="200", first="0"):
         seeds = range(int(first), int(first) + int(count))
         shares = [[s for s in seeds if s // 2 % _CLUSTERS == n] for n in range(_CLUSTERS)]
         found = Counter(each for share in clusters.map(_trials, shares) for each in share)
-    for (launcher, fault, is_right), number in sorted(found.items()):
-        print(f"{launcher}, {fault}: {number} {'right' if is_right else 'WRONG'}")
-    sys.exit(not all(is_right for *_, is_right in found))
+    for (launcher, fault, verdict), number in sorted(found.items()):
+        print(f"{launcher}, {fault}: {number} {verdict}")
+    sys.exit(any(verdict.startswith("WRONG") for *_, verdict in found))
 
 
 if __name__ == "__main__":

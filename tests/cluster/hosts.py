@@ -23,7 +23,7 @@ _PROGRAMS = ("ip", "unshare", "nsenter", "socat", "sshfs", "slurmctld", "slurmd"
 _SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 _FILES_PORT, _SHELL_PORT = 2049, 2222
 # As NFS does, a host remembers names and attributes, also that a name was missing.
-_CACHES = "dir_cache=no,auto_cache,attr_timeout=3,entry_timeout=30,negative_timeout=30"
+_CACHES = "dir_cache=no,auto_cache,attr_timeout=3,entry_timeout=3,negative_timeout=1"
 
 _BOOT = f"""
 hostname "$1"
@@ -32,7 +32,7 @@ mount --bind "$2/hosts" /etc/hosts
 mount --bind "$2/nsswitch.conf" /etc/nsswitch.conf
 socat TCP-LISTEN:{_SHELL_PORT},bind="$1",fork,reuseaddr EXEC:/bin/sh,nofork,stderr &
 touch "$2/$1.up"
-wait
+read -r _  # until the process that made the host is gone
 """
 # For mpiexec, in the place of ssh
 _REMOTE_SHELL = f"""#!/bin/sh
@@ -131,6 +131,8 @@ class Hosts:
 
     def reboot(self, host):
         self._power_off(host)
+        if self.has_slurm:  # or its last job would linger for a minute
+            self.run("h0", "scontrol", "update", f"NodeName={host}", "State=DOWN", "Reason=reboot")
         self.mend(host)
         self._boot(host)
 
@@ -182,7 +184,7 @@ class Hosts:
         words = ["ip", "netns", "exec", self._namespace(host), "unshare", "--mount", "--uts"]
         words += ["--ipc", "--pid", "--mount-proc", "--kill-child", "bash", "-c", _BOOT]
         with open(self.state / "console.log", "a") as console:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": console, "stderr": console}
+            streams = {"stdin": subprocess.PIPE, "stdout": console, "stderr": console}
             self._booted[host] = psutil.Popen([*words, "boot", host, self.state], **streams)
             wait_for((self.state / f"{host}.up").exists)
             if host == "h0":
@@ -200,7 +202,7 @@ class Hosts:
     def _power_off(self, host):
         if host in self._booted:
             self._first_process(host).kill()
-            self._booted.pop(host).wait()
+            self._booted.pop(host).communicate()
 
     def _connect(self, stack):
         for host in ("switch", "h0", *COMPUTE):

@@ -80,6 +80,16 @@ def test_a_job_that_finished_nothing_does_not_requeue(slurm, tmp_path):
     assert not list(tmp_path.glob(".hpcconn-*"))
 
 
+def test_a_cancelled_job_does_not_requeue(slurm, tmp_path):
+    """The ranks are killed as the job is cancelled, so they cannot say that it was no fault."""
+    job, log = toy_job(slurm, tmp_path, "locked")
+    slurm.wait((tmp_path / "began").exists)
+    slurm.run("scancel", job)
+    subprocess.run(["scancel", "--signal=KILL", f"{job}.0"], capture_output=True)
+    slurm.wait(lambda: slurm.field(job, "JobState") not in ("RUNNING", "COMPLETING"))
+    assert (slurm.field(job, "JobState"), "Requeueing" in log()) == ("CANCELLED", False)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "code", "said"),

@@ -85,12 +85,10 @@ def test_a_dead_rank_does_not_hang_a_plain_srun(rank, slurm, folder):
 
 
 @pytest.mark.long
-def test_a_killed_job_can_be_requeued_onto_the_same_node(slurm, folder, finished, cli):
+def test_a_killed_job_requeues_itself_onto_the_same_node(slurm, folder, finished, cli):
     job = submitted(cli, folder / "study.toml", "--tasks", 2, "--no-check")
     slurm.wait((folder / "results/journal.log").exists)
     kill_rank(folder, 1)
-    assert slurm.finish(job) != "0:0"
-    slurm.run("scontrol", "requeue", job)
     slurm.restart(job)
     assert slurm.finish(job) == "0:0"
     assert digests(folder / "results") == digests(finished.path)

@@ -10,6 +10,11 @@ import pytest
 
 from hpcconn.engine import allocation
 from hpcconn.engine.allocation import default_workers
+from hpcconn.engine.mpi import World
+from hpcconn.engine.session import open_session
+from hpcconn.engine.task import Task
+from hpcconn.store.folder import ResultsFolder
+from tests.engine.test_deaths import process_id
 
 GB = 2**30
 HERE = socket.gethostname()
@@ -83,3 +88,13 @@ def test_the_affinity_mask_sets_the_count(monkeypatch):
         assert default_workers()[0] == 1
     finally:
         os.sched_setaffinity(0, cores)
+
+
+@pytest.mark.parametrize(("named", "expected"), [(None, 1), (2, 2)])
+def test_only_a_default_number_of_workers_is_fitted_to_the_inputs(named, expected, tmp_path):
+    tasks = [Task(("id", number), process_id, {"_": number}) for number in range(6)]
+    with open_session(ResultsFolder(tmp_path), World(), named, None) as session:
+        session.fit_workers(1e15)
+        session.begin({}).run(lambda: tasks)
+        ids = {session.journal.open(record)["value"] for record in session.journal.current.values()}
+    assert len(ids) == expected

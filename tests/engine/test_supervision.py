@@ -52,20 +52,20 @@ def test_a_frozen_worker_is_named_by_the_run_and_by_status(tmp_path, cli):
 
 
 @pytest.mark.parametrize(
-    ("workers", "line"),
+    ("kind", "workers", "line"),
     [
-        (1, rf"A worker died. In flight: stuck s01 \(\d+ s on {HOST}\)"),
-        ("mpi", f"rank 1 on {HOST} was killed during stuck s01"),
-        (0, f"the coordinator on {HOST} was killed during stuck s01"),
+        ("killed", 1, "A worker was killed during stuck s01"),
+        ("killed", "mpi", "A worker was killed during stuck s01"),
+        ("rank-killed", "mpi", f"rank 1 on {HOST} was killed during stuck s01"),
+        ("killed", 0, f"the coordinator on {HOST} was killed during stuck s01"),
     ],
-    ids=["local", "mpi", "alone"],
 )
-def test_a_death_names_the_task(workers, line, tmp_path):
-    with started(tmp_path, "killed", workers) as (job, printed):
+def test_a_death_names_the_task(kind, workers, line, tmp_path):
+    with started(tmp_path, kind, workers) as (job, printed):
         assert job.wait(60) != 0
         wait_for(lambda: re.search(line, log(tmp_path)), 5)
         assert "out of memory" in log(tmp_path)
-        if workers != "mpi":  # mpiexec may have closed the ranks' output by then
+        if kind != "rank-killed":  # mpiexec may have closed the ranks' output by then
             wait_for(lambda: re.search(line, printed()), 5)
 
 
@@ -87,19 +87,23 @@ def test_a_stop_file_gives_75_during_a_long_call(kind, workers, tmp_path):
     assert "killed" not in printed()
 
 
-def test_an_abort_waits_until_mpiexec_has_read_the_reason(tmp_path):
+def test_an_abort_waits_until_mpiexec_has_read_the_reason(tmp_path, monkeypatch):
+    monkeypatch.setenv("HPCCONN_SILENCE_SECONDS", "3")
     with started(tmp_path, "locked", "mpi") as (job, printed):
         wait_for((tmp_path / "began").exists)
         (proxy,) = job.children()  # which reads the ranks' output
+        (rank,) = (each for each in proxy.children() if each.environ()["PMI_RANK"] == "1")
+        rank.suspend()
+        wait_for(lambda: "In flight" in printed())
         proxy.suspend()
-        (tmp_path / "results/STOP").touch()
-        wait_for(lambda: "Stopped by the file" in log(tmp_path))
+        wait_for(lambda: "No worker answers" in log(tmp_path))
         time.sleep(0.5)
-        flags = ResultsFolder(tmp_path / "results").scratch.glob("died-*")
-        assert "75" not in [flag.read_text() for flag in flags]  # the last step before the abort
+        flags = ResultsFolder(tmp_path / "results").scratch.glob("died-*.flag")
+        assert not [flag for flag in flags if flag.name.count(".") == 1]  # just before the abort
         proxy.resume()
         assert job.wait(30) == 75, printed()
-    assert "Stopped by the file" in printed()
+    assert "No worker answers" in printed()
+    assert "killed" not in printed() + log(tmp_path)
 
 
 @pytest.mark.parametrize(

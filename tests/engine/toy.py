@@ -27,6 +27,9 @@ def misbehave(kind, folder):
     Path(folder, "began").touch()
     if kind == "killed":
         os.kill(os.getpid(), signal.SIGKILL)
+    elif kind == "rank-killed":
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(100)
     elif kind == "frozen":
         os.kill(os.getpid(), signal.SIGSTOP)
     elif kind == "segfault":
@@ -62,7 +65,7 @@ def run(folder, kind, workers=None, ranks=None, stop_file=None):
         if kind == "coordinator-bug":  # while a worker is busy
             tasks[0].arguments["kind"] = "deaf"
             session.pool._should_stop = lambda: (folder / "began").exists() and {}["no such key"]
-        scheduler.run(lambda: tasks)
+        session.raise_failures(scheduler.run(lambda: tasks))
         session.journal.end("done")
 
 

@@ -51,12 +51,12 @@ def kill(processes, number=signal.SIGKILL):
 
 
 def pythons(job):
-    """The coordinator, then the workers."""
+    """The coordinator, then the workers: each rank, and after it the child that runs its tasks."""
     found = {}
     for process in family(job):
         with suppress(psutil.Error, IndexError):
             words = process.cmdline()
-            if "python" in words[0] and "resource_tracker" not in " ".join(words):
+            if "python" in words[0]:
                 found[
                     int(process.environ().get("PMI_RANK", 0)), process is not job, process.pid
                 ] = process
@@ -96,7 +96,10 @@ def test_the_stages_to_kill_are_all_stages(finished):
     [pytest.param(n, marks=[pytest.mark.long] * (n not in range(0, 36, 7))) for n in range(50)],
 )
 def test_sigkill(seed, resumed, finished):
-    """Each stage in turn is due first. The whole job dies, or its coordinator, or a worker."""
+    """Each stage in turn is due first. The whole job dies, or its coordinator, or a worker.
+
+    A local worker is replaced, and that run itself has to end with the right bytes.
+    """
     rng = random.Random(seed)
     stage = seed % len(STAGES)
     victim, ranks = [
@@ -107,6 +110,7 @@ def test_sigkill(seed, resumed, finished):
         ("first", 2),
         ("first", None),
     ][seed % 6]
+    is_replaced = (victim, ranks) == ("worker", None)
     own = len(list((finished.path / "data.zarr" / STAGES[stage]).glob("[0-9a-f]*")))
     for after in (rng.randrange(own), *[0] * 8):
         for name in STAGES[stage : stage + 3]:
@@ -117,7 +121,7 @@ def test_sigkill(seed, resumed, finished):
             time.sleep(rng.uniform(0, 0.01))
             everyone, running = family(job), pythons(job)
             kill({"job": everyone, "first": running[:1], "worker": running[1:]}[victim])
-            code = job.wait(30)
+            code = job.wait(200 if is_replaced else 30)
             deadline = time.monotonic() + 30
             for process in everyone:  # the sentinels too, which have the last word
                 with suppress(psutil.NoSuchProcess):
@@ -125,13 +129,17 @@ def test_sigkill(seed, resumed, finished):
                         assert time.monotonic() < deadline, "a process outlived the run"
                         time.sleep(0.02)
         on_record = Journal.read(ResultsFolder(resumed / "results"))
-        if on_record.outcome != "done":
+        printed = (resumed / "printed.txt").read_text()
+        if "A worker was killed" in printed if is_replaced else on_record.outcome != "done":
             break
     else:
         pytest.fail("the run always finished before the kill")
-    assert code != 0
-    if victim != "job":
-        assert "out of memory" in (resumed / "printed.txt").read_text()
+    assert (code == 0) == is_replaced
+    if is_replaced:
+        assert digests(resumed / "results") == digests(finished.path)
+        assert not any((resumed / "results").rglob("*.part"))
+    elif victim != "job":
+        assert "out of memory" in printed
     recomputed = computed_last(assert_resumes_to(finished, resumed))
     assert not set(recomputed["file"]) & {record.path for record in on_record.current.values()}
 
