@@ -77,7 +77,8 @@ class World:
             hosts = self._communicator.allgather(socket.gethostname())
             is_first = hosts.index(hosts[self.rank]) == self.rank
             self._communicator.gather(roll_call.answer(roll, with_inputs=is_first))
-            if (terms := self._communicator.bcast(None)) is not None:
+            terms = self._communicator.bcast(None)
+            if terms is not None and self.rank in terms.hosts:
                 self._relay(terms)
         except BaseException:
             # An exception in one rank would leave the others waiting.
@@ -101,18 +102,28 @@ class World:
             if self.size > 1 and not self._told_workers:
                 self._communicator.bcast(None)
 
-    def call_roll(self, folder: ResultsFolder, inputs: Iterable[Path]) -> None:
-        """On rank 0, before `pool`: refuse ranks with another folder, inputs or hpcconn."""
-        with roll_call.posted(folder, inputs) as roll:
+    def call_roll(self, folder: ResultsFolder, inputs: Iterable[Path]) -> list[str]:
+        """On rank 0, before `pool`: refuse ranks with another folder, inputs or hpcconn.
+
+        A host on which those hang gets no tasks. Returns what to tell the user of that.
+        """
+        with roll_call.posted(folder, inputs, silence_seconds()) as roll:
             self._communicator.bcast(roll)
-            self._hosts = self._communicator.allgather(None)[1:]
-            answers = self._communicator.gather(None) or []
-        if problems := roll_call.problems(answers[1:]):
+            self._communicator.allgather(None)
+            answers = (self._communicator.gather(None) or [])[1:]
+        if problems := roll_call.problems(answers):
             raise InputError(*problems)
+        hung = {each.host for each in answers if each.hangs}
+        hosts = enumerate((each.host for each in answers), start=1)
+        self._hosts = {rank: host for rank, host in hosts if host not in hung}
+        text = f"The results folder or an input hangs on {hosts_listed(hung)}."
+        if not self._hosts:
+            raise RunStopped(f"{text} Check the mount there, and run the same command.")
+        return [f"{text} The run goes on without the ranks there."] if hung else []
 
     @contextmanager
     def pool(self, flags: Flags, pulse: Pulse, should_stop: Callable[[], str]) -> Iterator[Pool]:
-        terms = Terms(flags, pulse, silence_seconds())
+        terms = Terms(self._hosts, flags, pulse, silence_seconds())
         self._told_workers = True
         self._communicator.bcast(terms)
         ranks = Ranks(_Mailbox(self._communicator), self._hosts)

@@ -1,14 +1,17 @@
 """Before any work, the ranks show that they see what the coordinator sees."""
 
 import os
+import queue
 import socket
+import threading
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from typing import TypeVar
 
 from hpcconn.engine.activity import hosts_listed
 from hpcconn.engine.fingerprints import fingerprint, input_stamp
@@ -17,6 +20,8 @@ from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.patience import if_present, patiently, remove
 from hpcconn.store.sharing import share
 from hpcconn.version import __version__
+
+T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parents[1]
 _UNREADABLE = "unreadable"
@@ -31,6 +36,7 @@ class Roll:
     proof: Path
     code: str
     inputs: dict[Path, list[list[int]] | None]
+    silence: float  # s that a look at a file may take
 
 
 @dataclass
@@ -40,17 +46,19 @@ class Answer:
     host: str
     problems: list[str] = field(default_factory=list)
     digests: dict[Path, str] = field(default_factory=dict)
+    hangs: bool = False
 
 
 @contextmanager
-def posted(folder: ResultsFolder, inputs: Iterable[Path]) -> Iterator[Roll]:
+def posted(folder: ResultsFolder, inputs: Iterable[Path], silence: float) -> Iterator[Roll]:
     """On the coordinator."""
     # The name is new, so that no node can answer from its cache.
     proof = folder.scratch / f"roll-{uuid.uuid4().hex}.flag"
     patiently(proof.touch)
     share(proof)
     try:
-        yield Roll(folder, proof, _code_digest(), {path: _stamps(path) for path in set(inputs)})
+        stamps = {path: _stamps(path) for path in set(inputs)}
+        yield Roll(folder, proof, _code_digest(), stamps, silence)
     finally:
         with suppress(OSError):
             remove(proof)
@@ -64,11 +72,21 @@ def answer(roll: Roll, with_inputs: bool) -> Answer:
             f"The hpcconn in {_PACKAGE} (version {__version__}) is not the code that the "
             "coordinator runs. Start all ranks from one installation or image."
         )
-    found.problems += _folder_problems(roll)
-    if with_inputs:
-        differing = (path for path, stamps in roll.inputs.items() if _stamps(path) != stamps)
-        found.digests = {path: _digest(path) for path in differing}
+    try:
+        found.problems += _within(roll.silence, lambda: list(_folder_problems(roll)))
+        for path, stamps in roll.inputs.items() if with_inputs else ():
+            if _within(roll.silence, partial(_stamps, path)) != stamps:
+                found.digests[path] = _digest(path)
+    except queue.Empty:
+        found.hangs = True
     return found
+
+
+def _within(seconds: float, look: Callable[[], T]) -> T:
+    """Raises queue.Empty after that time. An executor would wait for a hung thread at exit."""
+    seen: queue.SimpleQueue[T] = queue.SimpleQueue()
+    threading.Thread(target=lambda: seen.put(look()), daemon=True).start()
+    return seen.get(timeout=seconds)
 
 
 def problems(answers: Iterable[Answer]) -> list[str]:

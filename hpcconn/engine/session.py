@@ -58,6 +58,8 @@ class Session:
             )
         if text := supervision.SUDDEN_ENDS.get(supervision.last_end(journal) or ""):
             self.progress.say(f"{text} Resuming.")
+        if self.pool.deaths:
+            self.progress.say("What was in flight when a run or a worker died runs last.")
         if journal.obsolete and not is_same_analysis(journal, study):
             journal.obsolete = set()
         journal.hashed = journal.known_inputs()
@@ -121,7 +123,7 @@ def open_session(
                 losses.append(f"Removed {folder.stop_file}, which is older than this run.")
             remove(folder.stop_file)
             if world.size > 1:
-                world.call_roll(folder, inputs)
+                losses += world.call_roll(folder, inputs)
 
             def should_stop() -> str:
                 if claim.lost:

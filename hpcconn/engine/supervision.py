@@ -13,7 +13,7 @@ from hpcconn.errors import HpcconnError, RunFailed, RunStopped
 from hpcconn.store.journal import Journal
 
 SUDDEN_ENDS = {
-    "killed": "The last run was killed, perhaps by a time limit or for lack of memory.",
+    "killed": "The last run was killed, perhaps by a time limit, lack of memory or a lost host.",
     "crashed": "The last run crashed, and its log says where.",
 }
 _IN_FLIGHT_SECONDS = 60.0

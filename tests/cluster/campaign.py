@@ -67,7 +67,7 @@ class Mpiexec:
         words = [*hosts.mpiexec(*self.hosts), *command, "run", study]
         with open(self.log, "w") as log:
             streams = {"stdout": log, "stderr": subprocess.STDOUT}
-            self._job = hosts.start("h0", *words, cwd=study.parent, variables=variables, **streams)
+            self._job = hosts.start("h0", *words, variables=variables, **streams)
 
     def exit_code(self):
         return self._job.poll()

@@ -91,3 +91,15 @@ def test_a_run_that_cannot_go_on_ends_and_resumes(lost, said, hosts, root):
     toy.run(root)
     assert toy.results(root) == toy.undisturbed()
     assert not [name for name in os.listdir(toy.folder(root).scratch) if name[0] != "."]
+
+
+def test_a_host_whose_mount_hangs_from_the_start_is_left_out(hosts, root):
+    toy.write_inputs(root)
+    hosts.hang_mount("h1")
+    try:
+        job = Mpiexec(hosts, PACED, root / "study", 1, {"HPCCONN_SILENCE_SECONDS": "3"})
+        wait_for(lambda: job.exit_code() is not None, 120)
+    finally:
+        hosts.mend("h1")
+    assert (job.exit_code(), "hangs on h1." in job.log.read_text()) == (0, True)
+    assert toy.results(root) == toy.undisturbed()

@@ -33,6 +33,9 @@ class Deaths:
     def __contains__(self, key: str) -> bool:
         return key in self._suspects
 
+    def __len__(self) -> int:
+        return len(self._suspects)
+
     def add(self, keys: set[str], n_in_flight: int) -> None:
         """One of `keys` may have caused a death. A suspect that is the only one is fatal."""
         for key in keys:

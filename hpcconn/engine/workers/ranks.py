@@ -41,17 +41,18 @@ class Mail(Protocol):
 class Terms:
     """What the coordinator tells the ranks before their first call."""
 
+    hosts: dict[int, str]  # by rank, of those that work
     flags: signals.Flags
     pulse: Pulse
     silence: float
 
 
 class Ranks:
-    """On the coordinator: a `crew.Link` to the other ranks, on `hosts`."""
+    """On the coordinator: a `crew.Link` to the ranks that work."""
 
-    def __init__(self, mail: Mail, hosts: list[str]) -> None:
-        self.hosts, self._mail = hosts, mail
-        self._ranks = range(1, 1 + len(hosts))
+    def __init__(self, mail: Mail, host_by_rank: dict[int, str]) -> None:
+        self._mail, self._ranks, self.hosts = mail, list(host_by_rank), list(host_by_rank.values())
+        self._worker_by_rank = {rank: worker for worker, rank in enumerate(self._ranks)}
 
     def send(self, worker: int, job: bytes) -> None:
         self._mail.send(self._ranks[worker], job)
@@ -63,7 +64,7 @@ class Ranks:
     def listen(self, hear: Hear) -> float:
         for rank, message in self._mail.received():
             if isinstance(message, Answer | Beat):
-                hear(self._ranks.index(rank), message)
+                hear(self._worker_by_rank[rank], message)
         return _IDLE_PAUSE
 
     def end(self, n_lost: int) -> list[str]:
