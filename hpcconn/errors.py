@@ -27,7 +27,7 @@ class InputError(HpcconnError, ValueError):
 
 
 class RunFailed(HpcconnError):
-    """A task failed or a worker died. Finished work is kept."""
+    """A task failed or a rank died. Finished work is kept."""
 
 
 class RunStopped(HpcconnError):

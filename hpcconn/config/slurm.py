@@ -44,7 +44,7 @@ class SlurmSettings(Section):
         None, description="An Apptainer or Singularity image. If absent, the hpcconn that submits."
     )
     max_requeues: NonNegativeInt = Field(
-        10, description="How often the job requeues itself at its time limit."
+        10, description="How often the job requeues itself, at its time limit or after a fault."
     )
     options: tuple[Line, ...] = Field(
         (), description='More options for sbatch, as in `["--qos=long", "--nodes=2"]`.'
