@@ -136,7 +136,7 @@ class World:
             raise
         finally:
             is_dead = os.path.exists(flags.died)
-            staying = [] if is_dead else ranks.end(len(crew.unheard()))
+            staying = [] if is_dead else ranks.end(crew.unheard())
             if staying:
                 print(
                     f"Ending without {hosts_listed(staying)}. MPI calls that an abort.",
@@ -210,6 +210,9 @@ def _world_communicator() -> "MPI.Intracomm":
     with suppress(metadata.PackageNotFoundError):
         if "SLURM_STEP_NUM_TASKS" in os.environ and metadata.version("mpich"):
             os.environ.update(network.mpich_settings())
+    if "UCX_TLS" not in os.environ:
+        # UCX would give up a connection after half a minute's silence, and crash at its next use.
+        os.environ.setdefault("UCX_TCP_KEEPIDLE", "inf")
     launcher.mark("starting")
     try:
         from mpi4py import MPI

@@ -223,10 +223,8 @@ class Pool:
             self._crew.tick(seconds)
             if len(unheard := self._crew.unheard()) == self.size:
                 self.is_cut_short = True
-                raise RunStopped(
-                    f"No worker answers, on {activity.hosts_listed(unheard)}. Finished work is "
-                    "kept, and the same command resumes."
-                )
+                hosts = activity.hosts_listed(unheard.values())
+                raise RunStopped(f"No worker answers, on {hosts}. The same command resumes.")
 
     def _death_of_a_rank(self) -> RunFailed:
         if self._flags.log and signals.has_crashed(self._flags.log):

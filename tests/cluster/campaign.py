@@ -1,8 +1,8 @@
 """python -m tests.cluster.campaign [COUNT [FIRST SEED]]: seeded faults on several hosts, as root.
 
 Each trial runs the paced toy study on the real engine, under the job script or mpiexec. Nothing
-is started twice, and nobody helps. With `python -m tests.cluster.campaign silence`, one host is
-cut off under each launcher, with the default times.
+is started twice, and nobody helps. The times are short. `python -m tests.cluster.campaign silence`
+tries each fault of a worker's host with the default ones, in which connections may time out.
 """
 
 import io
@@ -14,7 +14,8 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 from tests.cluster import paced
@@ -24,6 +25,7 @@ from tests.store import toy
 
 SOURCE = Path(__file__).parents[2]
 PACED = [sys.executable, "-m", "tests.cluster.paced"]
+LAUNCHERS = ("slurm", "mpiexec")
 HOST_FAULTS = ("die", "cut", "freeze", "hang_mount")
 SILENCE_SECONDS, NODE_TIMEOUT = 5, 20
 _CLUSTERS = 5
@@ -46,7 +48,7 @@ class Trial:
     @classmethod
     def drawn(cls, seed):
         rng = random.Random(seed)
-        launcher = ("slurm", "mpiexec")[seed % 2]
+        launcher = LAUNCHERS[seed % 2]
         fault = rng.choice([*HOST_FAULTS, "fatal"])
         # Nothing starts mpiexec again, so there the coordinator's host and the ranks are spared.
         if fault == "fatal":
@@ -125,23 +127,28 @@ def disturbed(hosts, trial, study, command=PACED, has_come=None, silence=SILENCE
     return job.exit_code(), job.log.read_text(), seconds
 
 
-def judged(hosts, trial, root):
-    """A trial's verdict, and what its run printed."""
+def judged(hosts, trial, root, silence=SILENCE_SECONDS):
+    """A trial's verdict, what its run printed, and its seconds."""
+    study = toy.write_inputs(root) / trial.fault
     try:
-        code, printed, _ = disturbed(hosts, trial, toy.write_inputs(root) / trial.fault)
+        code, printed, seconds = disturbed(hosts, trial, study, silence=silence)
     except AssertionError:
         logs = [*root.glob("hpcconn-*.log"), *root.glob("printed")]
-        return "WRONG: no end", "".join(map(Path.read_text, logs))
+        return "WRONG: no end", "".join(map(Path.read_text, logs)), 0
+    return _verdict(trial, root, code, printed), printed, seconds
+
+
+def _verdict(trial, root, code, printed):
     is_fatal = trial.fault in paced.ENDS
     if code != is_fatal:
-        return f"WRONG: exit code {code}", printed
+        return f"WRONG: exit code {code}"
     if toy.results(root) != (paced.without_the_fatal_task() if is_fatal else toy.undisturbed()):
-        return "WRONG: other results", printed
+        return "WRONG: other results"
     if printed.count("Workers: ") > 1:
-        return "right, after a requeue", printed
+        return "right, after a requeue"
     if is_fatal or "no sign" in printed or "Ending without" in printed:
-        return "right, in one run", printed
-    return "right, and the fault passed before it was noticed", printed
+        return "right, in one run"
+    return "right, and the fault passed before it was noticed"
 
 
 def _trials(seeds):
@@ -151,7 +158,7 @@ def _trials(seeds):
             hosts.start_slurm(NODE_TIMEOUT)
             while left:
                 trial = Trial.drawn(seed := left.pop(0))
-                verdict, printed = judged(hosts, trial, hosts.shared / str(seed))
+                verdict, printed, _ = judged(hosts, trial, hosts.shared / str(seed))
                 print(seed, trial, verdict, flush=True)
                 found.append((trial.launcher, trial.fault, verdict))
                 if verdict.startswith("WRONG"):
@@ -160,18 +167,13 @@ def _trials(seeds):
     return found
 
 
-def _time_lost(launcher):
+def _time_lost(trial):
     with made_hosts() as hosts:
         hosts.start_slurm()
-        seconds = []
-        for fault in ("none", "cut"):
-            root = toy.write_inputs(hosts.shared / fault)
-            code, printed, spent = disturbed(
-                hosts, Trial(launcher, fault), root / fault, silence=""
-            )
-            assert (code, toy.results(root)) == (0, toy.undisturbed()), printed
-            seconds.append(spent)
-    return f"{launcher}: {seconds[1] - seconds[0]:.0f} s lost to a host that is cut off"
+        _, _, usual = judged(hosts, replace(trial, fault="none"), hosts.shared / "usual", "")
+        verdict, printed, seconds = judged(hosts, trial, hosts.shared / "disturbed", "")
+    print(trial, verdict, f"{seconds - usual:.0f} s lost", printed * ("WRONG" in verdict))
+    return [(trial.launcher, trial.fault, verdict)]
 
 
 def main(count="200", first="0"):
@@ -181,11 +183,13 @@ def main(count="200", first="0"):
         toy.undisturbed()  # which is kept
     with ProcessPoolExecutor(_CLUSTERS) as clusters:
         if count == "silence":
-            print(*clusters.map(_time_lost, ("slurm", "mpiexec")), sep="\n")
-            return
-        seeds = range(int(first), int(first) + int(count))
-        shares = [[s for s in seeds if s // 2 % _CLUSTERS == n] for n in range(_CLUSTERS)]
-        found = Counter(each for share in clusters.map(_trials, shares) for each in share)
+            trials = [Trial(how, fault) for how in LAUNCHERS for fault in HOST_FAULTS]
+            trials += [Trial(how, "cut", mended_after=70) for how in LAUNCHERS]
+            found = Counter(chain(*clusters.map(_time_lost, trials)))
+        else:
+            seeds = range(int(first), int(first) + int(count))
+            shares = [[s for s in seeds if s // 2 % _CLUSTERS == n] for n in range(_CLUSTERS)]
+            found = Counter(chain(*clusters.map(_trials, shares)))
     for (launcher, fault, verdict), number in sorted(found.items()):
         print(f"{launcher}, {fault}: {number} {verdict}")
     sys.exit(any(verdict.startswith("WRONG") for *_, verdict in found))

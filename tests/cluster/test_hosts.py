@@ -62,7 +62,7 @@ def test_a_study_on_three_hosts_ends_without_the_one_that_is_cut_off(hosts, root
     ids=lambda trial: f"{trial.launcher}-{trial.fault}-{trial.rank}",
 )
 def test_a_fault_needs_no_person(trial, hosts, root):
-    verdict, printed = judged(hosts, trial, root)
+    verdict, printed, _ = judged(hosts, trial, root)
     assert verdict in ("right, in one run", "right, after a requeue"), printed
 
 

@@ -94,7 +94,7 @@ class Stage:
     """A link on which the test plays the workers."""
 
     def __init__(self, *hosts):
-        self.hosts, self.given = list(hosts), []
+        self.hosts, self.given, self.interrupted = list(hosts), [], []
         self.crew = Crew(self, 10)
         wait_for(lambda: hasattr(self, "hear"))
         self.crew.submit(Order(0, "task", b"job"))
@@ -102,6 +102,9 @@ class Stage:
 
     def send(self, worker, _):
         self.given.append(worker)
+
+    def interrupt(self, worker):
+        self.interrupted.append(worker)
 
     def listen(self, hear):
         self.hear = hear
@@ -139,10 +142,13 @@ def test_copies_go_to_other_hosts_and_are_few():
     assert stage.states() == ["done"]
 
 
-def test_idle_workers_of_a_lost_host_get_no_task():
+def test_nothing_is_sent_to_a_lost_host():
     stage = Stage("a", "b", "b", "c")
     stage.let_pass(12, lost=[1, 2])
-    assert (stage.given, stage.crew.unheard()) == ([0, 3], ["b", "b"])
+    assert (stage.given, stage.crew.unheard()) == ([0, 3], {1: "b", 2: "b"})
+    stage.crew.interrupt()
+    stage.settle()
+    assert sorted(stage.interrupted) == [0, 3]
     stage.crew.close()
 
 
@@ -158,7 +164,7 @@ def test_a_pause_of_the_whole_job_makes_nobody_silent():
     stage = Stage("a", "b")
     stage.crew.tick(3600)
     stage.settle()
-    assert (stage.given, stage.crew.unheard()) == ([0], [])
+    assert (stage.given, stage.crew.unheard()) == ([0], {})
     with pytest.raises(queue.Empty):
         stage.crew.events.get_nowait()
     stage.crew.close()

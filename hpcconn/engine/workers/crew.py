@@ -40,8 +40,8 @@ class Link(Protocol):
 
     def send(self, worker: int, job: bytes) -> None: ...
 
-    def interrupt(self) -> None:
-        """Have all workers drop their calls."""
+    def interrupt(self, worker: int) -> None:
+        """Have it drop its call."""
 
     def listen(self, hear: Hear) -> float:
         """Pass on what has come. Returns the seconds after which to ask again."""
@@ -91,9 +91,13 @@ class Crew:
     def size(self) -> int:
         return len(self._workers)
 
-    def unheard(self) -> list[str]:
-        """The host of each worker that gives no sign of life."""
-        return [each.host for each in self._workers if self._clock - each.heard > self._silence]
+    def unheard(self) -> dict[int, str]:
+        """The hosts of the workers that give no sign of life, by worker.
+
+        Nothing is sent to those: MPI may crash on a connection that has timed out.
+        """
+        since = self._clock - self._silence
+        return {each.number: each.host for each in self._workers if each.heard < since}
 
     def submit(self, order: Order) -> None:
         order.n_copies = 1
@@ -210,4 +214,5 @@ class Crew:
 
     def _interrupt(self) -> None:
         self._is_interrupted = True
-        self.link.interrupt()
+        for worker in set(range(self.size)).difference(self.unheard()):
+            self.link.interrupt(worker)

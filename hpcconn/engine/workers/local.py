@@ -24,9 +24,8 @@ class LocalWorkers:
     def send(self, worker: int, job: bytes) -> None:
         self._processes[worker].start(job)
 
-    def interrupt(self) -> None:
-        for process in self._processes:
-            process.interrupt()
+    def interrupt(self, worker: int) -> None:
+        self._processes[worker].interrupt()
 
     def listen(self, hear: Hear) -> float:
         self._hear = hear

@@ -57,9 +57,8 @@ class Ranks:
     def send(self, worker: int, job: bytes) -> None:
         self._mail.send(self._ranks[worker], job)
 
-    def interrupt(self) -> None:
-        for rank in self._ranks:
-            self._mail.send(rank, "interrupt")
+    def interrupt(self, worker: int) -> None:
+        self._mail.send(self._ranks[worker], "interrupt")
 
     def listen(self, hear: Hear) -> float:
         for rank, message in self._mail.received():
@@ -67,20 +66,18 @@ class Ranks:
                 hear(self._worker_by_rank[rank], message)
         return _IDLE_PAUSE
 
-    def end(self, n_lost: int) -> list[str]:
-        """Tell the ranks to end, and return the hosts of those that do not."""
-        staying = dict(zip(self._ranks, self.hosts, strict=True))
-        for rank in staying:
-            self._mail.send(rank, "end")
+    def end(self, lost: dict[int, str]) -> list[str]:
+        """Tell the workers to end, but for the `lost`. Returns the hosts of those that stay."""
+        staying = {worker: host for worker, host in enumerate(self.hosts) if worker not in lost}
+        for worker in staying:
+            self._mail.send(self._ranks[worker], "end")
         deadline = time.monotonic() + _ENDING_SECONDS
-        while time.monotonic() < deadline:
+        while (staying or not (lost or self._mail.is_settled)) and time.monotonic() < deadline:
             for rank, message in self._mail.received():
                 if message == "end":
-                    del staying[rank]
-            if len(staying) <= n_lost and (staying or self._mail.is_settled):
-                break
+                    del staying[self._worker_by_rank[rank]]
             time.sleep(_IDLE_PAUSE)
-        return sorted(set(staying.values()))
+        return list((lost | staying).values())
 
 
 class Relay:
@@ -98,6 +95,7 @@ class Relay:
 
     def serve(self) -> None:
         """Until the coordinator says to end. Raises RunStopped if it falls silent."""
+        self._outbox.put(self._process.beat())  # which connects, while both sides are surely there
         threading.Thread(target=self._beat, daemon=True).start()
         try:
             with signals.every(_DIED_SECONDS, self._leave_a_dead_run):
