@@ -28,6 +28,7 @@ _CACHES = "dir_cache=no,auto_cache,attr_timeout=3,entry_timeout=3,negative_timeo
 _BOOT = f"""
 hostname "$1"
 mount -t tmpfs none /dev/shm
+[ "$1" = h0 ] || mount -t tmpfs none "$2/shared"  # or it would show through once sshfs ends
 mount --bind "$2/hosts" /etc/hosts
 mount --bind "$2/nsswitch.conf" /etc/nsswitch.conf
 socat TCP-LISTEN:{_SHELL_PORT},bind="$1",fork,reuseaddr EXEC:/bin/sh,nofork,stderr &
