@@ -137,7 +137,7 @@ def cleaned_room(room, like, bad_in_runs=()):
     settings = PreprocessingSettings(steps=())
     alignment = align_runs("a", {"1": like}, settings)
     recording = Run(path="room_raw.fif", run=EMPTY_ROOM)
-    return clean_empty_room(room.copy(), recording, settings, alignment, like, bad_in_runs)
+    return clean_empty_room(room.copy(), recording, settings, alignment, like, bad_in_runs).loaded()
 
 
 def test_an_empty_room_is_filtered_as_the_runs_were(whole):

@@ -15,6 +15,7 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.anatomy.heads.placeholders import meg_rows
 from hpcconn.config.preprocessing import (
     EpochsSettings,
     IcaSettings,
@@ -100,13 +101,13 @@ def clean_continuous(
     yield "info", header_bytes(info, **OTHER_TYPES)
     if mixing is not None:
         yield "mixing", mixing
-    yield "n_times", int(signals.n_times)
+    yield "n_times", signals.data.shape[1]
     yield "bad_channels", run.bad_channels
     yield "bad_segments", run.bad_segments
     yield "movement", run.movement
     step = _BLOCK_VALUES // len(rows)
-    for block, start in enumerate(range(0, signals.n_times, step)):
-        yield f"data{block}", signals.get_data(rows, start, start + step).astype(np.float32)
+    for block, start in enumerate(range(0, signals.data.shape[1], step)):
+        yield f"data{block}", signals.data[rows, start : start + step].astype(np.float32)
 
 
 def list_segments(
@@ -204,19 +205,21 @@ def measure_noise(
     """
     like = read_header_bytes(cleaning["info"])
     bad = [name for run in runs for name in run["bad_channels"]]
-    raw = clean_empty_room(
+    room = clean_empty_room(
         open_run(recording), recording, settings, Alignment(**alignment), like, bad
     )
-    names = meg_names(raw.info)
-    total, count, step = np.zeros((len(names),) * 2), 0, round(10 * raw.info["sfreq"])
-    for start in range(0, raw.n_times, step):
-        piece = raw.get_data(names, start, start + step, "omit", verbose="error")
+    info, unmarked = room.info, room.unmarked()
+    names, rows = meg_names(info), meg_rows(info)
+    total, count, step = np.zeros((len(names),) * 2), 0, round(10 * info["sfreq"])
+    for start in range(0, len(unmarked), step):
+        span = slice(start, start + step)
+        piece = room.data[rows, span].compress(unmarked[span], axis=1)
         if piece.size:
             piece -= piece.mean(axis=1, keepdims=True)
             total, count = total + piece @ piece.T, count + piece.shape[1] - 1
     items = {"covariance": total / max(count, 1), "channels": names}
-    if set(raw.info["bads"]) & set(names) or any(each["active"] for each in raw.info["projs"]):
-        items["info"] = header_bytes(raw.info)
+    if set(info["bads"]) & set(names) or any(each["active"] for each in info["projs"]):
+        items["info"] = header_bytes(info)
     return items
 
 

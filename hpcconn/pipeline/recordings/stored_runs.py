@@ -11,16 +11,32 @@ import numpy as np
 
 from hpcconn.recordings.cleaning.runs import Mixer, RunData, trial_matrix, used_columns
 from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.recordings.spool import RowIndex
 from hpcconn.store.arrays import Arrays
 
 
+class StoredRows:
+    """The `Rows` of a stored run. Its blocks are spans of time, so they are best read in order."""
+
+    def __init__(self, continuous: Arrays) -> None:
+        # A trial may start in the block before that in which the last ended.
+        self._block = lru_cache(maxsize=3)(lambda number: continuous[f"data{number}"])
+        n_rows, self._width = self._block(0).shape
+        self.shape = (n_rows, continuous["n_times"])
+
+    def __getitem__(self, key: tuple[RowIndex, slice], /) -> np.ndarray:
+        rows, (start, stop, _) = key[0], key[1].indices(self.shape[1])
+        pieces = [
+            self._block(edge // self._width)[rows, max(0, start - edge) : stop - edge]
+            for edge in range(start - start % self._width, stop, self._width)
+        ]
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
+
 def load_run(continuous: Arrays, segments: Arrays) -> RunData:
-    first = continuous["data0"]
-    data, width = np.empty((len(first), continuous["n_times"]), np.float32), first.shape[1]
-    for number, start in enumerate(range(0, data.shape[1], width)):
-        data[:, start : start + width] = continuous[f"data{number}"] if number else first
+    info, data = read_header_bytes(continuous["info"]), StoredRows(continuous)
     spans = [span for of_cause in segments["spans"].values() for span in of_cause]
-    return RunData(read_header_bytes(continuous["info"]), data, spans, continuous.get("mixing"))
+    return RunData(info, data, spans, continuous.get("mixing"))
 
 
 class TrialReader:
@@ -40,17 +56,13 @@ class TrialReader:
     ) -> None:
         self._places, self._length = np.reshape(places, (-1, 2)), length
 
-        @lru_cache(maxsize=3)  # a trial may start in the block before that in which the last ended
-        def block(run: int, number: int) -> np.ndarray:
-            return runs[run][f"data{number}"]
-
         @lru_cache(maxsize=1)
-        def layout(run: int) -> tuple[np.ndarray, int]:
+        def layout(run: int) -> tuple[np.ndarray, StoredRows]:
             run_info = read_header_bytes(runs[run]["info"])
             matrix = trial_matrix(run_info, runs[run].get("mixing"), info, cleaning["matrix"])
-            return matrix, block(run, 0).shape[1]
+            return matrix, StoredRows(runs[run])
 
-        self._block, self._layout, self._repair = block, layout, repair
+        self._layout, self._repair = layout, repair
 
     def __call__(self, indices: np.ndarray, picks: np.ndarray) -> np.ndarray:
         data = np.empty((len(indices), len(picks), self._length))
@@ -77,9 +89,4 @@ class TrialReader:
 
     def _rows(self, index: int) -> np.ndarray:
         run, start = self._places[index].tolist()
-        stop, width = start + self._length, self._layout(run)[1]
-        pieces = [
-            self._block(run, edge // width)[:, max(0, start - edge) : stop - edge]
-            for edge in range(start - start % width, stop, width)
-        ]
-        return self._repair(index, pieces[0] if len(pieces) == 1 else np.hstack(pieces))
+        return self._repair(index, self._layout(run)[1][:, start : start + self._length])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import mne
 import numpy as np
@@ -19,6 +19,7 @@ _NEIGHBOURS = 12
 BAD_SHARE = 0.3  # of the windows
 _WELL_PREDICTED = 0.8
 _GAIN_FAULT = 10.0
+_SECONDS_AT_ONCE = 10
 
 
 def find_bad_channels(
@@ -105,11 +106,22 @@ def _judge(
     return {"flat": flat, "noisy": noisy & ~flat, "uncorrelated": uncorrelated & ~noisy & ~flat}
 
 
-def find_bad_segments(data: np.ndarray, sfreq: float, max_ratio: float) -> list[Span]:
-    """The seconds of (channel, time) data in which most channels are far larger than usual."""
-    length = round(sfreq)
-    edges = np.linspace(0, data.shape[1], max(1, data.shape[1] // length) + 1).astype(int)
-    sizes = np.array([piece.std(axis=1) for piece in np.split(data, edges[1:-1], axis=1)])
+def find_bad_segments(
+    read: Callable[[slice], np.ndarray], n_times: int, sfreq: float, max_ratio: float
+) -> list[Span]:
+    """The seconds in which most channels are far larger than usual.
+
+    `read` gives the (channel, time) data of a span of samples.
+    """
+    edges = np.linspace(0, n_times, max(1, n_times // round(sfreq)) + 1).astype(int)
+    starts = range(0, len(edges) - 1, _SECONDS_AT_ONCE)
+    sizes = np.array(
+        [
+            second.std(axis=1)
+            for some in (edges[start : start + _SECONDS_AT_ONCE + 1] for start in starts)
+            for second in np.split(read(slice(some[0], some[-1])), some[1:-1] - some[0], axis=1)
+        ]
+    )
     usual = np.median(sizes, axis=0)
     bad = np.mean(sizes > max_ratio * usual, axis=1) > 0.5
     return [(edges[at] / sfreq, (edges[at + 1] - 1) / sfreq) for at in np.flatnonzero(bad)]

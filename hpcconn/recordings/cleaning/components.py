@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import mne
@@ -16,10 +16,12 @@ from hpcconn.recordings.cleaning.runs import RunData, channel_matrix, used_colum
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.sensors.projectors import projector
+from hpcconn.recordings.spool import Spool, row_groups, time_blocks
 
 LOWEST_RATE = 120.0  # Hz
 _WINDOW = 2.0  # s
 _SHOWN_WINDOWS = 5
+_WINDOWS_AT_ONCE = 64
 _SLOW_SHARE = 0.6  # of an eye component's power up to 15 Hz, which lies below 5 Hz
 _LEAST_EYE = 1e-5  # V, root mean square: under a degree of gaze
 _MUSCLE_BANDS = ((20, 26), (26, 32), (32, 38))  # Hz
@@ -47,41 +49,60 @@ def describe(
     names = sensor_names(info, good=True)
     factor = max(1, int(info["sfreq"] // LOWEST_RATE))
     sfreq, weights = info["sfreq"] / factor, unmixing @ projector(info, names)
-    windows = np.array([w for load in runs for w in _windows(load(), names, weights, factor)])
-    windows /= np.sqrt(windows.var(axis=2).mean(axis=0))[:, None]
-    frequencies, spectra = scipy.signal.periodogram(windows, sfreq, "hann", detrend="linear")
+    length = round(_WINDOW * sfreq)
+    places = [at for load in runs for at in _windows(load(), names, weights, factor, length)]
+    batches = [slice(at, at + _WINDOWS_AT_ONCE) for at in range(0, len(places), _WINDOWS_AT_ONCE)]
+
+    def read(span: slice, rows: int | slice = slice(None)) -> np.ndarray:
+        """(window, component, time)"""
+        return np.array([sources[rows, start : start + length] for sources, start in places[span]])
+
+    scales = np.sqrt(np.vstack([read(span).var(axis=2) for span in batches]).mean(axis=0))[:, None]
+    total, variances = np.float32(0), []
+    for span in batches:
+        windows = read(span) / scales
+        frequencies, each = scipy.signal.periodogram(windows, sfreq, "hann", detrend="linear")
+        total = sum(each, total)
+        variances.append(windows.var(axis=2))
     passed = (frequencies >= 1) & (frequencies <= min(info["lowpass"], 0.4 * sfreq))
-    frequencies, spectra = frequencies[passed], spectra.mean(axis=0)[:, passed]
+    frequencies, spectra = frequencies[passed], (total / len(places))[:, passed]
+    shown = [read(span, row) / scales[row] for row, span in enumerate(_shown(np.vstack(variances)))]
+    excerpts = scipy.signal.detrend(np.reshape(shown, (len(shown), -1)))
     eye_field = muscle = np.full(len(unmixing), np.nan)
     if electrodes := eeg_names(info, good=True):
         maps = mixing[[names.index(name) for name in electrodes]]
         positions = electrode_positions(info, electrodes)
         eye_field = eye_field_scores(maps, positions, frequencies, spectra)
         muscle = muscle_scores(maps, positions, frequencies, spectra)
-    return Description(frequencies, spectra, _excerpts(windows), sfreq, eye_field, muscle)
+    return Description(frequencies, spectra, excerpts, sfreq, eye_field, muscle)
 
 
 def _windows(
-    run: RunData, names: list[str], weights: np.ndarray, factor: int
-) -> Iterator[np.ndarray]:
-    """Successive (component, time) windows outside the bad segments, at a lower rate."""
+    run: RunData, names: list[str], weights: np.ndarray, factor: int, length: int
+) -> list[tuple[Spool, int]]:
+    """The run's components at a lower rate, with the start of each window outside bad segments."""
     matrix, used = used_columns(weights @ channel_matrix(run.info, run.mixing, names))
-    sources = decimated(matrix.astype(np.float32) @ run.data[used], factor).astype(np.float32)
+    matrix, n_times = matrix.astype(np.float32), run.data.shape[1]
+    whole = Spool(len(matrix), n_times, np.float32)
+    whole.fill(matrix @ block for block in time_blocks(run.data, used))
+    sources = Spool(len(matrix), -(-n_times // factor), np.float32)
+    for group in row_groups(range(len(matrix)), n_times):
+        sources[group, :] = decimated(whole[group, :], factor)
     sfreq = run.info["sfreq"] / factor
-    length = round(_WINDOW * sfreq)
     starts = np.arange(0, sources.shape[1] - length + 1, length)
     is_bad = overlaps(starts / sfreq, (starts + length) / sfreq, run.bad_segments)
-    for start in starts if is_bad.all() else starts[~is_bad]:
-        yield sources[:, start : start + length]
+    return [(sources, start) for start in (starts if is_bad.all() else starts[~is_bad]).tolist()]
 
 
-def _excerpts(windows: np.ndarray) -> np.ndarray:
-    """The largest stretch may be a one-off, so each component shows that at its upper quartile."""
-    count = min(_SHOWN_WINDOWS, len(windows))
-    sizes = np.lib.stride_tricks.sliding_window_view(windows.var(axis=2), count, axis=0).sum(axis=2)
+def _shown(variances: np.ndarray) -> list[slice]:
+    """The windows that each component shows, from their (window, component) `variances`.
+
+    The largest stretch may be a one-off, so that at the upper quartile is taken.
+    """
+    count = min(_SHOWN_WINDOWS, len(variances))
+    sizes = np.lib.stride_tricks.sliding_window_view(variances, count, axis=0).sum(axis=2)
     starts = sizes.argsort(axis=0, kind="stable")[3 * (len(sizes) - 1) // 4]
-    shown = np.array([windows[at : at + count, index].ravel() for index, at in enumerate(starts)])
-    return scipy.signal.detrend(shown)
+    return [slice(start, start + count) for start in starts]
 
 
 def eye_field_scores(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import mne
 import numpy as np
@@ -20,18 +20,22 @@ from hpcconn.recordings.cleaning.filtering import band_pass, has_breaks, resampl
 from hpcconn.recordings.cleaning.maxwell import maxwell_filter, maxwell_moments, sss_rank
 from hpcconn.recordings.cleaning.pooling import Alignment
 from hpcconn.recordings.cleaning.runs import Mixer, channel_matrix
+from hpcconn.recordings.cleaning.signals import Signals
 from hpcconn.recordings.datasets.overrides import Override, select
 from hpcconn.recordings.events.events import Span, annotated_spans
 from hpcconn.recordings.raw import EMPTY_ROOM, Run, find_channel, kept_channels, sensor_names
 from hpcconn.recordings.samples import sample_blocks
 from hpcconn.recordings.sensors.electrodes import eeg_names
+from hpcconn.recordings.spool import spans, time_blocks
+
+_COMPENSATED_AT_ONCE = 10_000  # samples, as in MNE
 
 
 @dataclass
 class CleanRun:
     """A run after the steps, and what they found."""
 
-    signals: mne.io.BaseRaw | moments.Moments
+    signals: Signals | moments.Moments
     bad_channels: dict[str, str]  # name -> cause, rebuilt ones included
     bridges: list[list[str]] = field(default_factory=list)  # groups of good electrodes
     bad_segments: dict[str, list[Span]] = field(default_factory=dict)  # by cause
@@ -39,12 +43,16 @@ class CleanRun:
 
     @cached_property
     def raw(self) -> mne.io.BaseRaw:
+        """All channels, in memory."""
+        return self.sensors().loaded()
+
+    def sensors(self) -> Signals:
         return self.signals.sensors() if isinstance(self.signals, moments.Moments) else self.signals
 
-    def rows(self) -> tuple[mne.Info, np.ndarray | None, mne.io.BaseRaw]:
-        """The header and mixing of `RunData`, and a recording whose kept channels are its rows."""
+    def rows(self) -> tuple[mne.Info, np.ndarray | None, Signals]:
+        """The header and mixing of `RunData`, and signals whose kept channels are its rows."""
         if isinstance(self.signals, moments.Moments):
-            return self.signals.header(), self.signals.mixing, self.signals.raw
+            return self.signals.header(), self.signals.mixing, self.signals.rows
         return self.signals.info, None, self.signals
 
 
@@ -70,40 +78,36 @@ def clean_run(
     """
     steps = settings.steps
     marked = annotated_spans(raw)
-    run = CleanRun(raw, *_mark_bad_channels(raw, settings, overrides, recording, marked))
+    bad_channels, bridges = _mark_bad_channels(raw, settings, overrides, recording, marked)
 
     positions = None
     if recording.head_positions:
         positions = head.read_head_positions(recording.head_positions, raw)
     elif alignment.maxwell and settings.maxwell.movement and recording.run != EMPTY_ROOM:
         positions = head.fit_head_positions(raw)
-    run.movement = head.movement(raw, positions)
+    movement = head.movement(raw, positions)
 
     raw.pick(kept_channels(raw.info))
     flat = {"flat": find_flat_spans(raw)} if eeg_names(raw.info, good=True) else {}
     positions = positions if settings.maxwell.movement else None
-    run.signals = _load(raw, recording, settings, alignment, positions)
-    raw = run.rows()[2]
-    gaps = _channels_with_gaps(raw)
-    _refuse_gaps_in(raw, gaps, recording)
-    for index in gaps:
-        raw[index] = 0.0
+    loaded = _load(raw, recording, settings, alignment, positions)
+    run = CleanRun(loaded, bad_channels, bridges, {"marked": marked, **flat}, movement)
+    signals = run.rows()[2]
+    gaps = _channels_with_gaps(signals.info, time_blocks(signals.data))
+    _refuse_gaps_in(signals.info, gaps, recording)
+    signals.data[gaps, :] = 0.0
     if alignment.compensation is not None:
-        raw.apply_gradient_compensation(alignment.compensation, verbose="error")
-    if good := eeg_names(raw.info, good=True):
-        # Only for now, so that the reference leaves no trace in the rounding to single precision.
-        mean = raw.get_data(good).mean(axis=0)
-        raw.apply_function(lambda channel: channel - mean, eeg_names(raw.info), verbose="error")
-    _filter(raw, settings)
+        _compensate(signals, alignment.compensation)
+    # Only for now, so that the reference leaves no trace in the rounding to single precision.
+    _subtract_average_electrode(signals)
+    _filter(signals, settings)
     if alignment.regression:
-        _regress_references(raw)
-    if "resample" in steps and settings.sfreq and settings.sfreq != raw.info["sfreq"]:
-        resample(raw, settings.sfreq)
-    run.bad_segments = {"marked": marked, **flat}
+        _regress_references(signals)
+    if "resample" in steps and settings.sfreq and settings.sfreq != signals.info["sfreq"]:
+        signals.apply(partial(resample, sfreq=settings.sfreq), np.arange(signals.info["nchan"]))
+        signals.info = signals.stub().resample(settings.sfreq, verbose="error").info
     if "bad_segments" in steps:
-        run.bad_segments["detected"] = find_bad_segments(
-            _good_sensors(run), raw.info["sfreq"], settings.max_segment_ratio
-        )
+        run.bad_segments["detected"] = _detect_segments(run, settings.max_segment_ratio)
     return run
 
 
@@ -113,7 +117,7 @@ def _load(
     settings: PreprocessingSettings,
     alignment: Alignment,
     positions: np.ndarray | None,
-) -> mne.io.BaseRaw | moments.Moments:
+) -> Signals | moments.Moments:
     """The samples after the maxwell step, in as few rows as hold them whole."""
     # Later steps mix reference channels into the sensors.
     has_references = "ref_meg" in raw.get_channel_types() or bool(raw.info["comps"])
@@ -122,25 +126,24 @@ def _load(
         varies = settings.maxwell.st_duration or positions is not None or has_breaks(raw)
         if not varies and not has_references:
             found = maxwell_moments(raw, *how)
-            if not np.isfinite(found.raw.get_data(0)).all():
-                _refuse_gaps_in(raw, _channels_with_gaps(raw), recording)
+            if not np.isfinite(found.rows.data[0, :]).all():
+                _refuse_gaps_in(raw.info, _gaps_in_file(raw), recording)
             return found
         raw = maxwell_filter(raw, *how, positions)
     rank = sss_rank(raw.info)
     if rank and (alignment.maxwell or "filter" in settings.steps) and not has_references:
-        return moments.from_sensors(raw, rank) or raw.load_data(verbose="error")
-    return raw.load_data(verbose="error")
+        return moments.from_sensors(raw, rank) or Signals.read(raw)
+    return Signals.read(raw)
 
 
-def _good_sensors(run: CleanRun) -> np.ndarray:
-    """(sensor, time) data, without a second copy in double precision."""
+def _detect_segments(run: CleanRun, max_ratio: float) -> list[Span]:
     info, mixing, rows = run.rows()
-    names = sensor_names(info, good=True)
-    mixer = Mixer(channel_matrix(info, mixing, names))
-    data = np.empty((len(names), rows.n_times), np.float32)
-    for block, piece in sample_blocks(rows):
-        data[:, block] = mixer(piece)
-    return data
+    mixer = Mixer(channel_matrix(info, mixing, sensor_names(info, good=True)))
+
+    def good_sensors(span: slice) -> np.ndarray:
+        return mixer(rows.data[:, span]).astype(np.float32)
+
+    return find_bad_segments(good_sensors, rows.data.shape[1], info["sfreq"], max_ratio)
 
 
 def mark_overrides(info: mne.Info, overrides: Sequence[Override], run: str) -> None:
@@ -183,16 +186,20 @@ def _mark_bad_channels(
     return bad, bridges
 
 
-def _channels_with_gaps(raw: mne.io.BaseRaw) -> np.ndarray:
+def _channels_with_gaps(info: mne.Info, blocks: Iterable[np.ndarray]) -> np.ndarray:
     """The indices of the filtered channels that have NaN or infinite samples."""
     with np.errstate(invalid="ignore"):
-        sums = np.sum([data.sum(axis=1) for _, data in sample_blocks(raw)], axis=0)
-    return np.intersect1d(np.flatnonzero(~np.isfinite(sums)), _filtered_channels(raw.info))
+        sums = sum(block.sum(axis=1) for block in blocks)
+    return np.intersect1d(np.flatnonzero(~np.isfinite(sums)), _filtered_channels(info))
 
 
-def _refuse_gaps_in(raw: mne.io.BaseRaw, gaps: np.ndarray, recording: Run) -> None:
-    for name in (raw.ch_names[index] for index in gaps):
-        if name not in raw.info["bads"]:
+def _gaps_in_file(raw: mne.io.BaseRaw) -> np.ndarray:
+    return _channels_with_gaps(raw.info, (block for _, block in sample_blocks(raw)))
+
+
+def _refuse_gaps_in(info: mne.Info, gaps: np.ndarray, recording: Run) -> None:
+    for name in (info["ch_names"][index] for index in gaps):
+        if name not in info["bads"]:
             raise InputError(
                 f"{recording.path}: {name} has samples that are not numbers (NaN or infinite). "
                 "Mark the channel as bad, in the recording or in preprocessing.overrides."
@@ -206,11 +213,11 @@ def check_samples(
     overrides: Sequence[Override] = (),
 ) -> None:
     """Refuse NaN or infinite samples in a channel that `clean_run` would take for good."""
-    if raw.orig_format in ("short", "int") or not len(gaps := _channels_with_gaps(raw)):
+    if raw.orig_format in ("short", "int") or not len(gaps := _gaps_in_file(raw)):
         return
     raw = raw.copy()
     _mark_bad_channels(raw, settings, overrides, recording, annotated_spans(raw))
-    _refuse_gaps_in(raw, gaps, recording)
+    _refuse_gaps_in(raw.info, gaps, recording)
 
 
 def notch_frequencies(info: mne.Info, settings: PreprocessingSettings) -> list[float]:
@@ -228,30 +235,48 @@ def _filtered_channels(info: mne.Info) -> np.ndarray:
     return mne.pick_types(info, meg=True, ref_meg=True, eeg=eeg, eog=True, ecg=True, exclude=())
 
 
-def _filter(raw: mne.io.BaseRaw, settings: PreprocessingSettings) -> None:
-    picks = _filtered_channels(raw.info)
-    if "notch" in settings.steps and (frequencies := notch_frequencies(raw.info, settings)):
-        # MNE copies the channels that it filters, so it gets a few at a time.
-        for group in np.array_split(picks, max(1, len(picks) // 32)):
-            raw.notch_filter(frequencies, group, verbose="error")
+def _compensate(signals: Signals, grade: int) -> None:
+    """`apply_gradient_compensation`, by the matrix that it gives for unit input."""
+    if signals.info.compensation_grade == grade:
+        return
+    unit = mne.io.RawArray(np.eye(signals.info["nchan"]), signals.info, verbose="error")
+    matrix = unit.apply_gradient_compensation(grade, verbose="error").get_data()
+    signals.info = unit.info
+    for start in range(0, signals.data.shape[1], _COMPENSATED_AT_ONCE):
+        span = slice(start, start + _COMPENSATED_AT_ONCE)
+        signals.data[:, span] = matrix @ signals.data[:, span]
+
+
+def _subtract_average_electrode(signals: Signals) -> None:
+    names = eeg_names(signals.info)
+    rows = np.flatnonzero(np.isin(signals.info["ch_names"], names))
+    is_good = np.isin(names, eeg_names(signals.info, good=True))
+    for span in spans(signals.data) if is_good.any() else ():
+        block = signals.data[rows, span]
+        block -= block[is_good].mean(axis=0)
+        signals.data[rows, span] = block
+
+
+def _filter(signals: Signals, settings: PreprocessingSettings) -> None:
+    picks, info = _filtered_channels(signals.info), signals.info
+    if "notch" in settings.steps and (frequencies := notch_frequencies(info, settings)):
+        signals.apply(lambda raw: raw.notch_filter(frequencies, "all", verbose="error"), picks)
     if "filter" in settings.steps:
         low, high = settings.band[0] or None, settings.band[1]
-        band_pass(raw, picks, low, high)
-        # MNE notes the band in the header only when it filters all channels at once.
-        stub = mne.io.RawArray(np.zeros((raw.info["nchan"], 2)), raw.info, verbose="error")
-        raw.info = stub.filter(low, high, verbose="error").info
+        signals.apply(lambda raw: band_pass(raw, np.arange(raw.info["nchan"]), low, high), picks)
+        signals.info = signals.stub().filter(low, high, verbose="error").info
 
 
-def _regress_references(raw: mne.io.BaseRaw) -> None:
+def _regress_references(signals: Signals) -> None:
     """Subtract what the reference sensors of a KIT or 4D system predict, in place."""
-    references = mne.pick_types(raw.info, ref_meg=True, exclude="bads")
+    references = mne.pick_types(signals.info, ref_meg=True, exclude="bads")
     if not len(references):
         return
-    noise = raw.get_data(references)
+    noise = signals.data[references, :]
     noise -= noise.mean(axis=1, keepdims=True)
     sizes = np.linalg.norm(noise, axis=1, keepdims=True)
     noise /= np.where(sizes > 0, sizes, 1)
     inverse = np.linalg.pinv(noise @ noise.T, rcond=1e-10, hermitian=True)
-    for index in meg_rows(raw.info):
-        channel = raw[index][0][0]
-        raw[index] = channel - (inverse @ (noise @ channel)) @ noise
+    for index in meg_rows(signals.info):
+        channel = signals.data[index, :]
+        signals.data[index, :] = channel - (inverse @ (noise @ channel)) @ noise

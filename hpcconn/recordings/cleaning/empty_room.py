@@ -8,12 +8,14 @@ from dataclasses import replace
 import mne
 import numpy as np
 
+from hpcconn.anatomy.heads.placeholders import meg_rows
 from hpcconn.config.base import Interval
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.cleaning.continuous import check_samples, clean_run
 from hpcconn.recordings.cleaning.maxwell import check_machine_files, sss_rank, why_no_maxwell
 from hpcconn.recordings.cleaning.pooling import Alignment
+from hpcconn.recordings.cleaning.signals import Signals
 from hpcconn.recordings.noise import adapted_header
 from hpcconn.recordings.raw import Run, find_channel, meg_names, open_run
 from hpcconn.recordings.sensors.helmets import helmet, other_sensors
@@ -30,7 +32,7 @@ def clean_empty_room(
     alignment: Alignment,
     like: mne.Info,
     bad_in_runs: Iterable[str] = (),
-) -> mne.io.BaseRaw:
+) -> Signals:
     """Treat an empty room as the runs that `like` describes were, whoever filtered them."""
     maxwell = bool(sss_rank(like)) and not why_no_maxwell(raw.info)
     origin = alignment.origin if alignment.maxwell else _earlier_origin(like, alignment.origin)
@@ -41,12 +43,13 @@ def clean_empty_room(
     if maxwell:  # which would spread a faulty channel over all the others
         raw.info["bads"] += channels_among(meg_names(raw.info, good=True), bad_in_runs)
     run = clean_run(raw, recording, settings, alignment)
-    raw = run.raw
+    room = run.sensors()
     # With no brain under it, a sound sensor need not resemble its neighbours.
-    raw.info["bads"] = [n for n in raw.info["bads"] if run.bad_channels.get(n) != "uncorrelated"]
-    if any(edges := _narrower(_passband(like), _passband(raw.info))):
-        raw.filter(*edges, meg_names(raw.info), verbose="error")
-    return raw
+    room.info["bads"] = [n for n in room.info["bads"] if run.bad_channels.get(n) != "uncorrelated"]
+    if any(edges := _narrower(_passband(like), _passband(room.info))):
+        room.apply(lambda raw: raw.filter(*edges, "all", verbose="error"), meg_rows(room.info))
+        room.info = room.stub().filter(*edges, meg_names(room.info), verbose="error").info
+    return room
 
 
 def _earlier_origin(info: mne.Info, otherwise: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hpcconn.recordings.formats import cuts
 
 _BREAKS = ("edge", "bad_acq_skip")
-_CHANNELS_AT_ONCE = 32
 _OUTPUTS_AT_ONCE = 32
 
 
@@ -27,10 +26,8 @@ def band_pass(raw: mne.io.BaseRaw, picks: np.ndarray, low: float | None, high: f
     taps = mne.filter.create_filter(None, raw.info["sfreq"], low, high, verbose="error")
     if raw.n_times > len(taps) and not has_breaks(raw):
         raw.apply_function(_Convolution(taps), picks, verbose="error")
-        return
-    # MNE copies the channels that it filters, so it gets a few at a time.
-    for group in np.array_split(picks, max(1, len(picks) // _CHANNELS_AT_ONCE)):
-        raw.filter(low, high, group, verbose="error")
+    else:
+        raw.filter(low, high, picks, verbose="error")
 
 
 def resample(raw: mne.io.BaseRaw, sfreq: float) -> None:

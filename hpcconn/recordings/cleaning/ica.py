@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import mne
 import numpy as np
@@ -21,6 +22,7 @@ from hpcconn.recordings.datasets.overrides import Override, select
 from hpcconn.recordings.raw import meg_names, sensor_names
 from hpcconn.recordings.sensors.electrodes import eeg_names, electrode_positions
 from hpcconn.recordings.sensors.projectors import projector as projector_of
+from hpcconn.recordings.spool import Spool, row_groups, spans, time_blocks
 
 SHORTEST = 20.0  # s of good data; with less, chance decides what looks like an artifact
 _MOST_SAMPLES = 60_000
@@ -49,7 +51,7 @@ class _Reduced:
     """A run at a low rate, above 1 Hz. Its good sensors are `matrix @ rows`."""
 
     matrix: np.ndarray  # (channel, row)
-    rows: np.ndarray  # (row, time), float32
+    rows: Spool  # (row, time), float32
     guides: mne.io.BaseRaw  # a sensor, the eye and heart channels, and the bad spans
     eyes: np.ndarray  # (channel, time): the eye channels, or else the forehead's electrodes
     usable: np.ndarray  # (time,), outside the bad spans
@@ -71,7 +73,7 @@ def decompose(
         usable = np.flatnonzero(run.usable)
         seconds += len(usable) / run.guides.info["sfreq"]
         stride = max(1, -(-len(usable) * len(runs) // _MOST_SAMPLES))
-        pieces.append(run.matrix @ run.rows[:, usable[::stride]])
+        pieces.append(run.matrix @ _columns(run.rows, usable[::stride]))
     if seconds < SHORTEST:
         return None
     training = np.hstack(pieces)
@@ -81,11 +83,25 @@ def decompose(
 
     heart, eye, has_meg = [], [], bool(meg_names(info, good=True))
     for run in reduced:
-        sources = (unmixing @ run.matrix) @ run.rows - unmixing @ mean
+        weights, offsets = unmixing @ run.matrix, unmixing @ mean
+        sources = Spool(len(unmixing), run.rows.shape[1])
+        sources.fill(weights @ block - offsets for block in time_blocks(run.rows))
         heart.append(_heart_scores(sources, run, has_meg))
         eye.append(_eye_scores(sources, run, has_meg))
     eye_scores = _mean(eye, len(unmixing)) * _may_be_eyes(mixing, info)
     return Decomposition(mixing, unmixing, _mean(heart, len(unmixing)), eye_scores)
+
+
+def _columns(data: Spool, samples: np.ndarray) -> np.ndarray:
+    """(row, sample) at these rising `samples`."""
+    parts = spans(data)
+    inside = np.split(samples, np.searchsorted(samples, [span.start for span in parts[1:]]))
+    return np.hstack([data[:, s][:, at - s.start] for s, at in zip(parts, inside, strict=True)])
+
+
+def _in_groups(data: Spool) -> Iterator[np.ndarray]:
+    """(row, time), of a few whole rows each."""
+    return (data[group, :] for group in row_groups(range(data.shape[0]), data.shape[1]))
 
 
 def _may_be_eyes(mixing: np.ndarray, info: mne.Info) -> np.ndarray:
@@ -140,32 +156,41 @@ def _reduce(run: RunData, names: list[str], projector: np.ndarray, forehead: lis
     guide_matrix = channel_matrix(
         run.info, run.mixing, [run.info["ch_names"][pick] for pick in picks]
     )
-    row_of = dict(zip(picks, guide_matrix.argmax(axis=1), strict=True))
-    row_of = {pick: row for pick, row in row_of.items() if np.ptp(run.data[row]) > 0}
     factor = max(1, int(run.info["sfreq"] // LOWEST_RATE))
     sfreq = run.info["sfreq"] / factor
-    data = decimated((run.data[row] for row in [*used, *row_of.values()]), factor)
     low = 1.0 if run.info["highpass"] < 1 else None
     high = 40.0 if min(run.info["lowpass"], 0.45 * sfreq) > 45 else None
-    if low or high:
-        data = mne.filter.filter_data(data, sfreq, low, high, copy=False, verbose="error")
-    rows, types = data[: len(used)], run.info.get_channel_types()
+
+    def lowered(signals: np.ndarray) -> np.ndarray:
+        data = decimated(signals, factor)
+        if low or high:
+            data = mne.filter.filter_data(data, sfreq, low, high, copy=False, verbose="error")
+        return data
+
+    wanted, n_times = np.r_[used, guide_matrix.argmax(axis=1)], run.data.shape[1]
+    whole = Spool(len(wanted), n_times, np.float32).fill(time_blocks(run.data, wanted))
+    row_of = {pick: row for row, pick in enumerate(picks, len(used)) if np.ptp(whole[row, :]) > 0}
+    types = run.info.get_channel_types()
     header = mne.create_info(1 + len(row_of), sfreq, ["mag", *(types[pick] for pick in row_of)])
-    guides = mne.io.RawArray(np.vstack([rows[:1], data[len(used) :]]), header, verbose="error")
+    guides = mne.io.RawArray(lowered(whole[[0, *row_of.values()], :]), header, verbose="error")
+    rows = Spool(len(used), guides.n_times, np.float32)
+    unrounded = Spool(*rows.shape)
+    for group in row_groups(range(len(used)), n_times):
+        rows[group, :] = unrounded[group, :] = lowered(whole[group, :])
     if "eog" in guides:
         eyes = guides.get_data("eog")
     else:
-        eyes = matrix[[names.index(name) for name in forehead]] @ rows
-    rows = rows.astype(np.float32)
-    bursts = find_bad_segments(matrix @ rows, sfreq, _BURST_RATIO)
+        weights = matrix[[names.index(name) for name in forehead]]
+        eyes = np.hstack([weights @ block for block in time_blocks(unrounded)])
+    bursts = find_bad_segments(lambda at: matrix @ rows[:, at], guides.n_times, sfreq, _BURST_RATIO)
     # A blink can be large on most sensors, and is what the components should learn.
     typical = np.median(np.abs(eyes), axis=1, keepdims=True)
     eyes_moved = np.asarray((np.abs(eyes) > 7 * typical).any(axis=0))
     bursts = [(a, b) for a, b in bursts if not eyes_moved[int(a * sfreq) : int(b * sfreq)].any()]
     # The filters ring at both ends, in all channels at once.
     ends = [(0, _RINGING), (guides.times[-1] - _RINGING, guides.times[-1] + 1)]
-    spans = np.reshape([*run.bad_segments, *bursts, *ends], (-1, 2))
-    marks = mne.Annotations(spans[:, 0], spans[:, 1] - spans[:, 0], "BAD")
+    bad = np.reshape([*run.bad_segments, *bursts, *ends], (-1, 2))
+    marks = mne.Annotations(bad[:, 0], bad[:, 1] - bad[:, 0], "BAD")
     guides.set_annotations(marks, emit_warning=False, verbose="error")
     usable = np.isfinite(guides.get_data([0], reject_by_annotation="NaN", verbose="error")[0])
     return _Reduced(matrix, rows, guides, eyes, usable)
@@ -178,24 +203,30 @@ def _forehead(info: mne.Info) -> list[str]:
     return [names[index] for index in np.argsort(distances)[:2] if distances[index] < 0.075]
 
 
-def _eye_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray | None:
-    sfreq, count = run.guides.info["sfreq"], len(sources)
+def _eye_scores(sources: Spool, run: _Reduced, has_meg: bool) -> np.ndarray | None:
+    sfreq = run.guides.info["sfreq"]
     seconds = run.usable.sum() / sfreq
     if not len(run.eyes) or seconds < 1:
         return None
-    both = mne.filter.filter_data(np.vstack([sources, run.eyes]), sfreq, 1, 10, verbose="error")
-    both = both[:, run.usable]
-    scores = np.abs(np.corrcoef(both)[:count, count:]).max(axis=1)
-    if "eog" not in run.guides:  # the forehead has the brain's rhythms too, but in no spikes
-        scores *= scipy.stats.kurtosis(both[:count], axis=1) > _BLINK_KURTOSIS
-    if not has_meg:  # bursts of a rhythm are spiky too, and reach the eyes' electrodes
-        length = min(run.usable.sum(), round(2 * sfreq))
-        scores *= is_slow(*scipy.signal.welch(sources[:, run.usable], sfreq, nperseg=length))
+    eyes = mne.filter.filter_data(run.eyes, sfreq, 1, 10, verbose="error")
+
+    def score(some: np.ndarray) -> np.ndarray:
+        count, slow = len(some), mne.filter.filter_data(some, sfreq, 1, 10, verbose="error")
+        both = np.vstack([slow, eyes])[:, run.usable]
+        scores = np.abs(np.corrcoef(both)[:count, count:]).max(axis=1)
+        if "eog" not in run.guides:  # the forehead has the brain's rhythms too, but in no spikes
+            scores *= scipy.stats.kurtosis(both[:count], axis=1) > _BLINK_KURTOSIS
+        if not has_meg:  # bursts of a rhythm are spiky too, and reach the eyes' electrodes
+            length = min(run.usable.sum(), round(2 * sfreq))
+            scores *= is_slow(*scipy.signal.welch(some[:, run.usable], sfreq, nperseg=length))
+        return scores
+
+    scores = np.hstack([score(some) for some in _in_groups(sources)])
     # Unrelated signals of 9 Hz bandwidth correlate with a deviation of 1 / sqrt(18 T).
     return np.where(scores > 4.5 / np.sqrt(18 * seconds), scores, 0)
 
 
-def _heart_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarray | None:
+def _heart_scores(sources: Spool, run: _Reduced, has_meg: bool) -> np.ndarray | None:
     """The scores that `ICA.find_bads_ecg` gives by cross-trial phase statistics."""
     raw, sfreq = run.guides, run.guides.info["sfreq"]
     if has_ecg := "ecg" in raw:
@@ -216,7 +247,7 @@ def _heart_scores(sources: np.ndarray, run: _Reduced, has_meg: bool) -> np.ndarr
     if len(epochs) < 10:
         return None
     samples = epochs.events[:, :1] + np.rint(epochs.times * sfreq).astype(int)
-    scores = _phase_locking(sources[:, samples]).max(axis=1)
+    scores = np.hstack([_phase_locking(s[:, samples]).max(axis=1) for s in _in_groups(sources)])
     # By chance, the largest score over components and times is about 7 / beats.
     least = max(12 / len(epochs), 0 if has_ecg else _UNGUIDED_THRESHOLD)
     return np.where(scores > least, scores, 0)
@@ -236,14 +267,17 @@ def _phase_locking(beats: np.ndarray) -> np.ndarray:
     return np.where(scaled < 0.4, 0, np.minimum(-log_p / (2 * n), 1))
 
 
-def _pulse(sources: np.ndarray, sfreq: float) -> np.ndarray:
+def _pulse(sources: Spool, sfreq: float) -> np.ndarray:
     """The samples of the beats in the component that is most like an ECG, if any is.
 
     MNE would take the peaks of the mean magnetometer, and so find "beats" in any brain rhythm.
     Here they must be spikes far above the component's noise, at a heart's rate throughout.
     """
     best, best_height = np.array([], int), 0.0
-    for source in mne.filter.filter_data(sources, sfreq, 8, None, verbose="error"):
+    groups = (
+        mne.filter.filter_data(s, sfreq, 8, None, verbose="error") for s in _in_groups(sources)
+    )
+    for source in chain.from_iterable(groups):
         size = np.abs(source) / scipy.stats.median_abs_deviation(source, scale="normal")
         peaks, found = scipy.signal.find_peaks(size, height=5, distance=0.35 * sfreq)
         if len(peaks) < 35 / 60 * len(source) / sfreq or len(peaks) < 10:

@@ -5,15 +5,18 @@ Filtering in time treats all channels alike, so it gives the same when done on t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
 
 from hpcconn.anatomy.heads.placeholders import meg_rows
+from hpcconn.recordings.cleaning.signals import Signals
 from hpcconn.recordings.raw import meg_names
 from hpcconn.recordings.samples import sample_blocks
 from hpcconn.recordings.signal_space import MAGNETOMETER_SCALE
+from hpcconn.recordings.spool import Spool, time_blocks
 
 MOST_MOMENTS = 80  # of an expansion of order 8
 # Of the largest direction's power. Rounding to single precision leaves a hundredth of it at most.
@@ -22,22 +25,23 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Moments:
-    """`raw` has the moments under the names of the first MEG sensors, and the other channels."""
+    """`rows` has the moments under the names of the first MEG sensors, and the other channels."""
 
-    raw: mne.io.BaseRaw
+    rows: Signals
     mixing: np.ndarray  # (MEG sensor, moment)
-    info: mne.Info  # of the sensors; `raw` has the present rate and pass band
+    info: mne.Info  # of the sensors; `rows` has the present rate and pass band
 
     def header(self) -> mne.Info:
-        rates = {key: self.raw.info[key] for key in ("sfreq", "highpass", "lowpass")}
+        rates = {key: self.rows.info[key] for key in ("sfreq", "highpass", "lowpass")}
         return mne.Info(**{**self.info, **rates})
 
-    def sensors(self) -> mne.io.BaseRaw:
+    def sensors(self) -> Signals:
         is_meg = np.isin(self.info["ch_names"], meg_names(self.info))
-        is_moment = np.isin(self.raw.ch_names, meg_names(self.info))
-        rows, data = self.raw.get_data(), np.empty((len(is_meg), self.raw.n_times))
-        data[is_meg], data[~is_meg] = self.mixing @ rows[is_moment], rows[~is_moment]
-        return _timed_like(self.raw, data, self.header())
+        moments, data = self.rows.data, Spool(len(is_meg), self.rows.data.shape[1])
+        count = self.mixing.shape[1]
+        data.fill((self.mixing @ block for block in time_blocks(moments, slice(count))), is_meg)
+        data.fill(time_blocks(moments, slice(count, None)), ~is_meg)
+        return replace(self.rows, info=self.header(), data=data)
 
 
 def through_operator(raw: mne.io.BaseRaw, operator: np.ndarray, info: mne.Info) -> Moments:
@@ -89,17 +93,16 @@ def _project(
     matrix = np.zeros((len(unmixing), info["nchan"]))
     matrix[:, meg] = unmixing
     unused = np.flatnonzero(~matrix.any(axis=0))
-    rows = np.empty((len(matrix) + len(others), raw.n_times))
-    for block, data in sample_blocks(raw):
-        rows[len(matrix) :, block] = data[others]
-        data[unused] = 0  # bad and external channels may hold NaN
-        np.matmul(matrix, data, out=rows[: len(matrix), block])
+
+    def blocks() -> Iterator[np.ndarray]:
+        for _, data in sample_blocks(raw):
+            block = np.empty((len(matrix) + len(others), data.shape[1]))
+            block[len(matrix) :] = data[others]
+            data[unused] = 0  # bad and external channels may hold NaN
+            np.matmul(matrix, data, out=block[: len(matrix)])
+            yield block
+
     header = mne.pick_info(info, [*meg[: len(matrix)], *others], verbose="error")
-    return Moments(_timed_like(raw, rows, header), mixing, info)
-
-
-def _timed_like(raw: mne.io.BaseRaw, data: np.ndarray, info: mne.Info) -> mne.io.BaseRaw:
-    timed = mne.io.RawArray(data, info, raw.first_samp, verbose="error")
-    marks = raw.annotations
-    timed.annotations.append(marks.onset, marks.duration, marks.description)
-    return timed
+    rows = Spool(header["nchan"], raw.n_times).fill(blocks())
+    signals = Signals(header, rows, raw.first_samp, raw.annotations, [raw.n_times])
+    return Moments(signals, mixing, info)

@@ -1,4 +1,4 @@
-"""Continuous data in memory, as the subject-wide steps see them."""
+"""Continuous data, as the subject-wide steps see them."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcconn.recordings.events.events import Span
 from hpcconn.recordings.raw import meg_names
+from hpcconn.recordings.spool import Rows
 from hpcconn.userfiles.textfiles import channel_key
 
 
@@ -18,7 +19,7 @@ class RunData:
     the MEG sensors, and then the other channels."""
 
     info: mne.Info
-    data: np.ndarray  # (row, time), float32
+    data: Rows  # (row, time), float32
     bad_segments: list[Span]
     mixing: np.ndarray | None = None  # (MEG sensor, moment)
 

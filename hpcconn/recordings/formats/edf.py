@@ -177,6 +177,12 @@ def _cutoff(filters: str, kind: str) -> float | None:
     return {"": value, "k": 1000 * value, "s": 1 / (2 * np.pi * value)}[found[-1][1].lower()]
 
 
+def mixes_rates(path: Path) -> bool:
+    """Whether the channels were not all sampled at one rate."""
+    header = _read_header(path)
+    return len(set(np.array(header.counts)[~np.isin(header.labels, _ANNOTATIONS)])) > 1
+
+
 def use_filters_of(raw: mne.io.BaseRaw, path: Path, electrodes: np.ndarray) -> None:
     """Give `raw` the band that all `electrodes` pass, where MNE lets any channel narrow it.
 
