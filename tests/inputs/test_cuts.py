@@ -16,6 +16,7 @@ from hpcconn.recordings.cleaning import epochs
 from hpcconn.recordings.cleaning.continuous import clean_run
 from hpcconn.recordings.cleaning.filtering import resample
 from hpcconn.recordings.cleaning.pooling import align_runs
+from hpcconn.recordings.cleaning.signals import Signals
 from hpcconn.recordings.datasets.runs import runs
 from hpcconn.recordings.events.events import annotated_spans, read_events
 from hpcconn.recordings.formats import cuts
@@ -154,7 +155,8 @@ def test_resampling_takes_nothing_across_a_cut():
     wave = np.sin(2 * np.pi * 3 * np.arange(1200) / SFREQ)
     raw = as_raw(np.array([wave + 1000 * (np.arange(1200) >= CUT)]), ["Cz"])
     cuts.mark(raw, [CUT])
-    resample(raw, 40)
+    resample(signals := Signals.read(raw), 40)
+    raw = signals.loaded()
     expected = np.sin(2 * np.pi * 3 * np.arange(480) / 40) + 1000 * (np.arange(480) >= 200)
     np.testing.assert_allclose(raw.get_data()[0], expected, atol=0.15)
     np.testing.assert_allclose(raw.get_data()[0, 230:450], expected[230:450], atol=0.01)

@@ -18,6 +18,7 @@ from hpcconn.recordings.cleaning import fastica, ica
 from hpcconn.recordings.cleaning.filtering import band_pass, decimated
 from hpcconn.recordings.cleaning.maxwell import expansion_origin
 from hpcconn.recordings.cleaning.runs import Mixer
+from hpcconn.recordings.cleaning.signals import Signals
 from hpcconn.recordings.raw import Run, meg_names, open_raw
 from hpcconn.recordings.samples import is_plain_fif, sample_blocks
 from tests.preprocessing.test_steps import clean, error, in_memory
@@ -61,8 +62,8 @@ def test_blocks_are_what_mne_reads(fmt, tmp_path):
 def test_the_band_pass_is_that_of_mne(n_times, low):
     raw = noise(["mag", "misc", "mag"], n_times)
     expected = raw.copy().filter(low, 40, verbose="error")
-    band_pass(raw, np.array([0, 2]), low, 40)
-    np.testing.assert_allclose(raw.get_data(), expected.get_data(), atol=1e-12)
+    band_pass(signals := Signals.read(raw), np.array([0, 2]), low, 40)
+    np.testing.assert_allclose(signals.data[:, :], expected.get_data(), atol=1e-12)
 
 
 @pytest.mark.parametrize("n_times", [5, 107, 108, 109, 1000])

@@ -14,6 +14,7 @@ from hpcconn.pipeline.recordings.preprocessing import measure_noise
 from hpcconn.pipeline.recordings.stored_runs import StoredRows
 from hpcconn.recordings import spool
 from hpcconn.recordings.cleaning import artifacts, components, continuous, ica
+from hpcconn.recordings.cleaning.filtering import band_pass, notch
 from hpcconn.recordings.cleaning.pooling import align_runs
 from hpcconn.recordings.cleaning.runs import RunData
 from hpcconn.recordings.cleaning.signals import Signals
@@ -112,6 +113,23 @@ def test_a_split_file_is_cleaned_as_mne_cleans_all_of_it(tmp_path, in_parts):
     raw.load_data().notch_filter(30, [0, 2, 3]).filter(1, 40, [0, 2, 3]).resample(90)
     np.testing.assert_allclose(found.get_data(), raw.get_data(), atol=1e-12)
     assert (found.first_samp, found.info["sfreq"]) == (raw.first_samp, 90)
+
+
+@pytest.mark.parametrize(
+    "marks",
+    [
+        [(0, 2.004, "BAD_ACQ_SKIP"), (9.996, 0, "EDGE boundary"), (12, 3, "BAD blink")],
+        [(5, 4, "bad_acq_skip"), (7, 4, "BAD_ACQ_SKIP"), (20, 1, "edge"), (27, 3, "BAD_ACQ_SKIP")],
+    ],
+)
+def test_stretches_are_filtered_apart_as_by_mne(marks, in_parts):
+    data = np.random.default_rng(0).normal(size=(3, 3000))
+    raw = mne.io.RawArray(data, mne.create_info(3, 100.0, "mag"), first_samp=321)
+    raw.set_annotations(mne.Annotations(*zip(*marks, strict=True)))
+    signals, picks = Signals.read(raw), np.array([0, 2])
+    in_parts(lambda: (notch(signals, picks, [20]), band_pass(signals, picks, 1, 40)))
+    raw.notch_filter(20, picks, verbose="error").filter(1, 40, picks, verbose="error")
+    np.testing.assert_array_equal(signals.data[:, :], raw.get_data())
 
 
 def test_eeg_is_cleaned_alike_in_parts(electrodes, in_parts):

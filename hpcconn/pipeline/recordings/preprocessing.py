@@ -208,7 +208,8 @@ def measure_noise(
     room = clean_empty_room(
         open_run(recording), recording, settings, Alignment(**alignment), like, bad
     )
-    info, unmarked = room.info, room.unmarked()
+    info, line = room.info, room.timeline()
+    unmarked = np.isfinite(line.get_data(reject_by_annotation="NaN", verbose="error")[0])
     names, rows = meg_names(info), meg_rows(info)
     total, count, step = np.zeros((len(names),) * 2), 0, round(10 * info["sfreq"])
     for start in range(0, len(unmarked), step):

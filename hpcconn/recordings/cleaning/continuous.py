@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import mne
 import numpy as np
@@ -16,7 +16,7 @@ from hpcconn.recordings.cleaning import head, moments
 from hpcconn.recordings.cleaning.artifacts import find_bad_channels, find_bad_segments
 from hpcconn.recordings.cleaning.bridges import bridge_projector
 from hpcconn.recordings.cleaning.eeg import find_electrode_faults, find_flat_spans
-from hpcconn.recordings.cleaning.filtering import band_pass, has_breaks, resample
+from hpcconn.recordings.cleaning.filtering import band_pass, has_breaks, notch, resample
 from hpcconn.recordings.cleaning.maxwell import maxwell_filter, maxwell_moments, sss_rank
 from hpcconn.recordings.cleaning.pooling import Alignment
 from hpcconn.recordings.cleaning.runs import Mixer, channel_matrix
@@ -104,8 +104,7 @@ def clean_run(
     if alignment.regression:
         _regress_references(signals)
     if "resample" in steps and settings.sfreq and settings.sfreq != signals.info["sfreq"]:
-        signals.apply(partial(resample, sfreq=settings.sfreq), np.arange(signals.info["nchan"]))
-        signals.info = signals.stub().resample(settings.sfreq, verbose="error").info
+        resample(signals, settings.sfreq)
     if "bad_segments" in steps:
         run.bad_segments["detected"] = _detect_segments(run, settings.max_segment_ratio)
     return run
@@ -260,10 +259,10 @@ def _subtract_average_electrode(signals: Signals) -> None:
 def _filter(signals: Signals, settings: PreprocessingSettings) -> None:
     picks, info = _filtered_channels(signals.info), signals.info
     if "notch" in settings.steps and (frequencies := notch_frequencies(info, settings)):
-        signals.apply(lambda raw: raw.notch_filter(frequencies, "all", verbose="error"), picks)
+        notch(signals, picks, frequencies)
     if "filter" in settings.steps:
         low, high = settings.band[0] or None, settings.band[1]
-        signals.apply(lambda raw: band_pass(raw, np.arange(raw.info["nchan"]), low, high), picks)
+        band_pass(signals, picks, low, high)
         signals.info = signals.stub().filter(low, high, verbose="error").info
 
 

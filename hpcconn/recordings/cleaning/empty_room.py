@@ -13,6 +13,7 @@ from hpcconn.config.base import Interval
 from hpcconn.config.preprocessing import PreprocessingSettings
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.cleaning.continuous import check_samples, clean_run
+from hpcconn.recordings.cleaning.filtering import band_pass
 from hpcconn.recordings.cleaning.maxwell import check_machine_files, sss_rank, why_no_maxwell
 from hpcconn.recordings.cleaning.pooling import Alignment
 from hpcconn.recordings.cleaning.signals import Signals
@@ -47,7 +48,7 @@ def clean_empty_room(
     # With no brain under it, a sound sensor need not resemble its neighbours.
     room.info["bads"] = [n for n in room.info["bads"] if run.bad_channels.get(n) != "uncorrelated"]
     if any(edges := _narrower(_passband(like), _passband(room.info))):
-        room.apply(lambda raw: raw.filter(*edges, "all", verbose="error"), meg_rows(room.info))
+        band_pass(room, meg_rows(room.info), *edges, fast=False)
         room.info = room.stub().filter(*edges, meg_names(room.info), verbose="error").info
     return room
 
