@@ -74,6 +74,14 @@ def test_decimation_is_that_of_scipy(n_times, factor):
     np.testing.assert_allclose(decimated(data, factor), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("length", [250, 333, 1000])
+def test_welch_spectra_are_those_of_scipy(length):
+    data = noise(["mag"] * 2, 1000).get_data()
+    expected = signal.welch(data, 125, nperseg=length)
+    for found, each in zip(ica._welch(data, 125, length), expected, strict=True):
+        np.testing.assert_allclose(found, each, atol=1e-14)
+
+
 def test_real_moments_give_mnes_sensors_with_calibration_and_a_bad_channel(data):
     raw = open_raw(data / "sample/sample_raw.fif")
     files = {

@@ -9,6 +9,7 @@ from itertools import chain
 import mne
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcconn.config.preprocessing import IcaSettings
 from hpcconn.errors import InputError
@@ -218,12 +219,19 @@ def _eye_scores(sources: Spool, run: _Reduced, has_meg: bool) -> np.ndarray | No
             scores *= scipy.stats.kurtosis(both[:count], axis=1) > _BLINK_KURTOSIS
         if not has_meg:  # bursts of a rhythm are spiky too, and reach the eyes' electrodes
             length = min(run.usable.sum(), round(2 * sfreq))
-            scores *= is_slow(*scipy.signal.welch(some[:, run.usable], sfreq, nperseg=length))
+            scores *= is_slow(*_welch(some[:, run.usable], sfreq, length))
         return scores
 
     scores = np.hstack([score(some) for some in _in_groups(sources)])
     # Unrelated signals of 9 Hz bandwidth correlate with a deviation of 1 / sqrt(18 T).
     return np.where(scores > 4.5 / np.sqrt(18 * seconds), scores, 0)
+
+
+def _welch(data: np.ndarray, sfreq: float, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """`scipy.signal.welch` of (signal, time) data, without its loop over the segments."""
+    segments = sliding_window_view(data, length, axis=1)[:, :: length - length // 2]
+    frequencies, spectra = scipy.signal.periodogram(segments, sfreq, "hann")
+    return frequencies, spectra.mean(axis=1)
 
 
 def _heart_scores(sources: Spool, run: _Reduced, has_meg: bool) -> np.ndarray | None:
