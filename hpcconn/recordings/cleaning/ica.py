@@ -230,8 +230,8 @@ def _eye_scores(sources: Spool, run: _Reduced, has_meg: bool) -> np.ndarray | No
 def _welch(data: np.ndarray, sfreq: float, length: int) -> tuple[np.ndarray, np.ndarray]:
     """`scipy.signal.welch` of (signal, time) data, without its loop over the segments."""
     segments = sliding_window_view(data, length, axis=1)[:, :: length - length // 2]
-    frequencies, spectra = scipy.signal.periodogram(segments, sfreq, "hann")
-    return frequencies, spectra.mean(axis=1)
+    spectra = [scipy.signal.periodogram(each, sfreq, "hann")[1].mean(axis=0) for each in segments]
+    return np.fft.rfftfreq(length, 1 / sfreq), np.array(spectra)
 
 
 def _heart_scores(sources: Spool, run: _Reduced, has_meg: bool) -> np.ndarray | None:
