@@ -58,7 +58,7 @@ def describe(
         return np.array([sources[rows, start : start + length] for sources, start in places[span]])
 
     scales = np.sqrt(np.vstack([read(span).var(axis=2) for span in batches]).mean(axis=0))[:, None]
-    total, variances = np.float32(0), []
+    total, variances = np.zeros(1, np.float32), []
     for span in batches:
         windows = read(span) / scales
         frequencies, each = scipy.signal.periodogram(windows, sfreq, "hann", detrend="linear")

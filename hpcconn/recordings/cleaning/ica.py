@@ -175,7 +175,7 @@ def _reduce(run: RunData, names: list[str], projector: np.ndarray, forehead: lis
     header = mne.create_info(1 + len(row_of), sfreq, ["mag", *(types[pick] for pick in row_of)])
     guides = mne.io.RawArray(lowered(whole[[0, *row_of.values()], :]), header, verbose="error")
     rows = Spool(len(used), guides.n_times, np.float32)
-    unrounded = Spool(*rows.shape)
+    unrounded = Spool(*rows.shape)  # for the forehead's electrodes
     for group in row_groups(range(len(used)), n_times):
         rows[group, :] = unrounded[group, :] = lowered(whole[group, :])
     if "eog" in guides:
