@@ -10,6 +10,10 @@ from hpcconn.cli.common import PATH, option_problems, print_table, workers_optio
 from hpcconn.errors import InputError
 
 study_argument = click.argument("study", type=PATH)
+_MEMORY_IS_GUESSED = (
+    "# The inputs were not read, so the memory is that of a usual recording of 306 channels. "
+    "`hpcconn check` prints this study's, which --memory sets."
+)
 
 
 @click.command()
@@ -44,7 +48,8 @@ def check(study: Path) -> None:
     from hpcconn.commands.check import check_study, in_bytes
     from hpcconn.config.loading import read_study
 
-    needs = check_study(*read_study(study))
+    loaded, problems = read_study(study)
+    needs = check_study(loaded, problems)
     about = "" if needs.exact else "about "
     click.echo(f"{study} and its inputs are in order.\n")
     click.echo("\n".join(needs.subjects) + "\n")
@@ -54,7 +59,13 @@ def check(study: Path) -> None:
         click.echo()
     click.echo(f"Grid: {about}{needs.size.n_kept:,} sources and {needs.size.n_pairs:,} pairs\n")
     print_table(["stage", "tasks"], [*needs.tasks.items(), ("all", sum(needs.tasks.values()))])
-    click.echo(f"\nMemory a rank: about {in_bytes(needs.memory)}")
+    memory, n_ranks = needs.memory, loaded.slurm.tasks
+    click.echo(
+        f"\nMemory: about {in_bytes(memory.worker)} a worker, and "
+        f"{in_bytes(memory.coordinator)} for the coordinator\n"
+        f"Memory a rank: about {in_bytes(memory.of_a_rank(n_ranks))}, or with a margin "
+        f"--mem-per-cpu={memory.to_request(n_ranks)}"
+    )
     advice = f".{needs.disk_advice}" if needs.disk_advice else ""
     click.echo(
         f"Disk: about {in_bytes(needs.disk)} in {needs.files:,} files "
@@ -157,6 +168,7 @@ def submit(study: Path, dry_run: bool, no_check: bool, **options: object) -> Non
     """Check the study, then write and submit its Slurm job. Options override [slurm]."""
     from hpcconn.cluster import container, job
     from hpcconn.commands.check import check_study
+    from hpcconn.commands.memory import Memory
     from hpcconn.commands.preflight import settings_problems
     from hpcconn.config.loading import read_study
 
@@ -167,10 +179,14 @@ def submit(study: Path, dry_run: bool, no_check: bool, **options: object) -> Non
         raise InputError(*problems, *unseen)
     problems += [] if dry_run else job.submit_problems(settings)
     if not (dry_run or no_check):
-        check_study(loaded, problems)
+        memory = check_study(loaded, problems).memory
     elif problems := [*problems, *settings_problems(loaded)]:
         raise InputError(*problems)
-    script = job.render(loaded, settings)
+    else:
+        memory = Memory.before_the_grid(loaded)
+        if not (settings.memory or settings.memory_option):
+            click.echo(_MEMORY_IS_GUESSED, err=True)
+    script = job.render(loaded, settings, memory)
     if dry_run:
         click.echo(script, nl=False)
         return

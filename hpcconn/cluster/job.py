@@ -1,6 +1,5 @@
 """Fills the plain sbatch script's settings in, with users' text quoted so that it stays text."""
 
-import math
 import os
 import re
 import shlex
@@ -12,13 +11,10 @@ from importlib import resources
 from pathlib import Path
 
 from hpcconn.cluster import container
-from hpcconn.commands.check import worker_memory
+from hpcconn.commands.memory import Memory
 from hpcconn.config.slurm import SlurmSettings
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError
-from hpcconn.pipeline.anatomy.grid import estimated_size
-from hpcconn.pipeline.facts import Known
-from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.userfiles.textfiles import missing_file_problem
 
 _BODY_STARTS = "# The job itself\n"
@@ -53,9 +49,8 @@ def _directive(option: str, value: object) -> str:
     return f"#SBATCH --{option}={text}" if text else f"#SBATCH --{option}"
 
 
-def render(study: Study, settings: SlurmSettings) -> str:
-    tasks = [*study_tasks(study), *grid_tasks(study, estimated_size(study, Known()))]
-    memory = settings.memory or f"{math.ceil(1.25 * worker_memory(tasks) / 2**29) * 512}M"
+def render(study: Study, settings: SlurmSettings, needed: Memory) -> str:
+    memory = settings.memory or needed.to_request(settings.tasks)
     # Slurm may signal up to a minute early, so a short job would be warned as it starts.
     margin = min(120, max(10, settings.seconds // 6))
     options = {

@@ -5,13 +5,13 @@ import shutil
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcconn import outputs as out
 from hpcconn.analyses.connectivity.outputs import CONNECTIVITY
 from hpcconn.commands.event_list import EventUse, listed_events
+from hpcconn.commands.memory import Memory, worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.commands.subject_list import subject_lines
 from hpcconn.config.study import Study
@@ -20,7 +20,6 @@ from hpcconn.engine.fingerprints import Fingerprints
 from hpcconn.engine.graph import Graph
 from hpcconn.engine.pool import local_pool
 from hpcconn.engine.signals import Flags, catching_signals
-from hpcconn.engine.task import Task
 from hpcconn.errors import InputError
 from hpcconn.pipeline.anatomy.grid import estimated_size
 from hpcconn.pipeline.facts import Known
@@ -29,7 +28,8 @@ from hpcconn.pipeline.planner import GridSize
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
 
-_IDLE_WORKER_BYTES = 3e8
+_BYTES_A_FILE = 6000  # its metadata, its last block, and its record in the journal and the copy
+_BYTES_A_FIGURE = 4e5  # as PNG, as SVG, and inside the page
 
 
 def in_bytes(size: float) -> str:
@@ -37,8 +37,12 @@ def in_bytes(size: float) -> str:
     return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
-def worker_memory(tasks: Iterable[Task]) -> float:
-    return _IDLE_WORKER_BYTES + max((task.memory for task in tasks), default=0)
+def _report_bytes(study: Study) -> float:
+    """Roughly. Only the first 16 subjects have figures."""
+    n_figures = 12 + min(16, len(study.subjects)) * (
+        1 + study.has_evoked + study.input.is_continuous
+    )
+    return _BYTES_A_FIGURE * n_figures if study.report.enabled else 0
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Needs:
     exact: bool
     tasks: dict[str, int]
     files: int
-    memory: float
+    memory: Memory
     disk: float
     disk_to_go: float
     disk_free: float
@@ -60,7 +64,7 @@ class Needs:
     @classmethod
     def of(cls, study: Study, graph: Graph, known: Known) -> "Needs":
         tasks = [node.task for node in graph.nodes.values()]
-        to_go = sum(node.task.disk for node in graph.nodes.values() if node.state != "done")
+        to_do = [node.task for node in graph.nodes.values() if node.state != "done"]
         if record := graph.journal.current.get(out.GRID.name()):
             grid = graph.journal.open(record)
             size = GridSize(grid["n_kept"], grid["n_pairs"])
@@ -68,7 +72,8 @@ class Needs:
             size = estimated_size(study, known)
             later = list(grid_tasks(study, size))
             tasks += later
-            to_go += sum(task.disk for task in later)
+            to_do += later
+        to_go = sum(task.disk + _BYTES_A_FILE for task in to_do)
         # A task that waits for its inputs may yet find its earlier output good.
         unclaimed = graph.journal.stored.keys() - graph.journal.in_use()
         ready = {node.task.name for node in graph.nodes.values() if node.state == "ready"}
@@ -81,8 +86,8 @@ class Needs:
             record is not None,
             Counter(task.stage for task in tasks),
             len(tasks) + 2 * arrays + 50,
-            worker_memory(tasks),
-            sum(task.disk for task in tasks),
+            Memory.of(study, tasks, len(unclaimed)),
+            sum(task.disk + _BYTES_A_FILE for task in tasks) + _report_bytes(study),
             max(0, to_go),
             shutil.disk_usage(existing).free,
             listed_events(study, known),

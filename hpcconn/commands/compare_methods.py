@@ -15,7 +15,7 @@ from hpcconn.analyses.compare_methods.outputs import HEAD, SIMULATIONS
 from hpcconn.analyses.compare_methods.settings import Oscillators, Protocol
 from hpcconn.anatomy.forward import leadfields
 from hpcconn.anatomy.templates import cortex
-from hpcconn.commands.check import worker_memory
+from hpcconn.commands.memory import worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.config.loading import load_study
 from hpcconn.config.study import Study

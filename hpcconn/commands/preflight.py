@@ -9,7 +9,7 @@ from hpcconn.engine.inspection import Facts, inspect
 from hpcconn.engine.pool import Pool
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note
-from hpcconn.pipeline import plan
+from hpcconn.pipeline import dimensions, plan
 from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.store.folder import ResultsFolder
 
@@ -38,9 +38,12 @@ def check_inputs(
     passed: dict[str, Facts],
     say: Callable[[str], None],
 ) -> Known:
-    """The facts by recording. Raises InputError with the earlier `problems` and all new ones."""
+    """The facts by recording, on which the estimates of the study's tasks rest from now on.
+
+    Raises InputError with the earlier `problems` and all new ones.
+    """
     inspected, unreadable = inspect(plan.inspections(study), pool, fingerprints, passed)
-    known = Known()
+    known = dimensions.inspected(study)
     for task, facts in inspected:
         known.facts[task.subject].update(facts)
     with warnings.catch_warnings(record=True) as caught:

@@ -6,7 +6,8 @@ from collections.abc import Container
 from pathlib import Path
 
 from hpcconn import outputs as out
-from hpcconn.commands.check import Needs, check_study, worker_memory
+from hpcconn.commands.check import Needs, check_study
+from hpcconn.commands.memory import Memory, worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.commands.report import bring_up_to_date, draw_report, withdraw_outdated
 from hpcconn.config.loading import read_study
@@ -76,6 +77,7 @@ def run_study(
                 known = check_inputs(
                     study, [], session.pool, session.fingerprints, journal.inspected, say
                 )
+                session.fit_workers(Memory.before_the_grid(study).worker)
                 scheduler = session.begin(describe(study))
 
                 def approve(graph: Graph) -> None:

@@ -97,6 +97,8 @@ class RecordingFacts:
     signatures: list[Signature]
     sfreq: float | None = None  # not for CSD files
     seconds: float | None = None
+    run_seconds: list[float] = field(default_factory=list)  # of continuous files, with any pauses
+    stored_rows: int = 0  # the signals that preprocessing stores of each run
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,11 @@ class TemplateFacts:
     parcel: list[int]
     position: list[list[float]]
     hemi: list[int]
+
+
+@dataclass(frozen=True)
+class AtlasFacts:
+    n_parcels: int  # at most
 
 
 def as_facts(*learned: object) -> Facts:

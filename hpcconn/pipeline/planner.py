@@ -11,8 +11,6 @@ from hpcconn.pipeline.facts import Known
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import JsonObject
 
-# Estimates of disk and memory are made before any recording is opened.
-TYPICAL_CHANNELS = 204
 # What a task receives for `each_recording`
 ByRecording = Arrays | list[Arrays]
 

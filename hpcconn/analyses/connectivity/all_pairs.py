@@ -15,7 +15,8 @@ from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import ComputedValues, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import chunks
 from hpcconn.pipeline.metrics import Matrix, matrices, metric_problems
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.pipeline.spectra.coefficients import strip_memory
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import ChunkValues
 from hpcconn.userfiles.textfiles import JsonObject
@@ -83,7 +84,6 @@ def read_stretches(stretches: Stretches, row: int) -> np.ndarray:
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if not study.connectivity.keep_values:
         return
-    vectors = 8 * size.n_kept * TYPICAL_CHANNELS
     for family, names in by_family(study.connectivity.metrics).items():
         parts = chunks(study, size, len(names))
         for matrix in matrices(study):
@@ -92,6 +92,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "shared_grid": out.GRID.need(),
                 "metrics": names,
             }
+            memory = strip_memory(study, family, matrix, size.n_kept)
             for chunk in parts:
                 values = 4 * chunk.n_rows * (chunk.stop - chunk.start)
                 yield CONNECTIVITY.task(
@@ -101,7 +102,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                     chunk=chunk,
                     version=version_of(names),
                     disk=values,
-                    memory=(3 if family.reads == "csd" else 8) * vectors + 2 * values,
+                    memory=memory + 3 * values,
                 )
 
 

@@ -11,10 +11,12 @@ from hpcconn.analyses.connectivity import parcel_totals
 from hpcconn.analyses.connectivity.all_pairs import stored_metrics
 from hpcconn.analyses.connectivity.outputs import SUMMARY, TOTALS
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Task
+from hpcconn.engine.task import Need, Task
 from hpcconn.numerics.pairs import PairGrid
 from hpcconn.outputs.output import Part, Under, numbered
 from hpcconn.pipeline.anatomy.grid import blocks
+from hpcconn.pipeline.anatomy.template import template_size
+from hpcconn.pipeline.dimensions import parcel_count
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import ChunkValues
@@ -71,6 +73,22 @@ def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> I
     return result | {"subject_means": sums.reshape(*sums.shape[:2], *count.shape)}
 
 
+def totals_cost(study: Study, n_pairs: int) -> dict[str, float]:
+    """The `disk` and `memory` of `summarize_pairs`."""
+    n_cells = parcel_count(study) ** 2
+    by_subject = 8 * len(study.subjects) * min(n_pairs, 0.7 * n_cells)
+    disk = len(study.conditions) * (24 * (template_size(study) + n_cells) + by_subject)
+    return {"disk": disk, "memory": 100 * n_pairs + 4 * by_subject}
+
+
+def summary_task(study: Study, labels: tuple[str, ...], parts: list[Need], **prefix: str) -> Task:
+    n_cells, n_conditions = parcel_count(study) ** 2, len(study.conditions)
+    totals = 24 * n_conditions * (template_size(study) + n_cells)
+    size = totals + 8 * len(study.subjects) * n_conditions * n_cells
+    arguments = {"parts": parts, "n_conditions": n_conditions, **prefix}
+    return SUMMARY.task(labels, add_summaries, arguments, disk=size, memory=2 * size)
+
+
 def summary_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     """From stored values. Without them, `tile_tasks` plans the summaries."""
     for (metric, stored), band, window in product(
@@ -89,7 +107,7 @@ def summary_tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "shared_grid": out.GRID.need(),
                 "atlas": out.ATLAS.need(),
             }
+            cost = totals_cost(study, len(block))
             parts.append(TOTALS.need(*(labels := (metric, band, window, index))))
-            yield TOTALS.task(labels, summarize_block, arguments, memory=80 * len(block))
-        arguments = {"parts": parts, "n_conditions": len(study.conditions)}
-        yield SUMMARY.task((metric, band, window), add_summaries, arguments)
+            yield TOTALS.task(labels, summarize_block, arguments, **cost)
+        yield summary_task(study, (metric, band, window), parts)

@@ -20,7 +20,6 @@ from hpcconn.analyses.networks.nodes import Node, locate_nodes, read_nodes
 from hpcconn.analyses.networks.outputs import BAND_POWER, BAND_WEIGHTS, NETWORK_WINDOWS, NETWORKS
 from hpcconn.analyses.networks.settings import NetworksSettings, WindowSettings
 from hpcconn.analyses.networks.subject_tasks import (
-    TYPICAL_SECONDS,
     Events,
     Stream,
     n_columns,
@@ -30,6 +29,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.outputs.output import numbered
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource
@@ -143,7 +143,8 @@ def _window_tasks(study: Study) -> Iterator[Task]:
                 find_windows,
                 arguments,
                 disk=80 * columns,
-                memory=3e8 + 8 * columns * TYPICAL_SECONDS / settings.windows.step,
+                memory=3e8
+                + 8 * columns * dimensions(study, subject).seconds / settings.windows.step,
             )
 
 
@@ -151,6 +152,12 @@ def _group_tasks(study: Study) -> Iterator[Task]:
     if (settings := study.section(NetworksSettings)) is None or not settings.n_networks:
         return
     columns = n_columns(study)
+    n_times = [
+        dimensions(part, subject).seconds / settings.step
+        for part in study.parts
+        for subject in study.subjects
+    ]
+    size = 8 * settings.n_networks * (columns + sum(n_times))
     options = settings.model_dump(include={"n_networks", "seed", "repeats", "standardize"})
     for band in settings.bands:
         power = [BAND_POWER.need(label, band) for label in study.labels(*study.subjects)]
@@ -158,8 +165,8 @@ def _group_tasks(study: Study) -> Iterator[Task]:
             band,
             find_networks,
             {"power": power, **options},
-            disk=8 * settings.n_networks * (columns + TYPICAL_SECONDS * len(study.subjects)),
-            memory=2e8 + 40_000 * columns,
+            disk=size,
+            memory=2e8 + (40_000 + 12 * max(n_times)) * columns + 8 * size,
         )
 
 

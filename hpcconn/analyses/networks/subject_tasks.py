@@ -18,10 +18,11 @@ from hpcconn.errors import InputError, note
 from hpcconn.methods.inverse.weights import scalar_weights
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.parcels import Parcels
-from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.anatomy.forward import field_bytes, leadfield
 from hpcconn.pipeline.anatomy.template import template_size
+from hpcconn.pipeline.dimensions import dimensions, parcel_count
 from hpcconn.pipeline.facts import Known, StretchFacts, TemplateFacts, TrialFacts, as_facts
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import wanted_events
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings import stretches
@@ -29,8 +30,6 @@ from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.recordings.trials import matching
 from hpcconn.store.arrays import Arrays, Items
 
-TYPICAL_SECONDS = 600
-TYPICAL_PARCELS = 100
 _ICA_SAMPLES = 60_000
 _JOIN_ADVICE = (
     "Cut resting data into consecutive trials (epochs.length), without resampling or decimating "
@@ -53,7 +52,7 @@ def n_columns(study: Study) -> int:
     """Roughly how many sources or parcels have power."""
     settings = study.section(NetworksSettings)
     by_source = settings and settings.level == "sources"
-    return template_size(study) if by_source else TYPICAL_PARCELS
+    return template_size(study) if by_source else parcel_count(study)
 
 
 class Stream:
@@ -157,18 +156,25 @@ def compute_band_power(
 def _tasks(study: Study) -> Iterator[Task]:
     if (settings := study.section(NetworksSettings)) is None:
         return
-    fields = 24 * template_size(study) * TYPICAL_CHANNELS
-    size = 4 * n_columns(study) * TYPICAL_SECONDS / settings.step
     weighing: Arguments = {"former_name": "make_weights"}
     weighing |= {"version": 2 if settings.inverse == "lcmv" else 1}
-    weighing |= {"disk": 8 * n_columns(study) * TYPICAL_CHANNELS, "memory": 2e8 + 5 * fields}
-    filtering = {"disk": size, "memory": 3e8 + 3 * size}
     for subject in study.subjects:
+        dims, fields = dimensions(study, subject), field_bytes(study, subject)
+        size = 4 * n_columns(study) * dims.seconds / settings.step
+        n_signals = (
+            3 * min(settings.components, dims.rank) if settings.inverse == "mne" else dims.rank
+        )
+        weighing |= {"disk": 8 * n_columns(study) * n_signals, "memory": 2e8 + 5 * fields}
+        filtering = {"disk": size, "memory": 3e8 + 3 * size}
         source = stream_arguments(study, subject)
         inverse: Arguments = {"reg": settings.reg}
         if settings.inverse == "mne":
             arguments = source | {"components": settings.components, "seed": settings.seed}
-            yield SENSOR_COMPONENTS.task(subject, fit_components, arguments, disk=2e5, memory=4e8)
+            cost = {
+                "disk": 6 * dims.rank * n_signals,
+                "memory": 2e8 + 32 * _ICA_SAMPLES * dims.rank,
+            }
+            yield SENSOR_COMPONENTS.task(subject, fit_components, arguments, **cost)
             inverse = {"components": SENSOR_COMPONENTS.need(subject), "depth": settings.depth}
         for band, limits in settings.bands.items():
             arguments = source | inverse

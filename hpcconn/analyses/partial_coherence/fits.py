@@ -28,6 +28,7 @@ from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Part
 from hpcconn.pipeline.contrasts import models
+from hpcconn.pipeline.dimensions import dimensions, parcel_count
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.statistics.families import Member
@@ -138,7 +139,6 @@ def _subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         connectome = CONNECTOME.need(subject)
     # Only the default search goes on past its edge, so fits of other lists keep their keys.
     version = 2 if method.are_default(settings.penalties) else 1
-    options = {"version": version, "memory": 2e8}
     numbered = [
         (part.recording, *each) for part in study.parts for each in enumerate(part.conditions)
     ]
@@ -149,8 +149,13 @@ def _subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             "connectome": connectome,
             **settings.model_dump(include={"standardize", "penalties", "folds"}),
         }
+        (low, high), n_parcels = settings.all_bands[band], parcel_count(study)
+        n_samples = dimensions(study, subject, condition).seconds * (high - low + 1)
+        options = {"version": version, "memory": 2e8 + 80 * n_samples * n_parcels}
         name = subject, condition, band
-        yield PARTIAL_COHERENCE.task(name, fit_subject, arguments, disk=4e5, **options)
+        yield PARTIAL_COHERENCE.task(
+            name, fit_subject, arguments, disk=33 * n_parcels**2, **options
+        )
         if settings.shuffles:
             arguments = arguments | {"shuffles": settings.shuffles, "seed": settings.seed}
             yield SHUFFLED.task(name, fit_shuffled, arguments, **options)

@@ -16,10 +16,10 @@ from hpcconn.methods.inverse.weights import scalar_weights
 from hpcconn.methods.spectra.estimators import window_samples
 from hpcconn.outputs.output import numbered
 from hpcconn.outputs.parcels import Parcels
-from hpcconn.pipeline.anatomy.forward import leadfield
-from hpcconn.pipeline.anatomy.template import template_size
+from hpcconn.pipeline.anatomy.forward import field_bytes, leadfield
+from hpcconn.pipeline.dimensions import dimensions, parcel_count
 from hpcconn.pipeline.facts import Known, TrialFacts
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions
@@ -70,8 +70,9 @@ def compute_samples(
 def _tasks(study: Study) -> Iterator[Task]:
     if (settings := study.section(PartialCoherenceSettings)) is None:
         return
-    fields = 24 * template_size(study) * TYPICAL_CHANNELS
     for subject in study.subjects:
+        dims, n_parcels = dimensions(study, subject), parcel_count(study)
+        seconds = dims.n_trials * dims.samples_in(settings.window) / dims.sfreq
         for band, limits in settings.all_bands.items():
             arguments = {
                 "recording": trial_source(study, subject),
@@ -82,14 +83,16 @@ def _tasks(study: Study) -> Iterator[Task]:
                 "band": limits,
                 **settings.model_dump(include={"window", "segment", "inverse", "reg", "depth"}),
             }
-            size = 1e6 * (1 + limits[1] - limits[0])  # ten minutes of a hundred parcels
+            a_signal = 16 * seconds * (limits[1] - limits[0] + 1 / settings.segment)
             yield PARCEL_SAMPLES.task(
                 (subject, band),
                 compute_samples,
                 arguments,
                 version=1 if settings.inverse == "mne" else 2,
-                disk=size,
-                memory=2e8 + 5 * fields + 6 * size,
+                disk=a_signal * n_parcels,
+                memory=2e8
+                + 5 * field_bytes(study, subject)
+                + 4 * a_signal * (dims.rank + n_parcels),
             )
 
 

@@ -18,9 +18,10 @@ from hpcconn.methods.inverse.weights import (
     source_power,
     strongest_direction,
 )
-from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.anatomy.forward import field_bytes, leadfield
 from hpcconn.pipeline.anatomy.template import template_size
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.dimensions import dimensions
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.spectra.trials import described_trials, has_limits, pooled_matrix
 from hpcconn.store.arrays import Arrays, Items
@@ -110,8 +111,9 @@ def _tasks(study: Study) -> Iterator[Task]:
             compute_power,
             arguments,
             version=2,
-            disk=8 * n_sources * (len(study.conditions) + 1),
-            memory=100 * n_sources * TYPICAL_CHANNELS,
+            disk=8 * n_sources * (len(study.conditions) + has_baseline),
+            memory=5 * field_bytes(study, subject)
+            + 4 * dimensions(study, subject).csd_bytes(study),
         )
 
 

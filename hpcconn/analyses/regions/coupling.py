@@ -22,6 +22,7 @@ from hpcconn.methods.spectra.estimators import window_samples
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.parcels import Parcels
 from hpcconn.outputs.values import inputs_of, of_sources, strip_values
+from hpcconn.pipeline.dimensions import dimensions, parcel_count
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import (
@@ -34,7 +35,7 @@ from hpcconn.pipeline.planner import (
 )
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.sources.filters import condition_matrix
-from hpcconn.pipeline.spectra.coefficients import used_trials, without_evoked
+from hpcconn.pipeline.spectra.coefficients import strip_memory, used_trials, without_evoked
 from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
 from hpcconn.store.arrays import Arrays, Items
 
@@ -116,10 +117,10 @@ def gather_parcels(tables: list[list[Arrays]], metric: str) -> Items:
     return {"subject_means": np.array([[t[metric] for t in row] for row in tables], np.float64)}
 
 
-def _pair_tasks(study: Study, _: GridSize) -> Iterator[Task]:
+def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if not (study.spectra and study.connectivity.parcel_metrics):
         return
-    settings = study.connectivity
+    settings, table = study.connectivity, 8 * parcel_count(study) ** 2
     for matrix in matrices(study):
         subject = matrix.subject
         parcels = PARCEL_SOURCES.need(subject, matrix.band, matrix.window)
@@ -130,7 +131,12 @@ def _pair_tasks(study: Study, _: GridSize) -> Iterator[Task]:
                 **inputs_of(family, matrix),
             }
             yield PARCEL_PAIRS.task(
-                (family.name, *matrix), couple_parcels, arguments, version=version_of(names)
+                (family.name, *matrix),
+                couple_parcels,
+                arguments,
+                version=version_of(names),
+                disk=table * len(names),
+                memory=strip_memory(study, family, matrix, size.n_kept),
             )
         if "granger" in settings.parcel_metrics:
             arguments = {
@@ -148,12 +154,13 @@ def _pair_tasks(study: Study, _: GridSize) -> Iterator[Task]:
                 ("granger", *matrix),
                 granger_between_parcels,
                 arguments,
+                disk=table,
                 memory=5e8,
                 version=version_of(["granger"]),
             )
 
 
-def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
+def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if not (study.connectivity.parcel_metrics and study.connectivity_bands):
         return
     spans = list(product(study.connectivity_bands, study.windows))
@@ -165,7 +172,10 @@ def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
             "shared_grid": out.GRID.need(),
             "atlas": out.ATLAS.need(),
         }
-        yield PARCEL_SOURCES.task((subject, *span), choose_sources, inputs)
+        ranks = sum(dimensions(study, subject, each).rank for each in study.conditions)
+        memory = 24 * size.n_kept * ranks
+        yield PARCEL_SOURCES.task((subject, *span), choose_sources, inputs, memory=memory)
+    means = 8 * len(study.subjects) * len(study.conditions) * parcel_count(study) ** 2
     for metric in study.connectivity.parcel_metrics:
         family = METRICS[metric].family.name
         for span in spans:
@@ -174,7 +184,9 @@ def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
                 for subject in study.subjects
             ]
             arguments: Arguments = {"tables": tables, "metric": metric}
-            yield PARCEL_COUPLING.task((metric, *span), gather_parcels, arguments)
+            yield PARCEL_COUPLING.task(
+                (metric, *span), gather_parcels, arguments, disk=means, memory=3 * means
+            )
     metrics = study.connectivity.parcel_metrics
     yield from plan_parcel_tests(study, COUPLING_TEST, PARCEL_COUPLING, metrics)
 

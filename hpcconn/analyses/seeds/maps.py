@@ -22,9 +22,10 @@ from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import inputs_of, strip_values
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.metrics import matrices
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings.trial_source import trial_source
-from hpcconn.pipeline.sources.filters import filter_arguments
+from hpcconn.pipeline.sources.filters import filter_arguments, vector_bytes
+from hpcconn.pipeline.spectra.coefficients import strip_memory
 from hpcconn.pipeline.spectra.frequencies import shared_estimator
 from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.recordings.signal_space import ChannelFacts
@@ -68,7 +69,7 @@ def _place_tasks(study: Study, _: GridSize) -> Iterator[Task]:
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if not (study.spectra and study.connectivity_bands):
         return
-    settings, memory = study.connectivity, 100 * size.n_kept * TYPICAL_CHANNELS
+    settings = study.connectivity
     for matrix in matrices(study):
         for family, names in by_family(settings.metrics_of_seeds).items():
             arguments: Arguments = {
@@ -81,7 +82,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 (family.name, *matrix),
                 map_seeds,
                 arguments,
-                memory=memory,
+                disk=4 * size.n_kept * len(names) * len(settings.seeds),
+                memory=2 * strip_memory(study, family, matrix, size.n_kept),
                 version=version_of(names),
             )
         if settings.external_channels:
@@ -94,9 +96,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "subtract_evoked": study.spectra.subtract_evoked,
                 "estimator": shared_estimator(study, matrix.band, matrix.window),
             }
-            yield SEED_MAPS.task(
-                ("external", *matrix), map_external, arguments, memory=3e8 + memory
-            )
+            memory = 3e8 + 12 * vector_bytes(study, matrix.subject, size)
+            yield SEED_MAPS.task(("external", *matrix), map_external, arguments, memory=memory)
 
 
 def seed_maps(study: Study) -> Iterator[tuple[str, str, str, int]]:

@@ -14,9 +14,10 @@ from hpcconn.methods.inverse.beamformer import loaded
 from hpcconn.methods.inverse.orientations import Orientation
 from hpcconn.methods.inverse.source_pairs import PairPowers
 from hpcconn.outputs.output import numbered
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.anatomy.forward import field_bytes
+from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
-from hpcconn.pipeline.sources.filters import kept_dipoles
+from hpcconn.pipeline.sources.filters import kept_dipoles, vector_bytes
 from hpcconn.store.arrays import Arrays
 
 _LOADING = 0.05
@@ -61,7 +62,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             "shared_grid": out.GRID.need(),
             "orientation": study.connectivity.orientation,
         }
-        memory = 1e8 + (100 + 8 * len(study.conditions)) * size.n_kept * TYPICAL_CHANNELS
+        memory = 1e8 + 4 * field_bytes(study, subject)
+        memory += len(study.conditions) * vector_bytes(study, subject, size)
         yield END_POWERS.task((subject, *span), measure_ends, arguments, memory=memory)
 
 

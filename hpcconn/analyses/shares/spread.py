@@ -20,9 +20,10 @@ from hpcconn.methods.metrics.coherence import Filters, canonical
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.numerics.pairs import at_pairs
 from hpcconn.outputs.output import numbered
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.metrics import Matrix, matrices
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
-from hpcconn.pipeline.sources.filters import FilterInputs, filter_arguments
+from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.pipeline.sources.filters import FilterInputs, filter_arguments, vector_bytes
 from hpcconn.pipeline.sources.uncoupled import metrics_with_share
 from hpcconn.store.arrays import Arrays
 
@@ -95,7 +96,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             "tested": [each.for_subject(matrix.subject) for each in using[matrix]],
             "seed": zlib.crc32(matrix.subject.encode()),
         }
-        memory = 80 * size.n_kept * TYPICAL_CHANNELS
+        csds = dimensions(study, matrix.subject).csd_bytes(study)
+        memory = 5e7 + 15 * vector_bytes(study, matrix.subject, size) + 2 * csds
         yield SPREAD_SUMS.task(matrix, sum_spread, arguments, memory=memory)
 
 

@@ -19,7 +19,8 @@ from hpcconn.pipeline.anatomy.coregistration import coregister
 from hpcconn.pipeline.anatomy.skull import head_name, skull_arguments, solution_bytes, solve_skull
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.anatomy.three_layers import with_electrodes
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.dimensions import dimensions
+from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.heads import head_folder, placement, uses_template
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays, Items
@@ -33,6 +34,11 @@ def leadfield(forward: Arrays, sensors: Arrays, sources: np.ndarray | None = Non
     fields = np.asarray(fields, np.float64)
     unchanged = np.array_equal(transform, np.eye(transform.shape[1]))
     return fields if unchanged else times_matrix(fields, transform.T)
+
+
+def field_bytes(study: Study, subject: str) -> int:
+    """The most that `leadfield` holds: float64 (source, 3, channel)."""
+    return 24 * template_size(study) * dimensions(study, subject).channels
 
 
 def model_subject(
@@ -94,17 +100,17 @@ def ready_made_arguments(study: Study, subject: str) -> Arguments:
 
 def _tasks(study: Study) -> Iterator[Task]:
     settings, template = study.anatomy, out.TEMPLATE.need()
-    size = (12 * TYPICAL_CHANNELS + 52) * template_size(study)
     solutions = solution_bytes(settings.skull_spacing) * (10 if study.input.has_eeg else 4)
-    memory = 2e8 + 8 * size + solutions
     for subject in study.subjects:
+        size = field_bytes(study, subject) / 2 + 52 * template_size(study)
+        memory = 1e8 + 8 * size + solutions
         arguments: Arguments = {"template": template, "sensors": out.SENSORS.need(subject)}
         if settings.forward:
             arguments |= ready_made_arguments(study, subject)
         else:
             placed = placement(study, subject)
             fitting = {"sensors": arguments["sensors"], "placed": placed}
-            yield out.COREGISTRATION.task(subject, coregister, fitting, disk=1e5)
+            yield out.COREGISTRATION.task(subject, coregister, fitting, disk=3e4, memory=1e8)
             arguments |= {
                 "head": placed.head,
                 "template_head": placed.template,

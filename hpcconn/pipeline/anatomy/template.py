@@ -23,13 +23,14 @@ from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note, note
 from hpcconn.outputs.items import Arguments, NamedItems
-from hpcconn.pipeline.facts import TemplateFacts, as_facts
+from hpcconn.pipeline.facts import AtlasFacts, TemplateFacts, as_facts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.userfiles.textfiles import JsonObject, require_files
 
 _BRAIN_VOLUME = 1.8e-3  # m³
 _NO_ATLAS = "no atlas is in use, so the parcels are derived from the grid's geometry"
+_GEOMETRIC_PARCELS = 64
 _FINEST, _COARSEST = 0.004, 0.04  # m, of a volume grid
 
 
@@ -93,12 +94,12 @@ def _builders(grid: Arguments) -> tuple[Callable[..., NamedItems], Callable[...,
 
 def _tasks(study: Study) -> Iterator[Task]:
     make_grid, label = _builders(grid := grid_arguments(study))
-    yield out.TEMPLATE.task((), make_grid, grid, memory=5e8)
+    yield out.TEMPLATE.task((), make_grid, grid, disk=130 * template_size(study), memory=2e8)
     labels = _label_arguments(study)
     # Release 1.1 could misread a user's atlas, but not the built-in one.
     is_users = any(labels.values()) and labels.get("annotation") != built_in_aparc()
     arguments = {"template": out.TEMPLATE.need(), **labels}
-    yield out.ATLAS.task((), label, arguments, memory=5e8, version=2 if is_users else 1)
+    yield out.ATLAS.task((), label, arguments, memory=2e8, version=2 if is_users else 1)
 
 
 def _volume_problems(study: Study, spacing: float) -> Iterator[str]:
@@ -148,14 +149,16 @@ def inspect_template(grid: Arguments, labels: Arguments, build: bool) -> Facts:
     if "surfaces" in grid:
         _check_cortex(**grid, **labels)
     if not build:
-        return {}
+        tables = read_annotation(labels["annotation"]) if labels.get("annotation") else []
+        return as_facts(AtlasFacts(sum(len(names) for _, names in tables) or _GEOMETRIC_PARCELS))
     make_grid, label = _builders(grid)
     template = make_grid(**grid)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Note)  # the task gives them
         atlas = label(template, **labels)
     places = template["position"].round(5).tolist(), template["hemi"].tolist()
-    return as_facts(TemplateFacts(atlas["names"], atlas["parcel"].tolist(), *places))
+    parcels = TemplateFacts(atlas["names"], atlas["parcel"].tolist(), *places)
+    return as_facts(parcels, AtlasFacts(len(atlas["names"])))
 
 
 def _inspections(study: Study) -> Iterator[Task]:

@@ -18,8 +18,9 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import as_facts
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import (
     Noise,
     channels_in_use,
@@ -169,12 +170,21 @@ def _source(study: Study, subject: str) -> Arguments:
 
 
 def _tasks(study: Study) -> Iterator[Task]:
-    size = 32 * TYPICAL_CHANNELS**2 * len(study.conditions)
     for subject in study.subjects if study.input.csd else ():
-        source = _source(study, subject)
+        source, dims = _source(study, subject), dimensions(study, subject)
+        size = 2 * dims.csd_bytes(study)
+        # The files are read whole, and hold one triangle of each matrix.
+        memory = 4 * (size + sum(path.stat().st_size for path in source["files"] if path.is_file()))
         used = {"channels": study.input.channels, "rank": study.input.rank}
         arguments = source | used | {"noise": noise_source(study, subject)}
-        yield out.SENSORS.task(subject, describe_csd_sensors, arguments, disk=1e6, version=2)
+        yield out.SENSORS.task(
+            subject,
+            describe_csd_sensors,
+            arguments,
+            disk=dims.sensor_bytes,
+            memory=memory,
+            version=2,
+        )
         for band, limits in study.bands.items():
             arguments = {
                 "files": source["files"],
@@ -184,7 +194,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             }
             for window in study.windows:
                 yield out.SPECTRA.task(
-                    (subject, band, window), import_spectra, arguments, disk=size
+                    (subject, band, window), import_spectra, arguments, disk=size, memory=memory
                 )
 
 

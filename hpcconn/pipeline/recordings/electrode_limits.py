@@ -11,6 +11,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.cutting import (
     electrode_rows,
@@ -165,7 +166,8 @@ def _tasks(study: Study) -> Iterator[Task]:
             "settings": study.preprocessing.reject,
             "vouched_for": sorted({o.name for o in select(overrides, "channel") if not o.bad}),
         }
-        yield out.ELECTRODE_LIMITS.task(subject, find_limits, arguments, disk=1e6, memory=1e9)
+        size = dimensions(study.parts[0], subject).sensor_bytes
+        yield out.ELECTRODE_LIMITS.task(subject, find_limits, arguments, disk=size, memory=1e9)
 
 
 PLANNER = Planner(tasks=_tasks)

@@ -8,6 +8,7 @@ from hpcconn import outputs as out
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.methods.spectra.time_frequency import WaveletPower
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
@@ -68,8 +69,12 @@ def _tasks(study: Study) -> Iterator[Task]:
             "limits": (min(edges), max(edges)),
             "n_cycles": study.evoked.n_cycles,
         }
-        size = 1.5e6 * len(study.conditions)
-        yield out.EVOKED.task(subject, average_trials, arguments, disk=size, memory=3e8)
+        dims = dimensions(study, subject)
+        a_channel = dims.n_times + _TIME_POINTS * (
+            len(study.evoked.frequencies or ()) or _N_FREQUENCIES
+        )
+        size = 4 * len(study.conditions) * dims.channels * a_channel
+        yield out.EVOKED.task(subject, average_trials, arguments, disk=size, memory=2e8 + 4 * size)
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

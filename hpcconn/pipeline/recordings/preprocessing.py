@@ -26,6 +26,7 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
+from hpcconn.pipeline.dimensions import Dimensions, dimensions
 from hpcconn.pipeline.recordings.cutting import (
     cut_epochs,
     learns_limits,
@@ -247,6 +248,19 @@ def _size(recording: Run) -> float:
     return sum(path.stat().st_size for path in paths if path.is_file())
 
 
+def _disk(study: Study, dims: Dimensions, output: Output, seconds: float) -> float:
+    """The bytes that a task stores. `seconds` is the length of its run, if it has one."""
+    if output is out.CONTINUOUS:
+        return 4 * dims.stored_rows * dims.sfreq * seconds + dims.sensor_bytes / 2
+    if output is out.EPOCHS:
+        copied = 0 if is_compact(study.preprocessing) else 4 * dims.stored_rows * dims.n_times
+        n_trials = dims.n_trials * seconds / (sum(dims.run_seconds) or seconds or 1)
+        return n_trials * (100 + copied) + (8 * dims.channels**2 if learns_limits(study) else 0)
+    if output in (out.CLEANING, out.NOISE):
+        return 8 * dims.file_channels**2
+    return 1e5 if output in (out.ICA, out.COMPONENTS) else 0
+
+
 def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     recordings, overrides = runs_and_overrides(study, subject)
     settings, steps = run_settings(study), study.preprocessing.steps
@@ -254,6 +268,11 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     continuous = [out.CONTINUOUS.need(subject, each.run) for each in recordings]
     segments = [out.SEGMENTS.need(subject, each.run) for each in recordings]
     largest, compact = max(map(_size, recordings)), is_compact(settings)
+    dims = dimensions(study, subject)
+    lengths = dims.run_seconds or [
+        _size(each) / dims.file_channels / dims.file_sfreq / 2 for each in recordings
+    ]
+    seconds = dict(zip((each.run for each in recordings), lengths, strict=True))
 
     def task(
         output: Output,
@@ -263,8 +282,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         **arguments: object,
     ) -> Task:
         memory = _MEMORY.get(output, 0) * largest
-        has_samples = output is out.CONTINUOUS or (output is out.EPOCHS and not compact)
-        disk = _size(run) if run and has_samples else 1e6
+        disk = _disk(study, dims, output, seconds[run.run] if run else 0)
         labels = (subject, run.run) if run else subject
         return output.task(labels, function, arguments, version=version, disk=disk, memory=memory)
 

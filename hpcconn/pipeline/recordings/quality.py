@@ -10,6 +10,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.outputs.decisions import Runs, bad_row, cleaning_figures, decision_rows
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.datasets.heads import placement, uses_template
@@ -120,7 +121,9 @@ def _tasks(study: Study) -> Iterator[Task]:
             "anatomy": _anatomy(study, subject),
             "preprocessing": _preprocessing(study, subject) if study.input.is_continuous else None,
         }
-        yield out.QUALITY.task(subject, summarize_subject, arguments, disk=1e6)
+        dims = dimensions(study, subject)
+        size = 4 * dims.channels * min(dims.n_times, 4 * _HIGHEST_FREQUENCY) + 150 * dims.n_trials
+        yield out.QUALITY.task(subject, summarize_subject, arguments, disk=size, memory=2e8)
 
 
 PLANNER = Planner(tasks=_tasks, by_recording=True)

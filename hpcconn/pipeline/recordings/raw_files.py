@@ -44,7 +44,15 @@ from hpcconn.recordings.datasets.overrides import Override, other_subjects, sele
 from hpcconn.recordings.datasets.runs import empty_room, mixed_labels, runs, runs_and_overrides
 from hpcconn.recordings.formats import cuts
 from hpcconn.recordings.noise import check_covariance
-from hpcconn.recordings.raw import Run, find_channel, note_jumps, open_run, sensor_names
+from hpcconn.recordings.raw import (
+    Run,
+    find_channel,
+    kept_channels,
+    meg_names,
+    note_jumps,
+    open_run,
+    sensor_names,
+)
 from hpcconn.recordings.sensors.electrodes import check_voltages, eeg_names
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.userfiles.textfiles import channels_not_among, missing_file_problem
@@ -125,13 +133,14 @@ def inspect_runs(
 ) -> Facts:
     """The facts that the subject's epochs will have, before any trial is rejected."""
     infos, problems, counted, seconds = {}, [], RunEvents(), 0.0
-    signatures = []
+    signatures, lengths = [], []
     for recording in recordings:
         try:
             raw = open_run(recording, settings.eog, settings.ecg)
             infos[recording.run] = raw.info
             paused = sum(stop - start for start, stop in cuts.skips(raw))
             seconds += (raw.n_times - paused) / raw.info["sfreq"]
+            lengths.append(float(raw.n_times / raw.info["sfreq"]))
             _check_companions(recording, raw, settings, overrides)
             check_samples(raw, recording, settings, overrides)
             signatures.append(run_signature(raw, sensor_names(raw.info)))
@@ -184,7 +193,11 @@ def inspect_runs(
         maxwell = bool(filters or sss_rank(info)) and not facts.n_electrodes
         check_covariance(noise, facts.channels, min(rank or facts.rank, facts.rank), maxwell)
     files = [str(recording.path) for recording in recordings]
-    recorded = RecordingFacts(files, signatures, infos[recordings[0].run]["sfreq"], seconds)
+    rows = len(kept_channels(info))
+    if filters or (sss_rank(info) and "filter" in settings.steps and raw.orig_format == "single"):
+        rows -= max(0, len(meg_names(info)) - MOST_MOMENTS)
+    rate = infos[recordings[0].run]["sfreq"]
+    recorded = RecordingFacts(files, signatures, rate, seconds, lengths, rows)
     return as_facts(facts, recorded, *counted.facts(sfreq, samples, passband))
 
 

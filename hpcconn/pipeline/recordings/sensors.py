@@ -15,6 +15,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.matching import in_matched_order, with_all_projectors
 from hpcconn.pipeline.recordings.trial_source import (
@@ -192,7 +193,11 @@ def _tasks(study: Study) -> Iterator[Task]:
             "noise_window": study.input.noise_window,
             "conditions": study.conditions if study.input.is_continuous else None,
         }
-        costs: Arguments = {"disk": 1e6, "memory": 2e8, "version": 2}
+        costs: Arguments = {
+            "disk": dimensions(study, subject).sensor_bytes,
+            "memory": 2e8,
+            "version": 2,
+        }
         if study.recording:
             yield out.OWN_SENSORS.task(subject, describe_sensors, arguments, **costs)
             arguments = arguments | {"matched": out.MATCHING.need(subject)}

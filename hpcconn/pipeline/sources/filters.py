@@ -30,10 +30,11 @@ from hpcconn.methods.metrics.table import by_family
 from hpcconn.numerics.blocks import times_matrix
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import in_blocks
-from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.anatomy.forward import field_bytes, leadfield
 from hpcconn.pipeline.anatomy.grid import tile_side
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.metrics import Matrix, matrices
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.spectra.trials import described_trials, pooled_matrix
 from hpcconn.store.arrays import Arrays, Items
@@ -184,6 +185,18 @@ def _has_common_model(study: Study) -> bool:
     return study.connectivity.common_filter and study.connectivity.inverse != "mne"
 
 
+def vector_bytes(study: Study, subject: str, size: GridSize) -> int:
+    """Of a float64 (kept source, rank), as of one condition's filters."""
+    return 8 * size.n_kept * dimensions(study, subject).rank
+
+
+def model_cost(study: Study, subject: str, n_matrices: int) -> dict[str, float]:
+    """The `disk` and `memory` of a task that stores matrices from `fit_uncoupled`."""
+    dims = dimensions(study, subject)
+    memory = 1e8 + field_bytes(study, subject) + 2 * dims.csd_bytes(study)
+    return {"disk": 8 * n_matrices * dims.rank**2, "memory": memory}
+
+
 def _model_tasks(study: Study) -> Iterator[Task]:
     settings = study.connectivity
     for subject, band, window in product(study.subjects, study.connectivity_bands, study.windows):
@@ -196,8 +209,9 @@ def _model_tasks(study: Study) -> Iterator[Task]:
             "sensors": out.SENSORS.need(subject),
             "reg": settings.reg,
         }
+        cost = model_cost(study, subject, n_matrices=1)
         yield out.COMMON_MODEL.task(
-            (subject, band, window), fit_common_model, arguments, disk=4e5, memory=3e8, version=2
+            (subject, band, window), fit_common_model, arguments, version=2, **cost
         )
 
 
@@ -221,8 +235,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     settings = study.connectivity
     if not (study.connectivity_bands and (study.metrics_in_use or settings.external_channels)):
         return
-    vectors = 8 * size.n_kept * TYPICAL_CHANNELS
-    dipoles = vectors / 2 * {"normal": 1, "free": 3}.get(settings.orientation, 2)
+    n_dipoles = {"normal": 1, "free": 3}.get(settings.orientation, 2)
     for subject in study.subjects:
         arguments = {
             "forward": out.FORWARD.need(subject),
@@ -231,9 +244,9 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             "orientation": settings.orientation,
             "minimum_norm": (settings.reg, settings.depth) if settings.inverse == "mne" else None,
         }
-        yield out.DIPOLES.task(
-            subject, orient_dipoles, arguments, disk=dipoles, memory=16 * vectors
-        )
+        disk = vector_bytes(study, subject, size) * n_dipoles / 2
+        memory = 4 * field_bytes(study, subject)
+        yield out.DIPOLES.task(subject, orient_dipoles, arguments, disk=disk, memory=memory)
     if _has_common_model(study):
         yield from _model_tasks(study)
     reads = {family.reads for family in by_family(study.metrics_in_use)}
@@ -242,7 +255,10 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
         wanted[out.WEIGHTS] = make_weights
     for matrix, (output, function) in product(matrices(study), wanted.items()):
         inputs = filter_arguments(study, matrix) | block_arguments(study)
-        yield output.task(matrix, function, inputs, disk=vectors, memory=10 * vectors)
+        dims, vectors = dimensions(study, matrix.subject), vector_bytes(study, matrix.subject, size)
+        disk = vectors + (8 * dims.rank**2 if output is out.WEIGHTS else 0)
+        memory = 5 * n_dipoles * vectors + 2 * dims.csd_bytes(study)
+        yield output.task(matrix, function, inputs, disk=disk, memory=memory)
 
 
 PLANNER = Planner(grid_tasks=_tasks, by_recording=True)

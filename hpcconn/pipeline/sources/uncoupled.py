@@ -14,14 +14,17 @@ from hpcconn.methods.inverse.uncoupled import MODEL_LOAD
 from hpcconn.methods.metrics.residual import residual_filters
 from hpcconn.methods.metrics.table import METRICS, by_family
 from hpcconn.outputs.values import in_blocks
+from hpcconn.pipeline.anatomy.forward import field_bytes
 from hpcconn.pipeline.metrics import matrices
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize, Planner
+from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.sources.filters import (
     block_arguments,
     condition_matrix,
     fit_uncoupled,
     kept_dipoles,
+    model_cost,
     strongest_beamformer_plane,
+    vector_bytes,
 )
 from hpcconn.recordings.sensor_noise import maxwell_caution, noise_patterns
 from hpcconn.store.arrays import Arrays, Items
@@ -76,7 +79,7 @@ def metrics_with_share(study: Study) -> list[str]:
 
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
-    settings, vectors = study.connectivity, 8 * size.n_kept * TYPICAL_CHANNELS
+    settings = study.connectivity
     has_residual = any(family.reads == "model" for family in by_family(study.metrics_in_use))
     tested = {name for contrast in study.contrasts for name in study.weights(contrast)}
     has_share = bool(metrics_with_share(study))
@@ -96,9 +99,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             "channels": study.input.channels,
             "is_whitened": bool(study.input.noise_cov),
         }
-        yield out.UNCOUPLED.task(
-            matrix, model_condition, arguments, disk=8e5, memory=2e8, version=2
-        )
+        cost = model_cost(study, matrix.subject, n_matrices=1 + len(spectra))
+        yield out.UNCOUPLED.task(matrix, model_condition, arguments, version=2, **cost)
         if has_residual:
             arguments = shared | {
                 "spectra": spectra["csd"],
@@ -107,8 +109,10 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "orientation": settings.orientation,
                 **block_arguments(study),
             }
+            disk = vector_bytes(study, matrix.subject, size) + cost["disk"] / 2
+            memory = 4 * field_bytes(study, matrix.subject) + cost["memory"]
             yield out.RESIDUAL_FILTERS.task(
-                matrix, make_residual_filters, arguments, disk=vectors, memory=16 * vectors
+                matrix, make_residual_filters, arguments, disk=disk, memory=memory
             )
 
 

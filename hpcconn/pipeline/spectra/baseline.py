@@ -16,8 +16,9 @@ from hpcconn.methods.spectra.baseline import baseline_bases, mismatch
 from hpcconn.methods.spectra.estimators import Basis, make_basis
 from hpcconn.methods.spectra.pooling import condition_weights, span_weights
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import mean_spectra
@@ -64,8 +65,9 @@ def compute_baseline(
 def _tasks(study: Study) -> Iterator[Task]:
     if (settings := study.spectra) is None or not settings.baseline or study.input.csd:
         return
-    cost = {"disk": 8 * TYPICAL_CHANNELS**2, "memory": 3e8}
     for subject, (window, span) in product(study.subjects, study.windows.items()):
+        dims = dimensions(study, subject)
+        cost = {"disk": 8 * dims.rank**2, "memory": 2e8 + 3 * dims.csd_bytes(study)}
         every_trial = {"conditions": study.conditions, "equalize": None}
         shared = {
             "recording": trial_source(study, subject),

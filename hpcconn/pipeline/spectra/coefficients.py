@@ -15,13 +15,16 @@ from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
+from hpcconn.methods.metrics.metric import Family
 from hpcconn.methods.metrics.table import by_family
 from hpcconn.methods.spectra import estimators
 from hpcconn.methods.spectra.estimators import make_basis
+from hpcconn.numerics.pairs import STRIP_ROWS
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
-from hpcconn.pipeline.metrics import matrices
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.metrics import Matrix, matrices
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import spectra_task
 from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
@@ -110,6 +113,35 @@ def _readers(study: Study) -> dict[str, list[str]]:
     return reads
 
 
+def _shape(study: Study, matrix: Matrix) -> tuple[int, int, int]:
+    """About the (frequency, sample, rank) of a matrix's coefficients."""
+    assert study.spectra
+    dims, band = dimensions(study, matrix.subject, matrix.condition), study.bands[matrix.band]
+    settings, n_times = study.spectra, dims.samples_in(study.windows[matrix.window])
+    if settings.method == "morlet":
+        frequencies = estimators.band_frequencies(band, estimator(settings, band)["frequency_step"])
+        usual = estimators.choose_decim(dims.sfreq, frequencies, settings.n_cycles, n_times)
+        a_trial = n_times // (settings.decim or usual)
+    else:
+        frequencies = estimators.fourier_frequencies(n_times, dims.sfreq, band)
+        n_tapers = int(settings.bandwidth * n_times / dims.sfreq) if settings.bandwidth else 8
+        a_trial = n_tapers if settings.method == "multitaper" else 1
+    n_trials = min(dims.n_trials, settings.trials or dims.n_trials)
+    return len(frequencies), n_trials * a_trial, dims.rank
+
+
+def strip_memory(study: Study, family: Family, matrix: Matrix, n_sources: int) -> float:
+    """The bytes that `strip_values` takes for a family's metrics, among this many sources."""
+    rank = dimensions(study, matrix.subject).rank
+    memory = 5e7 + 40 * n_sources * rank
+    if family.reads in ("bins", "samples"):
+        n_frequencies, n_samples, _ = _shape(study, matrix)
+        a_frequency = 16 * rank * (rank + n_sources)
+        is_binned = family.reads == "bins"
+        memory += n_frequencies * a_frequency if is_binned else 32 * n_samples * (rank + STRIP_ROWS)
+    return memory
+
+
 def _tasks(study: Study) -> Iterator[Task]:
     if (settings := study.spectra) is None:
         return
@@ -131,14 +163,13 @@ def _tasks(study: Study) -> Iterator[Task]:
             "subtract_evoked": settings.subtract_evoked,
             **shared_estimator(study, matrix.band, matrix.window),
         }
-        step = arguments.get("frequency_step", estimators.WIDEST_STEP)
-        n_frequencies = len(estimators.band_frequencies(band, step))
+        n_frequencies, n_samples, rank = _shape(study, matrix)
         if reads["samples"]:
-            size = n_frequencies * 16_000 * TYPICAL_CHANNELS  # about 100 trials of 20 samples
+            size = 8 * n_frequencies * n_samples * rank
             yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=6e8)
             arguments = {"samples": out.SAMPLES.need(*matrix)}  # quicker than making them again
         if reads["bins"]:
-            size = n_frequencies * 16 * TYPICAL_CHANNELS**2
+            size = 16 * n_frequencies * rank**2
             yield out.BINS.task(matrix, store_bins, arguments, disk=size, memory=6e8)
 
 

@@ -15,8 +15,9 @@ from hpcconn.methods.spectra import estimators
 from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, Planner
+from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
@@ -95,9 +96,9 @@ def spectra_task(
         "subtract_evoked": study.spectra.subtract_evoked,
         **estimate,
     }
-    size = 32 * TYPICAL_CHANNELS**2 * len(study.conditions)
+    size = 2 * dimensions(study, subject).csd_bytes(study)
     return output.task(
-        labels, compute_spectra, arguments, disk=size, memory=3e8, retired=("baseline",)
+        labels, compute_spectra, arguments, disk=size, memory=2e8 + 4 * size, retired=("baseline",)
     )
 
 

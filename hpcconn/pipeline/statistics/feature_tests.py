@@ -15,7 +15,9 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, numbered
+from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.contrasts import Model, models
+from hpcconn.pipeline.dimensions import parcel_count
 from hpcconn.pipeline.statistics.families import (
     FamilyArgument,
     Member,
@@ -135,9 +137,19 @@ def plan_tests(
     if output.features == "sources":
         threshold = study.statistics.power_threshold
         shared = {"template": out.TEMPLATE.need(), "power_threshold": threshold} | shared
-    memory = 4e8 if output.features == "sources" else 2e8
+    n_parts, n_parcels = len(output.parts_of(study)), parcel_count(study)
+    n_features = {"sources": template_size(study), "parcels": n_parcels}.get(
+        output.features or "", n_parcels**2
+    )
+
+    def cost(model: Model) -> dict[str, float]:
+        # Every part's contrast is held, beside one part's conditions and a batch of permutations.
+        n_observations = len(model.subjects) * (len(model.weights) if model.keeps_conditions else 1)
+        rows = n_parts * n_observations + 4 * len(model.subjects) * len(model.weights) + 2048
+        return {"disk": 20 * n_parts * n_features, "memory": 1e8 + 8 * rows * n_features}
+
     tasks = {
-        member: output.task(member.labels, function, arguments | shared, memory=memory)
+        member: output.task(member.labels, function, arguments | shared, **cost(arguments["model"]))
         for member, arguments in tests.items()
     }
     yield from corrected_together(study, tasks)

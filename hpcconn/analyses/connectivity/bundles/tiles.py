@@ -10,8 +10,12 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.analyses.connectivity.bundles.search import HitSearch, search_pairs
-from hpcconn.analyses.connectivity.outputs import SUMMARY, TILES
-from hpcconn.analyses.connectivity.summaries import add_summaries, summarize_pairs
+from hpcconn.analyses.connectivity.outputs import TILES
+from hpcconn.analyses.connectivity.summaries import (
+    summarize_pairs,
+    summary_task,
+    totals_cost,
+)
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
@@ -19,8 +23,10 @@ from hpcconn.numerics.pairs import STRIP_ROWS, PairGrid
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, prefixed
 from hpcconn.outputs.values import MetricInputs, inputs_of, strip_values
-from hpcconn.pipeline.anatomy.grid import tiles
+from hpcconn.pipeline.anatomy.grid import tile_side, tiles
+from hpcconn.pipeline.metrics import Matrix
 from hpcconn.pipeline.planner import GridSize
+from hpcconn.pipeline.spectra.coefficients import strip_memory
 from hpcconn.store.arrays import Arrays
 
 
@@ -115,25 +121,28 @@ def tile_tasks(
                 for search in in_tile.values()
             ],
         }
+        computing = max(
+            strip_memory(study, family, Matrix(s, c, *span), 2 * (tile_side(study) or 0))
+            for c, s in places
+        )
         needs, costs = [], {}
         for index, (rows, columns) in enumerate(tiles(study, size)):
             if (n_pairs := len(rows) * len(columns)) not in costs:
                 costs[n_pairs] = np.array([(0, 0), *(s.cost(n_pairs) for s in in_tile.values())])
-            memory = n_pairs * (100 + 4 * len(places) * len(metrics)) + costs[n_pairs][:, 0].max()
+            totals = totals_cost(study, n_pairs)
+            memory = 4 * n_pairs * len(places) * len(metrics) + costs[n_pairs][:, 0].max()
             task = output.task(
                 (family.name, *span, index),
                 gather_tile,
                 shared | {"rows": rows, "columns": columns},
                 version=version_of(metrics),
-                memory=memory,
-                disk=costs[n_pairs][:, 1].sum() + 40 * size.n_kept * len(study.conditions),
+                memory=memory + totals["memory"] + computing,
+                disk=costs[n_pairs][:, 1].sum() + len(metrics) * totals["disk"],
             )
             tasks.append(task)
             needs.append(Need(task.name))
         for position, number in enumerate(in_tile):
             found[number] = {"hits": needs, "prefix": f"hits{position}_"}
         for row, metric in enumerate(metrics if output is TILES else ()):
-            arguments = {"parts": needs, "n_conditions": len(study.conditions)}
-            arguments["prefix"] = f"totals{row}_"
-            tasks.append(SUMMARY.task((metric, *span), add_summaries, arguments))
+            tasks.append(summary_task(study, (metric, *span), needs, prefix=f"totals{row}_"))
     return tasks, found

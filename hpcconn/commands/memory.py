@@ -1,0 +1,62 @@
+"""The memory that a study's processes take. `python -m benchmarks estimates` measures it."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task, references
+from hpcconn.pipeline.anatomy.grid import estimated_size
+from hpcconn.pipeline.dimensions import inspected
+from hpcconn.pipeline.plan import grid_tasks, study_tasks
+
+# Bytes. A worker keeps the libraries and the compiled kernels of all its earlier tasks.
+_IDLE_WORKER = 4e8
+_IDLE_COORDINATOR = 3e8
+# Under MPI, a worker's rank is a small process that runs its tasks in a child.
+_WAITING_RANK = 1.5e8
+_A_FIGURE = 1.5e8
+_A_TASK, _A_REFERENCE, _A_RECORD = 1500, 250, 2500
+_A_CHARACTER_OF_FACTS = 8
+_A_SUBJECT_IN_THE_REPORT = 1e5
+
+
+def worker_memory(tasks: Iterable[Task]) -> float:
+    return _IDLE_WORKER + max((task.memory for task in tasks), default=0)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The most bytes that one worker holds at a time, and that the coordinator does."""
+
+    worker: float
+    coordinator: float
+
+    @classmethod
+    def of(cls, study: Study, tasks: Collection[Task], n_earlier: int = 0) -> "Memory":
+        """`n_earlier` counts the journal's records of outputs that `tasks` do not use."""
+        facts = sum(len(repr(each)) for each in inspected(study).facts.values())
+        journal = _A_RECORD * (len(tasks) + n_earlier) + _A_CHARACTER_OF_FACTS * facts
+        n_references = sum(1 for task in tasks for _ in references(task.arguments))
+        plan = _A_TASK * len(tasks) + _A_REFERENCE * n_references
+        worker, coordinator = worker_memory(tasks), _IDLE_COORDINATOR + plan + journal
+        if study.report.enabled:
+            # Its text and each of its workers read the journal anew.
+            coordinator += journal + _A_SUBJECT_IN_THE_REPORT * len(study.labels(*study.subjects))
+            worker = max(worker, _IDLE_WORKER + _A_FIGURE + journal)
+        return cls(worker, coordinator)
+
+    @classmethod
+    def before_the_grid(cls, study: Study) -> "Memory":
+        size = estimated_size(study, inspected(study))
+        return cls.of(study, [*study_tasks(study), *grid_tasks(study, size)])
+
+    def of_a_rank(self, n_ranks: int) -> float:
+        """Slurm gives all ranks the same. A single rank coordinates a worker of its own."""
+        if n_ranks == 1:
+            return self.worker + self.coordinator
+        return max(self.worker + _WAITING_RANK, self.coordinator)
+
+    def to_request(self, n_ranks: int) -> str:
+        """For `--mem-per-cpu`: a quarter more, in steps of 512 MiB."""
+        return f"{math.ceil(1.25 * self.of_a_rank(n_ranks) / 2**29) * 512}M"
