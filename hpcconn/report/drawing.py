@@ -6,10 +6,10 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from io import BytesIO
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from hpcconn import figures
 from hpcconn.engine.pool import Pool
@@ -44,6 +44,23 @@ class Drawing(NamedTuple):
     png: bytes
     svg: bytes
     inches: list[float]  # width and height
+
+
+class Spool:
+    """Keeps drawings in a temporary `file`, since those of a whole cohort can take gigabytes."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def keep(self, drawing: Drawing) -> Callable[[], Drawing]:
+        """The function that reads it back."""
+        start = self._file.seek(0, os.SEEK_END)
+        self._file.writelines([drawing.png, drawing.svg])
+        return partial(self._read, start, len(drawing.png), len(drawing.svg), drawing.inches)
+
+    def _read(self, start: int, n_png: int, n_svg: int, inches: list[float]) -> Drawing:
+        self._file.seek(start)
+        return Drawing(self._file.read(n_png), self._file.read(n_svg), inches)
 
 
 class Problem(NamedTuple):
@@ -91,10 +108,10 @@ def _draw(root: Path, journal_copy: Path, order: Order) -> Drawing | Problem:
 
 
 def draw_all(
-    journal: Journal, orders: Sequence[Order], workers: Workers
-) -> dict[str, Drawing | Problem]:
+    journal: Journal, orders: Sequence[Order], workers: Workers, spool: Spool
+) -> dict[str, Callable[[], Drawing] | Problem]:
     """Each figure, or why it could not be drawn, by its `call`."""
-    drawn: dict[str, Drawing | Problem] = {}
+    drawn: dict[str, Callable[[], Drawing] | Problem] = {}
     if not orders:
         return drawn
     with _journal_for_workers(journal) as copy, workers(len(orders)) as pool:
@@ -103,7 +120,8 @@ def draw_all(
             if outcome.state == "disk full":
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             if outcome.state == "done":
-                drawn[order.call] = outcome.value
+                found = outcome.value
+                drawn[order.call] = found if isinstance(found, Problem) else spool.keep(found)
             elif outcome.state == "damaged":
                 drawn[order.call] = Problem(str(Damaged(outcome.cause)))
             else:

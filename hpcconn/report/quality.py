@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from hpcconn import figures
 from hpcconn import outputs as out
-from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.report.methods_text import preprocessing, sensors
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.page import Page, count
@@ -104,11 +103,11 @@ def methods(results: SharedResults, cite: Citations) -> Iterator[str]:
 
 def _recordings(results: SharedResults, cite: Citations) -> Iterator[str]:
     source = reader(results).study.input
-    infos = [read_header_bytes(each["info"]) for each in sensors.by_recording(results, out.SENSORS)]
-    yield from sensors.earlier_steps(results, infos, cite)
+    headers = [sensors.Header.read(results, each, cite) for each in reader(results).recordings]
+    yield from sensors.earlier_steps(results, headers)
     if source.is_continuous:
-        yield from preprocessing.methods(results, infos, cite)
-    yield from sensors.in_use(results, infos, cite)
+        yield from preprocessing.methods(results, headers, cite)
+    yield from sensors.in_use(results, headers, cite)
     placements = [_PLACEMENTS.get(method) for method in results.quality()["coregistration"]]
     if placed := [placement + some for placement, some in variants(placements)]:
         yield f"Heads were coregistered by {', and by '.join(placed)}."

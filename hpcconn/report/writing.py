@@ -1,6 +1,7 @@
 """Draws the report, and writes it whole."""
 
 import base64
+import tempfile
 import time
 import traceback
 from collections.abc import Callable, Iterable
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from hpcconn.errors import IncompleteResults, RunStopped
 from hpcconn.report import files
-from hpcconn.report.drawing import Drawing, Order, Problem, Workers, draw_all
+from hpcconn.report.drawing import Drawing, Order, Problem, Spool, Workers, draw_all
 from hpcconn.report.rendering import plain_matplotlib, template
 from hpcconn.results.opening import Results
 from hpcconn.results.reader import reader
@@ -93,12 +94,13 @@ class _Publisher:
         self._names, self._folder = reader(results).file_names(), figure_folder(results.path)
         self._stems: set[str] = set()
 
-    def publish(self, order: Order, drawing: Drawing) -> "Block":
+    def publish(self, order: Order, read: Callable[[], Drawing]) -> "Block":
+        drawing = read()
         stem = self._free_stem(self._names.stem([order.name, *order.names, *order.named.values()]))
         for kind, content in (("png", drawing.png), ("svg", drawing.svg)):
             self._folder.write_bytes(f"{stem}.{kind}", content, call=order.call)
         return {
-            "png": base64.b64encode(drawing.png).decode(),
+            "png": lambda: base64.b64encode(read().png).decode(),
             "size": [round(100 * inches) for inches in drawing.inches],
             "file": f"{FIGURES}/{stem}",
             "call": order.call,
@@ -116,12 +118,12 @@ class _Publisher:
         return stem
 
 
-def _fill_figures(contents: _Contents, parts: list[_Part], workers: Workers) -> None:
+def _fill_figures(contents: _Contents, parts: list[_Part], workers: Workers, spool: Spool) -> None:
     """The earlier report and its figures go only once all the new figures are drawn."""
     results = contents.page.results
     blocks = [(p["title"], block) for p in parts for block in p["blocks"] if "order" in block]
     orders = {block["order"].call: block["order"] for _, block in blocks}
-    drawn = draw_all(reader(results).journal, list(orders.values()), workers)
+    drawn = draw_all(reader(results).journal, list(orders.values()), workers, spool)
     files.require_free(results.path)
     files.remove(results.path)
     publisher = _Publisher(results)
@@ -156,19 +158,21 @@ def write_report(
 
         contents = _Contents(Page(results, full, check_stop), finished)
         sections, subjects = contents.sections(cleaning_only), contents.subjects()
-    _fill_figures(contents, sections + subjects, workers)
-    whole = finished and not contents.failures
-    html = template("report.html.jinja").generate(
-        mark=files.mark(reader(results).journal) if whole else "incomplete",
-        study=results.title,
-        finished=finished,
-        cleaning_only=cleaning_only,
-        version=__version__,
-        written=time.strftime("%Y-%m-%d %H:%M"),
-        sections=sections,
-        subjects=subjects,
-    )
-    with durable(folder.root / files.REPORT) as file:
-        file.writelines(part.encode("utf-8", "replace") for part in html)
-        check_stop()
+    # With this ending, the next claim removes a file that a kill leaves.
+    with tempfile.TemporaryFile(suffix=".part", dir=folder.scratch) as spooled:
+        _fill_figures(contents, sections + subjects, workers, Spool(spooled))
+        whole = finished and not contents.failures
+        html = template("report.html.jinja").generate(
+            mark=files.mark(reader(results).journal) if whole else "incomplete",
+            study=results.title,
+            finished=finished,
+            cleaning_only=cleaning_only,
+            version=__version__,
+            written=time.strftime("%Y-%m-%d %H:%M"),
+            sections=sections,
+            subjects=subjects,
+        )
+        with durable(folder.root / files.REPORT) as file:
+            file.writelines(part.encode("utf-8", "replace") for part in html)
+            check_stop()
     return contents.failures

@@ -1,6 +1,7 @@
 """Each condition's connectivity by source and by parcel: a task a block, and one to add them."""
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from itertools import product
 from operator import methodcaller
 
@@ -63,7 +64,7 @@ def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> I
     for level, summary in product(("source", "parcel"), ("count", "sum", "absmax")):
         name, merge = f"{level}_{summary}", np.maximum if summary == "absmax" else np.add
         result[name] = np.array(
-            [merge.reduce([p[name] for p in condition_parts]) for condition_parts in by_condition]
+            [reduce(merge, (p[name] for p in condition_parts)) for condition_parts in by_condition]
         )
     count = result["parcel_count"][0]
     sums = np.zeros((len(by_condition[0][0]["subjects"]), n_conditions, count.size))

@@ -37,12 +37,10 @@ _REMEDIES = {
 
 def _head_shift(model: Model, sensors: list[list[Arrays]]) -> float:
     """How far (m) the heads lie apart in the way that the contrast tests; 0 if only by chance."""
-    infos = [[read_header_bytes(each["info"]) for each in subject] for subject in sensors]
-    if not all(info["dev_head_t"] for subject in infos for info in subject):
+    places = [[read_header_bytes(each["info"])["dev_head_t"] for each in of] for of in sensors]
+    if not all(map(all, places)):
         return 0
-    probes = np.array(
-        [[probes_in_device(info["dev_head_t"]["trans"]) for info in subject] for subject in infos]
-    )
+    probes = np.array([[probes_in_device(each["trans"]) for each in of] for of in places])
     shifts, design = model.combine(probes), model.design()
     effect = design.effect.reshape(len(shifts), -1)
     fitted = np.tensordot(effect @ np.linalg.pinv(effect), shifts, 1)
@@ -86,10 +84,10 @@ def find_confounds(
             ]
             figures.append(("the trials' length", lengths))
     tested = [(name, np.log(values), _REMEDIES[name]) for name, values in figures]
+    # Opened anew, since an output that has been read keeps its row for every trial.
+    rows = [[Arrays(each.file)["figures"] for each in subject] for subject in quality]
     for column, (name, unit) in _QUALITY.items():
-        values = np.array(
-            [[each["figures"].get(column) for each in subject] for subject in quality], float
-        )
+        values = np.array([[row.get(column) for row in subject] for subject in rows], float)
         if np.isfinite(values).all():
             remedy = f"Add the {column} of results.quality() as a covariate, or match the groups"
             tested.append((name, np.log1p(values / unit), remedy if model.predictor else _FOLLOWS))

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import mne
 import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.preprocessing import IcaSettings, PreprocessingSettings, RejectSettings
-from hpcconn.recordings.cleaning.continuous import notch_frequencies
 from hpcconn.recordings.cleaning.electrode_limits import MOST_REPAIRED_TRIALS
 from hpcconn.recordings.cleaning.epochs import cuts_blocks
-from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.trials import ALSO
 from hpcconn.report.methods_text.main_methods import span_words
 from hpcconn.report.methods_text.references import Citations
-from hpcconn.report.methods_text.sensors import by_recording, sensor_kinds, sss_method
+from hpcconn.report.methods_text.sensors import Header, by_recording
 from hpcconn.report.page import count
 from hpcconn.report.words import among, extent, listed, variants
 from hpcconn.results.reader import reader
@@ -28,8 +25,8 @@ _ARTIFACTS = {
 }
 
 
-def methods(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
-    """`infos` is each subject's header after these steps."""
+def methods(results: SharedResults, headers: list[Header], cite: Citations) -> Iterator[str]:
+    """`headers` has each recording's after these steps."""
     settings = reader(results).study.preprocessing
     if "bad_channels" in settings.steps:
         if (source := reader(results).study.input).channels != "eeg":
@@ -44,27 +41,25 @@ def methods(results: SharedResults, infos: list[mne.Info], cite: Citations) -> I
                 "Bridged electrodes were counted as one, by projecting their difference out of the "
                 "data and the lead fields."
             )
-    yield from _maxwell(results, infos, cite)
-    yield from _filters(results, infos)
+    yield from _maxwell(results, headers)
+    yield from _filters(results, headers)
     if "ica" in settings.steps:
         yield from _ica(results, cite)
     yield from _trials(results)
-    yield from _rejection(results, infos)
+    yield from _rejection(results, headers)
     if settings.overrides:
         yield "A table of the authors' own decisions took precedence over the automatic ones."
     yield f"On average, {results.quality()['kept_fraction'].mean():.0%} of the trials were kept."
 
 
-def _maxwell(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
-    methods: list[str | None] = []
+def _maxwell(results: SharedResults, headers: list[Header]) -> Iterator[str]:
     runs, aligned = [], []
-    for subject, info in zip(reader(results).recordings, infos, strict=True):
+    for subject in reader(results).recordings:
         is_filtered = reader(results).read(out.ALIGNMENT, subject)["maxwell"]
         of_subject = reader(results).read_all(out.CONTINUOUS, subject) if is_filtered else []
-        methods.append(sss_method(info["proc_history"][:1], cite) if is_filtered else None)
         aligned.append(len(of_subject) > 1)
         runs += of_subject
-    for method, some in variants(methods):
+    for method, some in variants([header.own_sss for header in headers]):
         yield f"Runs were Maxwell filtered{some} with {method}."
     if any(run["bad_channels"] for run in runs):
         yield "This rebuilt their bad channels."
@@ -76,28 +71,28 @@ def _maxwell(results: SharedResults, infos: list[mne.Info], cite: Citations) -> 
         yield f"Head movement was compensated{some}."
 
 
-def _notches(settings: PreprocessingSettings, info: mne.Info) -> str | None:
+def _notches(settings: PreprocessingSettings, header: Header) -> str | None:
     if "resample" in settings.steps:
         # The rate at which they ran is not stored, and it decided which of them did.
         named = [f"{line:g}" for line in settings.notch]
-        lines = f"{listed(named)} Hz" if named else f"{info['line_freq']:g} Hz and its harmonics"
+        lines = f"{listed(named)} Hz" if named else f"{header.line_freq:g} Hz and its harmonics"
         return f"{lines} (where below the recording's Nyquist frequency)"
-    removed = notch_frequencies(info, settings)
+    removed = header.notches
     return f"{listed(f'{line:g}' for line in removed)} Hz" if removed else None
 
 
-def _filters(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
+def _filters(results: SharedResults, headers: list[Header]) -> Iterator[str]:
     settings = reader(results).study.preprocessing
     if "notch" in settings.steps:
-        for lines, some in variants([_notches(settings, info) for info in infos]):
+        for lines, some in variants([_notches(settings, header) for header in headers]):
             yield f"Notch filters removed {lines}{some}."
     if "filter" in settings.steps:
         low, high = settings.band
         band = f"filtered from {low:g} to" if low else "low-pass filtered at"
         yield f"The data were {band} {high:g} Hz, with a zero-phase FIR filter."
     regressed = [
-        alignment["regression"] and len(mne.pick_types(info, ref_meg=True, exclude="bads")) > 0
-        for alignment, info in zip(by_recording(results, out.ALIGNMENT), infos, strict=True)
+        alignment["regression"] and header.has_references
+        for alignment, header in zip(by_recording(results, out.ALIGNMENT), headers, strict=True)
     ]
     if any(regressed):
         yield f"The reference sensors' signals were regressed out{among(regressed)}."
@@ -174,12 +169,13 @@ def _trials(results: SharedResults) -> Iterator[str]:
         )
 
 
-def _rejection(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
+def _rejection(results: SharedResults, headers: list[Header]) -> Iterator[str]:
     settings = reader(results).study.preprocessing
-    segments = results.decisions().query("type == 'segment'")
-    if (segments["cause"] == "flat").any():
+    tables = map(results.decisions, results.subjects)  # one at a time: every trial has a row
+    causes = {cause for table in tables for cause in table["cause"][table["type"] == "segment"]}
+    if "flat" in causes:
         yield "Trials that overlapped a flat stretch were dropped."
-    if (~segments["cause"].isin(["detected", "flat"])).any():
+    if causes - {"detected", "flat"}:
         yield "Trials that overlapped a segment marked as bad were dropped."
     if "bad_segments" in settings.steps:
         yield (
@@ -190,7 +186,7 @@ def _rejection(results: SharedResults, infos: list[mne.Info]) -> Iterator[str]:
         return
     reject, limits = settings.reject, []
     # Every good sensor is judged, also those of a kind that the analysis goes on without.
-    kinds = {kind for info in infos for kind in sensor_kinds(info, sensor_names(info, good=True))}
+    kinds = {kind for header in headers for kind in header.good_kinds}
     for kind in sorted(kinds, reverse=True):
         if kind == "planar gradiometers":
             limits.append(f"{1e13 * reject.grad:,.0f} fT/cm on the {kind}")

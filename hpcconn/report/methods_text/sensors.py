@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import mne
@@ -12,8 +13,11 @@ from mne.io.constants import FIFF
 
 from hpcconn import outputs as out
 from hpcconn.outputs.output import Output
+from hpcconn.recordings.cleaning.continuous import notch_frequencies
+from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.electrodes import REFERENCE
 from hpcconn.recordings.sensors.projectors import MATCHED, projector
+from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.report.methods_text.main_methods import span_words
 from hpcconn.report.methods_text.references import Citations
 from hpcconn.report.words import among, extent, listed, variants
@@ -72,20 +76,54 @@ def sss_method(records: list[dict[str, Any]], cite: Citations) -> str | None:
     return f"{method}, using {listed(used)}" if used else method
 
 
-def earlier_steps(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
+@dataclass(frozen=True)
+class Header:
+    """What the text says of a recording's header, which is too large to hold for a whole cohort.
+
+    earlier_sss, own_sss: the `sss_method` before hpcconn read the data, and that of its own step.
+    kinds_in_use, good_kinds: the `sensor_kinds` that are analysed, and those of all good sensors.
+    """
+
+    sfreq: float
+    line_freq: float | None
+    notches: list[float]
+    earlier_sss: str | None
+    own_sss: str | None
+    compensation_grade: int | None
+    has_references: bool
+    n_projected: int
+    kinds_in_use: list[str]
+    good_kinds: list[str]
+
+    @classmethod
+    def read(cls, results: SharedResults, recording: str, cite: Citations) -> Header:
+        stored, study = reader(results).read(out.SENSORS, recording), reader(results).study
+        info = read_header_bytes(stored["info"])
+        records, is_continuous = info["proc_history"], study.input.is_continuous
+        n_own = int(is_continuous and reader(results).read(out.ALIGNMENT, recording)["maxwell"])
+        return cls(
+            info["sfreq"],
+            info["line_freq"],
+            notch_frequencies(info, study.preprocessing),
+            sss_method(records[n_own:], cite),  # the latest comes first
+            sss_method(records[:n_own], cite),
+            info.compensation_grade,
+            len(mne.pick_types(info, ref_meg=True, exclude="bads")) > 0,
+            _n_projected(info, stored["channels"]),
+            sensor_kinds(info, stored["channels"]),
+            sensor_kinds(info, sensor_names(info, good=True)) if is_continuous else [],
+        )
+
+
+def earlier_steps(results: SharedResults, headers: list[Header]) -> Iterator[str]:
     """What was done to the data before hpcconn read them."""
-    source, methods = reader(results).study.parts[0].input, []
+    source = reader(results).study.parts[0].input
     if source.csd:
         yield "The analysis started from ready-made cross-spectral densities."
     elif source.epochs:
-        rates = extent(round(info["sfreq"], 1) for info in infos)
+        rates = extent(round(header.sfreq, 1) for header in headers)
         yield f"The analysis started from ready-made epochs, sampled at {rates} Hz."
-    for subject, info in zip(reader(results).recordings, infos, strict=True):
-        records = info["proc_history"]
-        if not (source.csd or source.epochs):
-            filtered_here = reader(results).read(out.ALIGNMENT, subject)["maxwell"]
-            records = records[1:] if filtered_here else records  # the latest comes first
-        methods.append(sss_method(records, cite))
+    methods = [header.earlier_sss for header in headers]
     for method, some in variants(methods) if source.channels != "eeg" else ():
         yield f"The data had already been Maxwell filtered{some} with {method}."
 
@@ -113,13 +151,12 @@ def _noise(results: SharedResults) -> str:
     return f"the noise covariance of the trials' baseline, from {times}"
 
 
-def in_use(results: SharedResults, infos: list[mne.Info], cite: Citations) -> Iterator[str]:
+def in_use(results: SharedResults, headers: list[Header], cite: Citations) -> Iterator[str]:
     stored = by_recording(results, out.SENSORS)
-    channels = [each["channels"] for each in stored]
-    grades = [str(info.compensation_grade or "") for info in infos]
+    grades = [str(header.compensation_grade or "") for header in headers]
     for grade, some in variants(grades):
         yield f"The data were analysed with CTF gradient compensation of order {grade}{some}."
-    projected = [_n_projected(*pair) for pair in zip(infos, channels, strict=True)]
+    projected = [header.n_projected for header in headers]
     if any(projected):
         yield (
             f"The recordings' signal-space projectors {cite('Uusitalo and Ilmoniemi, 1997')}, of "
@@ -128,7 +165,7 @@ def in_use(results: SharedResults, infos: list[mne.Info], cite: Citations) -> It
         )
     if reader(results).study.input.has_eeg:
         yield "EEG data and lead fields were referenced to the average of the good electrodes."
-    kinds = [listed(sensor_kinds(*pair)) for pair in zip(infos, channels, strict=True)]
+    kinds = [listed(header.kinds_in_use) for header in headers]
     for kind, some in variants(kinds):
         of_kind = [each for each, its in zip(stored, kinds, strict=True) if its == kind]
         yield (
