@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -275,6 +275,14 @@ def narrowed(results: _Results, band: str, window: str, subject: str | None = No
     view._reader = part = copy.copy(reader(results))
     part.bands, part.connectivity_bands, part.windows = [band], [band], [window]
     part.subjects = [subject] if subject else part.subjects
+    return view
+
+
+def of_conditions(results: _Results, conditions: Iterable[str]) -> _Results:
+    """A view of `Results` that reads the power or seed maps of these conditions alone."""
+    view = copy.copy(results)
+    view._reader = copy.copy(reader(results))
+    view._reader.conditions = list(conditions)
     return view
 
 

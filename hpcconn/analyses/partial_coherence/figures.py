@@ -19,7 +19,7 @@ _UNIT = "squared partial coherence"
 
 
 def _fits(results: PartialCoherenceResults, condition: str | None, band: str | None) -> xr.Dataset:
-    fits = results.partial_coherence(band=find_band(results, band))
+    fits = results._fits(find_band(results, band))
     condition = reader(results).choose("condition", condition)
     return fits.sel(condition=condition).squeeze("band")
 
@@ -29,7 +29,7 @@ def partial_coherence_circle(
     results: PartialCoherenceResults, condition: str | None = None, band: str | None = None
 ) -> Figure:
     """The strongest direct connections of the group's mean."""
-    mean = _fits(results, condition, band)["lasso"].mean("subject").to_pandas()
+    mean = results._group_mean("lasso", condition, band)
     return link_circle(mean, parcel_centres(results), _UNIT, "Partial coherence", condition, band)
 
 
@@ -44,7 +44,7 @@ def partial_coherence_matrix(
     """The group's mean of "lasso" or "l2". Dots above the diagonal mark the connectome's edges."""
     fits = _fits(results, condition, band)
     estimate = reader(results).choose("estimate", estimate, ESTIMATES)
-    mean = fits[estimate].mean("subject").to_pandas()
+    mean = results._group_mean(estimate, condition, band)
     return matrix_image(
         mean.mask(np.eye(len(mean), dtype=bool)),
         _UNIT,

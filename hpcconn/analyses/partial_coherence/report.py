@@ -18,7 +18,7 @@ from hpcconn.results.reader import reader
 def _choices(results: PartialCoherenceResults) -> Iterator[tuple[float, float]]:
     """Each fit's lower penalty, and the smallest that it searched."""
     for band in fitted_bands(reader(results).study):
-        fits = results.partial_coherence(band)
+        fits = results._fits(band)
         yield from zip(
             fits["penalty_on"].values.flat, fits["smallest_penalty"].values.flat, strict=True
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -49,6 +50,10 @@ class PartialCoherenceResults(SharedResults):
         connectome (subject, parcel_a, parcel_b): its edges. With shuffles, also
         shuffled_penalty_on, shuffled_penalty_off and shuffled_gain (..., shuffle).
         """
+        return self._fits(band, ("lasso", "l2", "precision"))
+
+    def _fits(self, band: str | None, tables: Sequence[str] = ()) -> xr.Dataset:
+        """`partial_coherence` with only these `tables`, which are most of its size."""
         names = self._read(out.ATLAS)["names"]
         axes = {
             "subject": self.subjects,
@@ -64,13 +69,14 @@ class PartialCoherenceResults(SharedResults):
             return (*axes, *dims), values.reshape(*shape, *values.shape[1:])
 
         fits = [self._read(PARTIAL_COHERENCE, *key) for key in keys]
-        items = {item: stacked(fits, item, *PARCEL_PAIR) for item in ("lasso", "l2", "precision")}
+        items = {item: stacked(fits, item, *PARCEL_PAIR) for item in tables}
         items |= {item: stacked(fits, item) for item in _SCALARS}
         grid = np.unique(np.concatenate([fit["penalties"] for fit in fits]))
         searches = [_on_grid(fit["penalties"], fit["deviance"], grid) for fit in fits]
         items["deviance"] = stacked(searches, "deviance", "on", "off")
         items["smallest_penalty"] = stacked(searches, "smallest")
-        items["connectome"] = ("subject", *PARCEL_PAIR), stacked(fits, "connectome")[1][:, 0, 0]
+        edges = np.array([fit["connectome"] for fit in fits[:: shape[1] * shape[2]]])
+        items["connectome"] = ("subject", *PARCEL_PAIR), edges
         if (settings := self._reader.study.section(PartialCoherenceSettings)) and settings.shuffles:
             controls = [self._read(SHUFFLED, *key) for key in keys]
             items |= {f"shuffled_{i}": stacked(controls, i, "shuffle") for i in _SCALARS[:3]}
@@ -88,12 +94,28 @@ class PartialCoherenceResults(SharedResults):
         tables = [self._summarize_fits(band) for band in self._fitted_bands()]
         return pd.concat(tables, ignore_index=True)
 
+    def _group_mean(self, estimate: str, condition: str | None, band: str | None) -> pd.DataFrame:
+        """(parcel, parcel), from one subject's table at a time."""
+        labels = self._choose("condition", condition), find_band(self, band)
+        each = (self._read(PARTIAL_COHERENCE, s, *labels)[estimate] for s in self.subjects)
+        axes = dict.fromkeys(PARCEL_PAIR, self._read(out.ATLAS)["names"])
+        return self._labelled(reduce(np.add, each) / len(self.subjects), axes, estimate).to_pandas()
+
     def _summarize_fits(self, band: str) -> pd.DataFrame:
-        fits = self.partial_coherence(band)
-        found = (fits["lasso"] > 0) & (fits["parcel_a"] < fits["parcel_b"])
+        fits = self._fits(band)
+        is_first = (fits["parcel_a"] < fits["parcel_b"]).values
+        counts = np.zeros((2, *fits["gain"].shape), int)
+        for (row, subject), (column, condition) in product(
+            enumerate(self.subjects), enumerate(self.conditions)
+        ):
+            found = (
+                self._read(PARTIAL_COHERENCE, subject, condition, band)["lasso"] > 0
+            ) & is_first
+            edges = fits["connectome"].values[row]
+            counts[:, row, column, 0] = np.sum(found & edges), np.sum(found & ~edges)
         columns = {
-            "edges_on": (found & fits["connectome"]).sum(PARCEL_PAIR),
-            "edges_off": (found & ~fits["connectome"]).sum(PARCEL_PAIR),
+            "edges_on": fits["gain"].copy(data=counts[0]),
+            "edges_off": fits["gain"].copy(data=counts[1]),
             "lower_on_edges": fits["penalty_on"] < fits["penalty_off"],
             "gain": fits["gain"],
         }

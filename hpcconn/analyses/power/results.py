@@ -13,7 +13,7 @@ from hpcconn.errors import InputError
 from hpcconn.outputs import cautions
 from hpcconn.results.findings import Finding, of_map
 from hpcconn.results.labelled import Features
-from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.reader import narrowed, of_conditions, reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
 from hpcconn.userfiles.textfiles import JsonObject
@@ -47,7 +47,8 @@ class PowerResults(SharedResults):
         """
         if not self._reader.study.baseline:
             raise InputError("These results have no baseline. Set spectra.baseline, and run again.")
-        return self._baselines(average, self.conditions)
+        by_recording = {"condition": self.conditions} if self._reader.study.input.recordings else {}
+        return self._maps("baseline", average, **by_recording)
 
     def power_contrast(self, contrast: str | None = None, *, average: bool = False) -> xr.DataArray:
         """(subject, band, [window,] source): the contrast of conditions over the baseline's power.
@@ -62,22 +63,22 @@ class PowerResults(SharedResults):
         asked, model = self._reader.study.contrasts[contrast], self._reader.contrasts[contrast]
         if asked.any_of or (average and asked.is_f_test):
             raise InputError(f"{contrast} is an F test, which has no one difference. Use power().")
+        weights, part = model["weights"], of_conditions(self, model["weights"])
         if not (average and model["predictor"]):
-            return self._between_conditions(model["weights"], average)
-        weights, subjects = model["weights"], model["subjects"]
+            return part._between_conditions(weights, average)
+        subjects = model["subjects"]
         if is_difference(weights):
-            return _slope(self._between_conditions(weights, False).sel(subject=subjects), model)
-        power = self._maps("power", False, condition=list(weights))
-        power = power / (self._baselines(False, list(weights)) if self._reader.study.baseline else 1)
-        logs = xr.apply_ufunc(np.log, power.sel(subject=subjects))
+            return _slope(part._between_conditions(weights, False).sel(subject=subjects), model)
+        power = part.power() / (part.baseline_power() if self._reader.study.baseline else 1)
+        logs = xr.apply_ufunc(np.log, power.sel(subject=subjects, condition=list(weights)))
         weighted = logs * xr.DataArray(list(weights.values()), dims="condition")
         return xr.apply_ufunc(np.expm1, _slope(weighted.sum("condition", skipna=False), model))
 
     def _between_conditions(self, weights: dict[str, float], average: bool) -> xr.DataArray:
-        power = self._maps("power", average, condition=list(weights))
+        power = self.power(average=average).sel(condition=list(weights))
         weight = xr.DataArray(list(weights.values()), dims="condition")
         if self._reader.study.baseline and self._reader.study.input.recordings:
-            relative = power / self._baselines(average, list(weights))
+            relative = power / self.baseline_power(average=average).sel(condition=list(weights))
             return (relative * weight).sum("condition", skipna=False)
         difference = (power * weight).sum("condition", skipna=False)
         if self._reader.study.baseline:
@@ -105,21 +106,16 @@ class PowerResults(SharedResults):
         """
         return power_test(self, contrast, band, window).clusters()
 
-    def _baselines(self, average: bool, conditions: list[str]) -> xr.DataArray:
-        by_recording = {"condition": conditions} if self._reader.study.input.recordings else {}
-        return self._maps("baseline", average, **by_recording)
-
     def _maps(self, item: str, average: bool, **inner: list[str]) -> xr.DataArray:
         if not self.bands:
             raise InputError("These results have no spectra: the study has no [spectra] section.")
-        windows, conditions = self._reader.windows, inner.get("condition", self.conditions)
+        windows = self._reader.windows
 
         def one(subject: str, *span: str) -> np.ndarray | list[np.ndarray]:
             if item == "power":
-                every = self._reader.by_condition(POWER, item, subject, *span)
-                return [every[self.conditions.index(name)] for name in conditions]
+                return self._reader.by_condition(POWER, item, subject, *span)
             study = self._reader.study
-            labels = [study.label(subject, study.recording_of(name)) for name in conditions]
+            labels = [study.label(subject, study.recording_of(name)) for name in self.conditions]
             if inner:
                 return [self._read(POWER, label, *span)[item] for label in labels]
             return self._read(POWER, labels[0], *span)[item]

@@ -6,7 +6,7 @@ from hpcconn.analyses.seeds.results import SeedResults, find_map, seed_test, see
 from hpcconn.figures.canvas import public
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import map_test
-from hpcconn.results.reader import reader
+from hpcconn.results.reader import of_conditions, reader
 
 
 @public
@@ -25,6 +25,8 @@ def seed_map(
     if contrast is not None:
         contrast = reader(results).choose("contrast", contrast)
         return map_test(seed_test(results, contrast, chosen, span), *title)
-    values = seed_values(results, chosen, span)
-    means = {condition: values.of(condition).values for condition in results.conditions}
+    means = {
+        name: seed_values(of_conditions(results, [name]), chosen, span).of(name).values
+        for name in results.conditions
+    }
     return source_maps(results, means, chosen.metric, *title)
