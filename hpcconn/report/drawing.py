@@ -1,6 +1,7 @@
 """The report's figures, each drawn on a worker."""
 
 import errno
+import gc
 import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -91,6 +92,7 @@ def _open_results(root: Path, journal_copy: Path) -> Results:
 
 
 def _draw(root: Path, journal_copy: Path, order: Order) -> Drawing | Problem:
+    gc.collect()  # a figure is full of cycles, so the earlier ones would pile up
     results = _open_results(root, journal_copy)
     with plain_matplotlib():
         try:

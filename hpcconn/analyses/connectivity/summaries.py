@@ -77,7 +77,7 @@ def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> I
 def totals_cost(study: Study, n_pairs: int) -> dict[str, float]:
     """The `disk` and `memory` of `summarize_pairs`."""
     n_cells = parcel_count(study) ** 2
-    by_subject = 8 * len(study.subjects) * min(n_pairs, 0.7 * n_cells)
+    by_subject = 8 * len(study.subjects) * min(n_pairs, n_cells)
     disk = len(study.conditions) * (24 * (template_size(study) + n_cells) + by_subject)
     return {"disk": disk, "memory": 100 * n_pairs + 4 * by_subject}
 
