@@ -1,6 +1,5 @@
 """What `check` says that a study needs, beside what a run of it takes."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -25,16 +24,16 @@ _TRIAL_SPACING, _PIECE = 2, 60  # s
 
 @dataclass(frozen=True)
 class Case:
-    """A study of `kind` "raw EEG", "EEG epochs", "raw MEG" or "MEG epochs".
+    """A study of `kind` "raw EEG", "EEG epochs" or "raw MEG".
 
     A subject has a trial for every two `seconds`. `sections` are added to the study file.
     """
 
     kind: str
     subjects: int = 3
-    seconds: int = 240
+    seconds: int = 200
     electrodes: int = 32
-    sfreq: int = 500
+    sfreq: int = 250
     conditions: int = 2
     windows: int = 1
     sections: dict[str, JsonObject] = field(default_factory=dict)
@@ -111,11 +110,29 @@ def _write_eeg(stem: Path, case: Case, events: np.ndarray, rng: np.random.Genera
     return stem.with_suffix(".vhdr")
 
 
-def _cases() -> Iterator[tuple[str, Case]]:
+def _cases() -> Iterator[tuple[str, Case | Simulation]]:
     for kind in ("raw EEG", "EEG epochs"):
         yield f"{kind}, usual", (usual := Case(kind))
         for axis in ("seconds", "electrodes", "subjects", "conditions", "windows"):
-            yield f"{kind}, 10 times the {axis}", replace(usual, **{axis: 10 * getattr(usual, axis)})
+            larger = replace(usual, **{axis: 10 * getattr(usual, axis)})
+            yield f"{kind}, 10 times the {axis}", larger
+    yield "an hour of 64 electrodes at 500 Hz", Case("raw EEG", 1, 3600, 64, 500)
+    yield "half an hour of 256 electrodes at 200 Hz", Case("raw EEG", 1, 1800, 256, 200)
+    yield "raw MEG, 200 s at 1,000 Hz", Case("raw MEG", 1, sfreq=1000)
+    yield "MEG epochs, 6 subjects at ico4", Simulation(6)
+
+
+class Estimate(Row):
+    """`ours` is the estimate, and `peer` what was measured. `at_least` bounds their ratio too."""
+
+    def markdown(self) -> str:
+        assert self.peer and self.at_most
+        ratio, least = self.ours / self.peer, self.at_least or 0
+        verdict = "met" if least <= ratio <= self.at_most else "MISSED"
+        return (
+            f"| {self.work} | {self.ours / 1e6:,.0f} MB | Measured: {self.peer / 1e6:,.0f} MB "
+            f"| {ratio:.2f} | {least:g} to {self.at_most:g}: {verdict} |"
+        )
 
 
 def bytes_on_disk(folder: Path) -> int:
@@ -128,3 +145,10 @@ def rows() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as name:
             study = case.write(Path(name))
             needs, done = check_study(*read_study(study)), run(study, 1)
+            for what, estimate, peak in (
+                ("a worker", needs.memory.worker, done.worker_bytes),
+                ("the coordinator", needs.memory.coordinator, done.coordinator_bytes),
+            ):
+                yield Estimate(f"{title}: {what}", estimate, peak, at_least=1, at_most=2)
+            stored = bytes_on_disk(done.results.path)
+            yield Estimate(f"{title}: disk", needs.disk, stored, at_most=2)

@@ -29,7 +29,7 @@ from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
 
 _BYTES_A_FILE = 6000  # its metadata, its last block, and its record in the journal and the copy
-_BYTES_A_FIGURE = 4e5  # as PNG, as SVG, and inside the page
+_BYTES_A_FIGURE = 7e5  # as PNG, as SVG, and inside the page
 
 
 def in_bytes(size: float) -> str:

@@ -7,11 +7,13 @@ import hpcconn
 from hpcconn import outputs as out
 from hpcconn.anatomy.forward import leadfields
 from hpcconn.anatomy.templates import cortex
+from hpcconn.commands.check import check_study
 from hpcconn.config.loading import load_study
 from hpcconn.pipeline.anatomy import forward as tasks
 from hpcconn.pipeline.anatomy import skull
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
-from hpcconn.pipeline.planner import TYPICAL_CHANNELS, GridSize
+from hpcconn.pipeline.planner import GridSize
 from hpcconn.pipeline.sources.filters import FilterInputs
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.results.reader import reader
@@ -96,12 +98,16 @@ def test_float32_is_stored_as_estimated_and_read_as_float64(grown):
     model, dipoles, sensors = (
         stored.read(o, "01") for o in (out.FORWARD, out.DIPOLES, out.SENSORS)
     )
+    check_study(settings, [])
     size = GridSize(len(dipoles["leadfield"]), 1)
     disk = {task.stage: task.disk for task in (*study_tasks(settings), *grid_tasks(settings, size))}
-    for stage, fields in (("forward", model["leadfield"]), ("dipoles", dipoles["leadfield"])):
+    inspected = dimensions(settings, "01")  # whose rank is that before the ICA
+    for stage, fields, width in (
+        ("forward", model["leadfield"], inspected.channels),
+        ("dipoles", dipoles["leadfield"], inspected.rank),
+    ):
         assert fields.dtype == np.float32
-        typical = fields.nbytes * TYPICAL_CHANNELS / fields.shape[2]
-        assert disk[stage] == pytest.approx(typical, rel=0.03)
+        assert disk[stage] == pytest.approx(fields.nbytes * width / fields.shape[2], rel=0.03)
     assert disk["skull-model"] == stored.read_all(out.SKULL_MODEL)[0]["factors"].nbytes
 
     unchanged = {"transform": np.eye(len(sensors["channels"]))}

@@ -166,7 +166,7 @@ def _group_tasks(study: Study) -> Iterator[Task]:
             find_networks,
             {"power": power, **options},
             disk=size,
-            memory=2e8 + (40_000 + 12 * max(n_times)) * columns + 8 * size,
+            memory=1e8 + (15_000 + 12 * max(n_times)) * columns + 8 * size,
         )
 
 

@@ -165,7 +165,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             3 * min(settings.components, dims.rank) if settings.inverse == "mne" else dims.rank
         )
         weighing |= {"disk": 8 * n_columns(study) * n_signals, "memory": 2e8 + 5 * fields}
-        filtering = {"disk": size, "memory": 3e8 + 3 * size}
+        filtering = {"disk": size, "memory": 2e8 + 3 * size}
         source = stream_arguments(study, subject)
         inverse: Arguments = {"reg": settings.reg}
         if settings.inverse == "mne":

@@ -121,7 +121,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     size = 3 * solution_bytes(study.anatomy.skull_spacing)
     for name, arguments in _heads(study):
         yield out.HEAD_MODEL.task(
-            name, solve_head, arguments, disk=size, memory=3e8 + 10 * size, version=2
+            name, solve_head, arguments, disk=size, memory=5e7 + 9 * size, version=2
         )
 
 

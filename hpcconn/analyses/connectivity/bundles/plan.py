@@ -38,6 +38,7 @@ from hpcconn.store.journal import Name
 _HITS_A_BLOCK = 8e6
 _HITS_A_BATCH = 4e6
 _HITS_IN_ALL = 2e10
+_BRAIN_WIDTH = 0.12  # m; the share of sources within a spread grows with its square up to here
 
 
 def _schedule(design: Design, threshold: float, n_pairs: int) -> list[list[range]]:
@@ -135,6 +136,7 @@ def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     for search, its_hits in zip(searches, hits, strict=True):
         test, design = search.test, search.test.model.design()
         a_row = hit_rate(design, lowest) * size.n_pairs
+        neighbours = 80 * size.n_kept**2 * min(1, settings.max_spread / _BRAIN_WIDTH) ** 2
         shared = its_hits | {
             "shared_grid": out.GRID.need(),
             "max_spread": settings.max_spread,
@@ -143,12 +145,19 @@ def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
         if higher:
             shared["higher"] = [design.level(threshold) for threshold in higher]
         for batch in search.batches:
-            arguments, memory = shared | {"batch": batch}, a_row * (24 * len(batch) + 50)
+            arguments, memory = (
+                shared | {"batch": batch},
+                a_row * (24 * len(batch) + 50) + neighbours,
+            )
             yield NULL.task((*test.name, batch.start), null_batch, arguments, memory=memory)
         if search.batches[0].start == 0:
             arguments = shared | corrections[test.name]
             yield BUNDLES.task(
-                test.name, gather_bundles, arguments, disk=30 * a_row, memory=150 * a_row
+                test.name,
+                gather_bundles,
+                arguments,
+                disk=30 * a_row,
+                memory=150 * a_row + neighbours,
             )
 
 

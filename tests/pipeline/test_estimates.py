@@ -1,0 +1,88 @@
+"""The estimates of disk and memory follow the inputs. `benchmarks/estimates.py` has the peaks."""
+
+import re
+from collections import Counter
+
+import mne
+import pytest
+
+import hpcconn
+from hpcconn.cluster import job
+from hpcconn.commands.check import check_study
+from hpcconn.commands.memory import Memory
+from hpcconn.config.loading import load_study
+from hpcconn.engine.session import Session
+from hpcconn.pipeline.plan import grid_tasks, study_tasks
+from tests.eeg import support as eeg
+from tests.support import write_study
+
+
+def estimated(path):
+    """The needs, and the bytes of disk by stage."""
+    study = load_study(path)
+    needs, disk = check_study(study, []), Counter()
+    for task in (*study_tasks(study), *grid_tasks(study, needs.size)):
+        disk[task.stage] += task.disk
+    return needs, disk
+
+
+def written(folder):
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def keep_40_channels(folder):
+    for path in folder.glob("meg/*-epo.fif"):
+        epochs = mne.read_epochs(path)
+        path.unlink()
+        epochs.pick(epochs.ch_names[:200:5]).save(path)
+
+
+def test_forty_channels_need_less_than_204_and_what_a_run_writes(folder):
+    many, of_many = estimated(folder / "study.toml")
+    keep_40_channels(folder)
+    few, of_few = estimated(folder / "study.toml")
+    assert of_few["spectra"] / of_many["spectra"] == pytest.approx((40 / 204) ** 2)
+    assert few.disk < many.disk / 3
+    results = hpcconn.run(folder / "study.toml", workers=0)
+    assert few.disk == pytest.approx(written(results.path), rel=0.3)
+
+
+def test_a_raw_study_is_estimated_by_its_samples_and_not_by_its_files(tmp_path):
+    path = eeg.write_study(tmp_path, connectivity={"metrics": ["wpli"]})
+    eeg.write_fif(tmp_path / "a_raw.fif", eeg.voltages(seconds=30))  # in 64 bits
+    _, short = estimated(path)
+    eeg.write_fif(tmp_path / "a_raw.fif", eeg.voltages(seconds=300))
+    _, long = estimated(path)
+    stored = hpcconn.run(path, workers=0).path / "data.zarr"
+    for stage in ("continuous", "samples"):
+        assert long[stage] / short[stage] == pytest.approx(10, rel=0.05)
+        assert long[stage] == pytest.approx(written(stored / stage), rel=0.15)
+
+
+def test_the_coordinator_grows_with_the_tasks_and_can_decide_a_ranks_memory(folder):
+    study = load_study(folder / "study.toml")
+    tasks = list(study_tasks(study))
+    few, many = Memory.of(study, tasks), Memory.of(study, tasks * 5000)
+    assert many.coordinator - few.coordinator > 1000 * 5000 * len(tasks)
+    assert few.coordinator < few.worker < few.of_a_rank(16)
+    assert many.of_a_rank(16) == many.coordinator
+    assert few.of_a_rank(1) == few.worker + few.coordinator
+
+
+def test_check_submit_and_run_use_the_inspected_inputs(folder, cli, monkeypatch):
+    keep_40_channels(folder)
+    study = write_study(folder, anatomy={"spacing": "ico5"})
+    scripts, fitted = [], []
+    monkeypatch.setattr(job, "submit_problems", lambda _: [])
+    monkeypatch.setattr(job, "submit", scripts.append)
+    printed = [cli("submit", study)[1], cli("submit", study, "--no-check")[1]]
+    advised, inspected, guessed = (
+        int(re.search(r"--mem-per-cpu=(\d+)M", text)[1])
+        for text in (cli("check", study)[1], *scripts)
+    )
+    assert advised == inspected < guessed
+    assert ["inputs were not read" in text for text in printed] == [False, True]
+
+    monkeypatch.setattr(Session, "fit_workers", lambda _, bytes_each: fitted.append(bytes_each))
+    assert cli("run", study, "--workers", 0, "--until", "cleaning")[0] == 0
+    assert fitted == [estimated(study)[0].memory.worker]
