@@ -47,7 +47,7 @@ class Drawing(NamedTuple):
     inches: list[float]  # width and height
 
 
-class Spool:
+class DrawingFile:
     """Keeps drawings in a temporary `file`, since those of a whole cohort can take gigabytes."""
 
     def __init__(self, file: IO[bytes]) -> None:
@@ -110,7 +110,7 @@ def _draw(root: Path, journal_copy: Path, order: Order) -> Drawing | Problem:
 
 
 def draw_all(
-    journal: Journal, orders: Sequence[Order], workers: Workers, spool: Spool
+    journal: Journal, orders: Sequence[Order], workers: Workers, waiting: DrawingFile
 ) -> dict[str, Callable[[], Drawing] | Problem]:
     """Each figure, or why it could not be drawn, by its `call`."""
     drawn: dict[str, Callable[[], Drawing] | Problem] = {}
@@ -123,7 +123,7 @@ def draw_all(
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             if outcome.state == "done":
                 found = outcome.value
-                drawn[order.call] = found if isinstance(found, Problem) else spool.keep(found)
+                drawn[order.call] = found if isinstance(found, Problem) else waiting.keep(found)
             elif outcome.state == "damaged":
                 drawn[order.call] = Problem(str(Damaged(outcome.cause)))
             else:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from hpcconn.errors import IncompleteResults, RunStopped
 from hpcconn.report import files
-from hpcconn.report.drawing import Drawing, Order, Problem, Spool, Workers, draw_all
+from hpcconn.report.drawing import Drawing, DrawingFile, Order, Problem, Workers, draw_all
 from hpcconn.report.rendering import plain_matplotlib, template
 from hpcconn.results.opening import Results
 from hpcconn.results.reader import reader
@@ -118,12 +118,14 @@ class _Publisher:
         return stem
 
 
-def _fill_figures(contents: _Contents, parts: list[_Part], workers: Workers, spool: Spool) -> None:
+def _fill_figures(
+    contents: _Contents, parts: list[_Part], workers: Workers, waiting: DrawingFile
+) -> None:
     """The earlier report and its figures go only once all the new figures are drawn."""
     results = contents.page.results
     blocks = [(p["title"], block) for p in parts for block in p["blocks"] if "order" in block]
     orders = {block["order"].call: block["order"] for _, block in blocks}
-    drawn = draw_all(reader(results).journal, list(orders.values()), workers, spool)
+    drawn = draw_all(reader(results).journal, list(orders.values()), workers, waiting)
     files.require_free(results.path)
     files.remove(results.path)
     publisher = _Publisher(results)
@@ -159,8 +161,8 @@ def write_report(
         contents = _Contents(Page(results, full, check_stop), finished)
         sections, subjects = contents.sections(cleaning_only), contents.subjects()
     # With this ending, the next claim removes a file that a kill leaves.
-    with tempfile.TemporaryFile(suffix=".part", dir=folder.scratch) as spooled:
-        _fill_figures(contents, sections + subjects, workers, Spool(spooled))
+    with tempfile.TemporaryFile(suffix=".part", dir=folder.scratch) as figures:
+        _fill_figures(contents, sections + subjects, workers, DrawingFile(figures))
         whole = finished and not contents.failures
         html = template("report.html.jinja").generate(
             mark=files.mark(reader(results).journal) if whole else "incomplete",

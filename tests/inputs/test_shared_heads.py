@@ -11,7 +11,6 @@ from hpcconn.commands.check import check_study
 from hpcconn.config.loading import load_study
 from hpcconn.pipeline.anatomy import forward as tasks
 from hpcconn.pipeline.anatomy import skull
-from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.pipeline.sources.filters import FilterInputs
@@ -101,13 +100,9 @@ def test_float32_is_stored_as_estimated_and_read_as_float64(grown):
     check_study(settings, [])
     size = GridSize(len(dipoles["leadfield"]), 1)
     disk = {task.stage: task.disk for task in (*study_tasks(settings), *grid_tasks(settings, size))}
-    inspected = dimensions(settings, "01")  # whose rank is that before the ICA
-    for stage, fields, width in (
-        ("forward", model["leadfield"], inspected.channels),
-        ("dipoles", dipoles["leadfield"], inspected.rank),
-    ):
-        assert fields.dtype == np.float32
-        assert disk[stage] == pytest.approx(fields.nbytes * width / fields.shape[2], rel=0.03)
+    for stage, output in (("forward", model), ("dipoles", dipoles)):
+        assert output["leadfield"].dtype == np.float32
+        assert disk[stage] == pytest.approx(sum(each.nbytes for each in output.values()), rel=0.03)
     assert disk["skull-model"] == stored.read_all(out.SKULL_MODEL)[0]["factors"].nbytes
 
     unchanged = {"transform": np.eye(len(sensors["channels"]))}
