@@ -15,6 +15,7 @@ class Dimensions:
     channels, rank: of the channels in use, before cleaning lowers either.
     file_channels, file_sfreq, run_seconds: of the files as they were recorded.
     stored_rows: the channels, or Maxwell moments and other channels, of a preprocessed run.
+    loaded_bytes: of the samples of a file that is held whole, or 0.
     sfreq, n_times, n_trials: of the trials, before any is rejected.
     """
 
@@ -24,6 +25,7 @@ class Dimensions:
     file_sfreq: float = 1000.0
     stored_rows: int = 330
     run_seconds: tuple[float, ...] = ()
+    loaded_bytes: int = 0
     sfreq: float = 1000.0
     n_times: int = 2000
     n_trials: int = 300
@@ -37,6 +39,12 @@ class Dimensions:
     def sensor_bytes(self) -> int:
         """Of a header with two float64 matrices between channels, as describes the sensors."""
         return 300 * self.file_channels + 8 * self.channels * (self.channels + self.rank)
+
+    @property
+    def trial_memory(self) -> float:
+        """The bytes that it takes to work through the trials in batches of one or more."""
+        of_file = 0 if self.run_seconds else 3 * self.loaded_bytes  # raw input is read as stored
+        return max(1.6e8, 48 * self.file_channels * self.n_times) + of_file
 
     def csd_bytes(self, part: Study) -> int:
         """Of a complex128 (condition, channel, channel)."""
@@ -64,8 +72,13 @@ def dimensions(part: Study, subject: str, condition: str | None = None) -> Dimen
         rank = min(used.rank, part.input.rank or used.rank)
         found = Dimensions(len(used.channels), rank, len(used.all_channels))
     if (files := known.get(RecordingFacts, label)) and files.sfreq:
-        found = replace(found, file_sfreq=files.sfreq, run_seconds=tuple(files.run_seconds))
-        found = replace(found, stored_rows=files.stored_rows or found.file_channels)
+        found = replace(
+            found,
+            file_sfreq=files.sfreq,
+            stored_rows=files.stored_rows or found.file_channels,
+            run_seconds=tuple(files.run_seconds),
+            loaded_bytes=files.loaded_bytes,
+        )
     if trials := known.get(TrialFacts, label):
         count = sum(trials.events.values())
         if condition is not None:

@@ -129,6 +129,7 @@ def _window_tasks(study: Study) -> Iterator[Task]:
     columns = n_columns(study)
     for band in settings.bands:
         for subject in study.subjects:
+            dims = dimensions(study, subject)
             arguments = stream_arguments(study, subject) | {
                 "weights": BAND_WEIGHTS.need(subject, band),
                 "template": out.TEMPLATE.need(),
@@ -143,8 +144,7 @@ def _window_tasks(study: Study) -> Iterator[Task]:
                 find_windows,
                 arguments,
                 disk=80 * columns,
-                memory=3e8
-                + 8 * columns * dimensions(study, subject).seconds / settings.windows.step,
+                memory=dims.trial_memory + 12 * columns * dims.seconds / settings.windows.step,
             )
 
 

@@ -164,15 +164,18 @@ def _tasks(study: Study) -> Iterator[Task]:
         n_signals = (
             3 * min(settings.components, dims.rank) if settings.inverse == "mne" else dims.rank
         )
-        weighing |= {"disk": 8 * n_columns(study) * n_signals, "memory": 2e8 + 5 * fields}
-        filtering = {"disk": size, "memory": 2e8 + 3 * size}
+        weighing |= {
+            "disk": 8 * n_columns(study) * n_signals,
+            "memory": dims.trial_memory + 5 * fields,
+        }
+        filtering = {"disk": size, "memory": dims.trial_memory + 3 * size}
         source = stream_arguments(study, subject)
         inverse: Arguments = {"reg": settings.reg}
         if settings.inverse == "mne":
             arguments = source | {"components": settings.components, "seed": settings.seed}
             cost = {
                 "disk": 6 * dims.rank * n_signals,
-                "memory": 2e8 + 32 * _ICA_SAMPLES * dims.rank,
+                "memory": dims.trial_memory + 32 * _ICA_SAMPLES * dims.rank,
             }
             yield SENSOR_COMPONENTS.task(subject, fit_components, arguments, **cost)
             inverse = {"components": SENSOR_COMPONENTS.need(subject), "depth": settings.depth}

@@ -90,7 +90,7 @@ def _tasks(study: Study) -> Iterator[Task]:
                 arguments,
                 version=1 if settings.inverse == "mne" else 2,
                 disk=a_signal * n_parcels,
-                memory=2e8
+                memory=dims.trial_memory
                 + 5 * field_bytes(study, subject)
                 + 4 * a_signal * (dims.rank + n_parcels),
             )

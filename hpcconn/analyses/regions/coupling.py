@@ -139,7 +139,8 @@ def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 memory=strip_memory(study, family, matrix, size.n_kept),
             )
         if "granger" in settings.parcel_metrics:
-            n_times = dimensions(study, subject).samples_in(study.windows[matrix.window])
+            dims = dimensions(study, subject)
+            n_times = dims.samples_in(study.windows[matrix.window])
             arguments = {
                 "recording": trial_source(study, subject),
                 "parcels": parcels,
@@ -156,7 +157,7 @@ def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 granger_between_parcels,
                 arguments,
                 disk=table,
-                memory=1.5e8 + 4 * table * n_times,
+                memory=dims.trial_memory + 4 * table * n_times,
                 version=version_of(["granger"]),
             )
 

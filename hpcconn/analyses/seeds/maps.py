@@ -20,6 +20,7 @@ from hpcconn.errors import InputError
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.values import inputs_of, strip_values
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TemplateFacts
 from hpcconn.pipeline.metrics import matrices
 from hpcconn.pipeline.planner import GridSize, Planner
@@ -96,7 +97,8 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "subtract_evoked": study.spectra.subtract_evoked,
                 "estimator": shared_estimator(study, matrix.band, matrix.window),
             }
-            memory = 3e8 + 12 * vector_bytes(study, matrix.subject, size)
+            memory = dimensions(study, matrix.subject).trial_memory
+            memory += 12 * vector_bytes(study, matrix.subject, size)
             yield SEED_MAPS.task(("external", *matrix), map_external, arguments, memory=memory)
 
 

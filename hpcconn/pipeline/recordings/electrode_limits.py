@@ -166,8 +166,10 @@ def _tasks(study: Study) -> Iterator[Task]:
             "settings": study.preprocessing.reject,
             "vouched_for": sorted({o.name for o in select(overrides, "channel") if not o.bad}),
         }
-        size = dimensions(study.parts[0], subject).sensor_bytes
-        yield out.ELECTRODE_LIMITS.task(subject, find_limits, arguments, disk=size, memory=1e9)
+        dims = dimensions(study.parts[0], subject)
+        n_values = len(study.parts) * dims.n_trials * dims.channels * dims.n_times
+        cost = {"disk": dims.sensor_bytes, "memory": 1.5e8 + 12 * min(n_values, _MOST_VALUES)}
+        yield out.ELECTRODE_LIMITS.task(subject, find_limits, arguments, **cost)
 
 
 PLANNER = Planner(tasks=_tasks)

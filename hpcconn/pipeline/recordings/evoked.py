@@ -74,7 +74,9 @@ def _tasks(study: Study) -> Iterator[Task]:
             len(study.evoked.frequencies or ()) or _N_FREQUENCIES
         )
         size = 4 * len(study.conditions) * dims.channels * a_channel
-        yield out.EVOKED.task(subject, average_trials, arguments, disk=size, memory=2e8 + 4 * size)
+        yield out.EVOKED.task(
+            subject, average_trials, arguments, disk=size, memory=dims.trial_memory + 4 * size
+        )
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

@@ -9,6 +9,7 @@ A task holds one run at most, and the ICA the others at a low rate.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import mne
@@ -59,8 +60,6 @@ from hpcconn.recordings.signal_space import header_bytes, read_header_bytes
 from hpcconn.store.arrays import Arrays, Items
 
 _BLOCK_VALUES = 2**21
-# Samples take this many times their size on disk, where they may be 16-bit integers.
-_MEMORY = {out.CONTINUOUS: 4, out.NOISE: 4, out.ICA: 3, out.COMPONENTS: 3, out.EPOCHS: 2}
 _KEYS_OF_STEP = {
     "bad_channels": ["bad_channels"],
     "maxwell": ["maxwell"],
@@ -254,11 +253,19 @@ def _disk(study: Study, dims: Dimensions, output: Output, seconds: float) -> flo
         return 4 * dims.stored_rows * dims.sfreq * seconds + dims.sensor_bytes / 2
     if output is out.EPOCHS:
         copied = 0 if is_compact(study.preprocessing) else 4 * dims.stored_rows * dims.n_times
-        n_trials = dims.n_trials * seconds / (sum(dims.run_seconds) or seconds or 1)
+        n_trials = dims.n_trials * seconds / (sum(dims.run_seconds) or 1)
         return n_trials * (100 + copied) + (8 * dims.channels**2 if learns_limits(study) else 0)
     if output in (out.CLEANING, out.NOISE):
         return 8 * dims.file_channels**2
     return 1e5 if output in (out.ICA, out.COMPONENTS) else 0
+
+
+def _memory(dims: Dimensions, output: Output) -> float:
+    """The bytes that a task works in: those of a part of a run, but of at least one channel."""
+    a_part = max(2.2e8, 80 * dims.file_sfreq * max(dims.run_seconds, default=0))
+    if output is out.ICA:  # which learns from at most 60,000 samples, at 120 Hz or more
+        return a_part + 16 * dims.file_channels * min(60_000, 240 * sum(dims.run_seconds))
+    return a_part + (3 * dims.loaded_bytes if output in (out.CONTINUOUS, out.NOISE) else 0)
 
 
 def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
@@ -267,12 +274,10 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     alignment, cleaning = out.ALIGNMENT.need(subject), out.CLEANING.need(subject)
     continuous = [out.CONTINUOUS.need(subject, each.run) for each in recordings]
     segments = [out.SEGMENTS.need(subject, each.run) for each in recordings]
-    largest, compact = max(map(_size, recordings)), is_compact(settings)
-    dims = dimensions(study, subject)
-    lengths = dims.run_seconds or [
-        _size(each) / dims.file_channels / dims.file_sfreq / 2 for each in recordings
-    ]
-    seconds = dict(zip((each.run for each in recordings), lengths, strict=True))
+    dims, compact = dimensions(study, subject), is_compact(settings)
+    if not dims.run_seconds:  # not inspected, so any run may have to be held whole
+        dims = replace(dims, loaded_bytes=int(max(map(_size, recordings))))
+    seconds = dict(zip((each.run for each in recordings), dims.run_seconds, strict=False))
 
     def task(
         output: Output,
@@ -281,10 +286,11 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         version: int = 1,
         **arguments: object,
     ) -> Task:
-        memory = _MEMORY.get(output, 0) * largest
-        disk = _disk(study, dims, output, seconds[run.run] if run else 0)
+        disk = _disk(study, dims, output, seconds.get(run.run, 0) if run else 0)
         labels = (subject, run.run) if run else subject
-        return output.task(labels, function, arguments, version=version, disk=disk, memory=memory)
+        return output.task(
+            labels, function, arguments, version=version, disk=disk, memory=_memory(dims, output)
+        )
 
     wanted = wanted_events(study)
     limits = {"limits": out.ELECTRODE_LIMITS.need(subject)} if learns_limits(study) else {}

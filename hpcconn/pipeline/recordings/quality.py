@@ -123,7 +123,9 @@ def _tasks(study: Study) -> Iterator[Task]:
         }
         dims = dimensions(study, subject)
         size = 4 * dims.channels * min(dims.n_times, 4 * _HIGHEST_FREQUENCY) + 150 * dims.n_trials
-        yield out.QUALITY.task(subject, summarize_subject, arguments, disk=size, memory=2e8)
+        yield out.QUALITY.task(
+            subject, summarize_subject, arguments, disk=size, memory=dims.trial_memory
+        )
 
 
 PLANNER = Planner(tasks=_tasks, by_recording=True)

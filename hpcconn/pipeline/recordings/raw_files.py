@@ -30,6 +30,7 @@ from hpcconn.recordings import signal_space
 from hpcconn.recordings.cleaning import epochs, ica
 from hpcconn.recordings.cleaning.continuous import check_samples, mark_overrides
 from hpcconn.recordings.cleaning.empty_room import check_empty_room
+from hpcconn.recordings.cleaning.filtering import has_breaks
 from hpcconn.recordings.cleaning.head import read_head_positions
 from hpcconn.recordings.cleaning.maxwell import (
     check_machine_files,
@@ -133,7 +134,7 @@ def inspect_runs(
 ) -> Facts:
     """The facts that the subject's epochs will have, before any trial is rejected."""
     infos, problems, counted, seconds = {}, [], RunEvents(), 0.0
-    signatures, lengths = [], []
+    signatures, lengths, loaded = [], [], 0
     for recording in recordings:
         try:
             raw = open_run(recording, settings.eog, settings.ecg)
@@ -141,6 +142,8 @@ def inspect_runs(
             paused = sum(stop - start for start, stop in cuts.skips(raw))
             seconds += (raw.n_times - paused) / raw.info["sfreq"]
             lengths.append(float(raw.n_times / raw.info["sfreq"]))
+            if _is_held_whole(recording, raw, settings):
+                loaded = max(loaded, 8 * raw.info["nchan"] * int(raw.n_times))
             _check_companions(recording, raw, settings, overrides)
             check_samples(raw, recording, settings, overrides)
             signatures.append(run_signature(raw, sensor_names(raw.info)))
@@ -197,8 +200,19 @@ def inspect_runs(
     if filters or (sss_rank(info) and "filter" in settings.steps and raw.orig_format == "single"):
         rows -= max(0, len(meg_names(info)) - MOST_MOMENTS)
     rate = infos[recordings[0].run]["sfreq"]
-    recorded = RecordingFacts(files, signatures, rate, seconds, lengths, rows)
+    recorded = RecordingFacts(files, signatures, rate, seconds, lengths, rows, loaded)
     return as_facts(facts, recorded, *counted.facts(sfreq, samples, passband))
+
+
+def _is_held_whole(recording: Run, raw: mne.io.BaseRaw, settings: PreprocessingSettings) -> bool:
+    """Whether its format, or a Maxwell filter that varies over time, keeps it from streaming."""
+    if raw.preload or recording.path.name.lower().endswith(".gz"):
+        return True
+    if "maxwell" not in settings.steps or why_no_maxwell(raw.info):
+        return False
+    coils = mne.chpi.get_chpi_info(raw.info, "ignore", verbose="error")[0]
+    is_tracked = settings.maxwell.movement and (recording.head_positions or len(coils))
+    return bool(settings.maxwell.st_duration or is_tracked or has_breaks(raw))
 
 
 def _final_rate(info: mne.Info, settings: PreprocessingSettings) -> float:

@@ -32,6 +32,7 @@ from hpcconn.recordings import noise as noise_in
 from hpcconn.recordings import signal_space as channels_in
 from hpcconn.recordings.cleaning.eeg import flat_electrodes, uncorrelated_electrodes
 from hpcconn.recordings.copies import trials_signature
+from hpcconn.recordings.formats.table import FIF, format_of
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.electrodes import (
     blur_caution,
@@ -103,7 +104,10 @@ def inspect_epochs(
         raise PartlyUsable(facts, *error.problems) from None
     seconds = len(trials.events) * len(times) / info["sfreq"]
     signature = trials_signature(trials, sensor_names(info))
-    recorded = RecordingFacts([str(file)], [signature], info["sfreq"], seconds)
+    loaded = (
+        0 if format_of(file, FIF) is FIF else 8 * info["nchan"] * len(trials.events) * len(times)
+    )
+    recorded = RecordingFacts([str(file)], [signature], info["sfreq"], seconds, loaded_bytes=loaded)
     return facts | as_facts(replace(used, rank=found), recorded)
 
 

@@ -193,11 +193,8 @@ def _tasks(study: Study) -> Iterator[Task]:
             "noise_window": study.input.noise_window,
             "conditions": study.conditions if study.input.is_continuous else None,
         }
-        costs: Arguments = {
-            "disk": dimensions(study, subject).sensor_bytes,
-            "memory": 2e8,
-            "version": 2,
-        }
+        dims = dimensions(study, subject)
+        costs: Arguments = {"disk": dims.sensor_bytes, "memory": dims.trial_memory, "version": 2}
         if study.recording:
             yield out.OWN_SENSORS.task(subject, describe_sensors, arguments, **costs)
             arguments = arguments | {"matched": out.MATCHING.need(subject)}

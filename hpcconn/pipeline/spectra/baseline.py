@@ -22,7 +22,7 @@ from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import mean_spectra
-from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import basis_bytes, estimator, resolved, shared_estimator
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments, has_limits
 from hpcconn.store.arrays import Arrays, Items
 
@@ -67,7 +67,9 @@ def _tasks(study: Study) -> Iterator[Task]:
         return
     for subject, (window, span) in product(study.subjects, study.windows.items()):
         dims = dimensions(study, subject)
-        cost = {"disk": 8 * dims.rank**2, "memory": 2e8 + 3 * dims.csd_bytes(study)}
+        bases = max(basis_bytes(study, dims, each, span) for each in (None, *study.bands.values()))
+        memory = dims.trial_memory + 3 * dims.csd_bytes(study) + 4 * bases
+        cost = {"disk": 8 * dims.rank**2, "memory": memory}
         every_trial = {"conditions": study.conditions, "equalize": None}
         shared = {
             "recording": trial_source(study, subject),

@@ -27,7 +27,13 @@ from hpcconn.pipeline.metrics import Matrix, matrices
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import spectra_task
-from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import (
+    basis_bytes,
+    basis_shape,
+    estimator,
+    resolved,
+    shared_estimator,
+)
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
@@ -117,17 +123,12 @@ def _shape(study: Study, matrix: Matrix) -> tuple[int, int, int]:
     """About the (frequency, sample, rank) of a matrix's coefficients."""
     assert study.spectra
     dims, band = dimensions(study, matrix.subject, matrix.condition), study.bands[matrix.band]
-    settings, n_times = study.spectra, dims.samples_in(study.windows[matrix.window])
-    if settings.method == "morlet":
-        frequencies = estimators.band_frequencies(band, estimator(settings, band)["frequency_step"])
-        usual = estimators.choose_decim(dims.sfreq, frequencies, settings.n_cycles, n_times)
-        a_trial = n_times // (settings.decim or usual)
-    else:
-        frequencies = estimators.fourier_frequencies(n_times, dims.sfreq, band)
-        n_tapers = int(settings.bandwidth * n_times / dims.sfreq) if settings.bandwidth else 8
-        a_trial = n_tapers if settings.method == "multitaper" else 1
-    n_trials = min(dims.n_trials, settings.trials or dims.n_trials)
-    return len(frequencies), n_trials * a_trial, dims.rank
+    n_frequencies, a_trial = basis_shape(study.spectra, dims, band, study.windows[matrix.window])
+    return (
+        n_frequencies,
+        a_trial * min(dims.n_trials, study.spectra.trials or dims.n_trials),
+        dims.rank,
+    )
 
 
 def strip_memory(study: Study, family: Family, matrix: Matrix, n_sources: int) -> float:
@@ -164,13 +165,15 @@ def _tasks(study: Study) -> Iterator[Task]:
             **shared_estimator(study, matrix.band, matrix.window),
         }
         n_frequencies, n_samples, rank = _shape(study, matrix)
+        dims, size = dimensions(study, matrix.subject), 8 * n_frequencies * n_samples * rank
+        memory = dims.trial_memory + 4 * basis_bytes(study, dims, band, arguments["window"])
+        memory += min(size, 2 * _BYTES_A_PASS) + 48 * n_samples * rank
         if reads["samples"]:
-            size = 8 * n_frequencies * n_samples * rank
-            yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=6e8)
+            yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=memory)
             arguments = {"samples": out.SAMPLES.need(*matrix)}  # quicker than making them again
         if reads["bins"]:
             size = 16 * n_frequencies * rank**2
-            yield out.BINS.task(matrix, store_bins, arguments, disk=size, memory=6e8)
+            yield out.BINS.task(matrix, store_bins, arguments, disk=size, memory=memory + 3 * size)
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

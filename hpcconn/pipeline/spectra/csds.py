@@ -19,7 +19,7 @@ from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import basis_bytes, estimator, resolved, shared_estimator
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions, Trials
 from hpcconn.store.arrays import Arrays, Items
@@ -96,9 +96,14 @@ def spectra_task(
         "subtract_evoked": study.spectra.subtract_evoked,
         **estimate,
     }
-    size = 2 * dimensions(study, subject).csd_bytes(study)
+    dims = dimensions(study, subject)
+    size, basis = (
+        2 * dims.csd_bytes(study),
+        basis_bytes(study, dims, estimate["band"], estimate["window"]),
+    )
+    memory = dims.trial_memory + 4 * size + 3 * basis
     return output.task(
-        labels, compute_spectra, arguments, disk=size, memory=2e8 + 4 * size, retired=("baseline",)
+        labels, compute_spectra, arguments, disk=size, memory=memory, retired=("baseline",)
     )
 
 

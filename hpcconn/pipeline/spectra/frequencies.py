@@ -1,5 +1,6 @@
 """The estimator of each band, at the same frequencies in every recording."""
 
+import math
 from collections.abc import Iterator
 
 from hpcconn import outputs as out
@@ -7,8 +8,15 @@ from hpcconn.config.base import Interval
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.methods.spectra.estimators import even_step, window_samples
+from hpcconn.methods.spectra.estimators import (
+    band_frequencies,
+    choose_decim,
+    even_step,
+    fourier_frequencies,
+    window_samples,
+)
 from hpcconn.outputs.items import Arguments
+from hpcconn.pipeline.dimensions import Dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.store.arrays import Arrays, Items
@@ -42,6 +50,29 @@ def resolved(arguments: Arguments) -> Arguments:
     if (shared := rest.pop("shared_bins", None)) is not None and shared["longest"]:
         rest["bins_of"] = tuple(shared["longest"])
     return rest
+
+
+def basis_shape(
+    settings: SpectraSettings, dims: Dimensions, band: Interval, window: Interval | None
+) -> tuple[int, int]:
+    """About the frequencies of `make_basis`, and the coefficients that a trial has at each."""
+    n_times = dims.samples_in(window)
+    if settings.method == "morlet":
+        frequencies = band_frequencies(band, estimator(settings, band)["frequency_step"])
+        decim = settings.decim or choose_decim(dims.sfreq, frequencies, settings.n_cycles, n_times)
+        return len(frequencies), n_times // decim
+    n_tapers = int(settings.bandwidth * n_times / dims.sfreq) if settings.bandwidth else 8
+    n_frequencies = len(fourier_frequencies(n_times, dims.sfreq, band))
+    return n_frequencies, n_tapers if settings.method == "multitaper" else 1
+
+
+def basis_bytes(
+    study: Study, dims: Dimensions, band: Interval | None, window: Interval | None
+) -> int:
+    """Those of `make_basis`. Only tapers span the whole window, and so can be large."""
+    if not (band and study.spectra and _has_bins(study)):
+        return 0
+    return 16 * dims.samples_in(window) * math.prod(basis_shape(study.spectra, dims, band, window))
 
 
 def count_samples(recording: TrialSource, windows: dict[str, Interval | None]) -> Items:

@@ -20,11 +20,12 @@ from hpcconn.methods.spectra.response import Weights, independent_samples
 from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.frequencies import estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import basis_bytes, estimator, resolved, shared_estimator
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
@@ -201,7 +202,16 @@ def _tasks(study: Study) -> Iterator[Task]:
             "spans": [span(subject, *each) for each in product(study.bands, study.windows)],
             "baseline": study.baseline,
         }
-        yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=3e8)
+        dims, spans = (
+            dimensions(study, subject),
+            product(study.bands.values(), study.windows.values()),
+        )
+        bases = [basis_bytes(study, dims, *each) + 8 * dims.channels * dims.rank for each in spans]
+        sums = 24 * len(study.conditions) * dims.channels * dims.n_times
+        memory = (
+            dims.trial_memory + 2 * sum(bases) + 3 * max(bases) + sums + 3 * dims.csd_bytes(study)
+        )
+        yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=memory)
 
 
 def _input_problems(study: Study, known: Known) -> list[str]:
