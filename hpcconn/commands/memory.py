@@ -3,15 +3,17 @@
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import product
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task, references
 from hpcconn.pipeline.anatomy.grid import estimated_size
-from hpcconn.pipeline.dimensions import inspected
+from hpcconn.pipeline.dimensions import dimensions, inspected
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
+from hpcconn.pipeline.spectra.frequencies import basis_bytes
 
 # Bytes. A worker keeps the libraries and the compiled kernels of all its earlier tasks.
-_IDLE_WORKER = 4e8
+_IDLE_WORKER = 4.2e8
 _IDLE_COORDINATOR = 3e8
 # Under MPI, a worker's rank is a small process that runs its tasks in a child.
 _WAITING_RANK = 1.5e8
@@ -23,6 +25,13 @@ _A_SUBJECT_IN_THE_REPORT = 1e5
 
 def worker_memory(tasks: Iterable[Task]) -> float:
     return _IDLE_WORKER + max((task.memory for task in tasks), default=0)
+
+
+def _largest_basis(study: Study) -> int:
+    """The coordinator builds each band and window's estimator, to check the settings."""
+    kinds = {dimensions(part, subject) for part in study.parts for subject in study.subjects}
+    spans = product(kinds, study.bands.values(), study.windows.values())
+    return max((basis_bytes(study, *each) for each in spans), default=0)
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,8 @@ class Memory:
         journal = _A_RECORD * (len(tasks) + n_earlier) + _A_CHARACTER_OF_FACTS * facts
         n_references = sum(1 for task in tasks for _ in references(task.arguments))
         plan = _A_TASK * len(tasks) + _A_REFERENCE * n_references
-        worker, coordinator = worker_memory(tasks), _IDLE_COORDINATOR + plan + journal
+        worker = worker_memory(tasks)
+        coordinator = _IDLE_COORDINATOR + journal + plan + 2 * _largest_basis(study)
         if study.report.enabled:
             # Its text and each of its workers read the journal anew.
             coordinator += journal + _A_SUBJECT_IN_THE_REPORT * len(study.labels(*study.subjects))

@@ -15,7 +15,7 @@ class Dimensions:
     channels, rank: of the channels in use, before cleaning lowers either.
     file_channels, file_sfreq, run_seconds: of the files as they were recorded.
     stored_rows: the channels, or Maxwell moments and other channels, of a preprocessed run.
-    loaded_bytes: of the samples of a file that is held whole, or 0.
+    loaded_bytes: of the samples of one file that cannot be worked on in parts.
     sfreq, n_times, n_trials: of the trials, before any is rejected.
     """
 

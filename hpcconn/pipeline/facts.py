@@ -99,7 +99,7 @@ class RecordingFacts:
     seconds: float | None = None
     run_seconds: list[float] = field(default_factory=list)  # of continuous files, with any pauses
     stored_rows: int = 0  # the signals that preprocessing stores of each run
-    loaded_bytes: int = 0  # of the largest file that cannot be read in parts, in float64
+    loaded_bytes: int = 0  # the most samples of one file that are held whole, in float64
 
 
 @dataclass(frozen=True)

@@ -168,7 +168,7 @@ def _tasks(study: Study) -> Iterator[Task]:
         }
         dims = dimensions(study.parts[0], subject)
         n_values = len(study.parts) * dims.n_trials * dims.channels * dims.n_times
-        cost = {"disk": dims.sensor_bytes, "memory": 1.5e8 + 12 * min(n_values, _MOST_VALUES)}
+        cost = {"disk": dims.sensor_bytes, "memory": 3e7 + 9 * min(n_values, _MOST_VALUES)}
         yield out.ELECTRODE_LIMITS.task(subject, find_limits, arguments, **cost)
 
 

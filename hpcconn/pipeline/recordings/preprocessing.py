@@ -38,7 +38,7 @@ from hpcconn.pipeline.recordings.cutting import (
 from hpcconn.pipeline.recordings.stored_runs import load_run
 from hpcconn.recordings.cleaning import epochs, ica
 from hpcconn.recordings.cleaning.artifacts import overruled
-from hpcconn.recordings.cleaning.components import Description, describe
+from hpcconn.recordings.cleaning.components import LOWEST_RATE, Description, describe
 from hpcconn.recordings.cleaning.continuous import clean_run, is_compact, mark_overrides
 from hpcconn.recordings.cleaning.empty_room import clean_empty_room
 from hpcconn.recordings.cleaning.pooling import Alignment, align_runs, pooled_info
@@ -260,12 +260,20 @@ def _disk(study: Study, dims: Dimensions, output: Output, seconds: float) -> flo
     return 1e5 if output in (out.ICA, out.COMPONENTS) else 0
 
 
-def _memory(dims: Dimensions, output: Output) -> float:
-    """The bytes that a task works in: those of a part of a run, but of at least one channel."""
-    a_part = max(2.2e8, 80 * dims.file_sfreq * max(dims.run_seconds, default=0))
-    if output is out.ICA:  # which learns from at most 60,000 samples, at 120 Hz or more
-        return a_part + 16 * dims.file_channels * min(60_000, 240 * sum(dims.run_seconds))
-    return a_part + (3 * dims.loaded_bytes if output in (out.CONTINUOUS, out.NOISE) else 0)
+def _memory(study: Study, dims: Dimensions, output: Output) -> float:
+    """The bytes that a task works in. It holds a part of a run, but at least one whole channel."""
+    longest, total = max(dims.run_seconds, default=0), sum(dims.run_seconds)
+    if output in (out.CONTINUOUS, out.NOISE):
+        a_sample = 100 if {"notch", "resample"} & set(study.preprocessing.steps) else 48
+        neighbours = dims.channels * (1600 * dims.file_sfreq + 2000 * dims.channels)
+        parts = max(a_sample * dims.file_sfreq * longest, neighbours * study.input.has_eeg)
+        return 1e8 + parts + 2 * dims.loaded_bytes
+    memory = 1e8 + 24 * dims.sfreq * longest
+    if output is out.ICA:  # which works at a lower rate, and learns from at most 60,000 samples
+        rate = dims.sfreq / max(1, dims.sfreq // LOWEST_RATE)
+        memory += 20 * dims.file_channels * min(60_000, rate * total)
+        memory += rate * (150 * longest + 40 * total)
+    return memory
 
 
 def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
@@ -276,7 +284,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
     segments = [out.SEGMENTS.need(subject, each.run) for each in recordings]
     dims, compact = dimensions(study, subject), is_compact(settings)
     if not dims.run_seconds:  # not inspected, so any run may have to be held whole
-        dims = replace(dims, loaded_bytes=int(max(map(_size, recordings))))
+        dims = replace(dims, loaded_bytes=int(2 * max(map(_size, recordings))))
     seconds = dict(zip((each.run for each in recordings), dims.run_seconds, strict=False))
 
     def task(
@@ -289,7 +297,12 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         disk = _disk(study, dims, output, seconds.get(run.run, 0) if run else 0)
         labels = (subject, run.run) if run else subject
         return output.task(
-            labels, function, arguments, version=version, disk=disk, memory=_memory(dims, output)
+            labels,
+            function,
+            arguments,
+            version=version,
+            disk=disk,
+            memory=_memory(study, dims, output),
         )
 
     wanted = wanted_events(study)

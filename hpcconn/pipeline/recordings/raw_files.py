@@ -142,8 +142,7 @@ def inspect_runs(
             paused = sum(stop - start for start, stop in cuts.skips(raw))
             seconds += (raw.n_times - paused) / raw.info["sfreq"]
             lengths.append(float(raw.n_times / raw.info["sfreq"]))
-            if _is_held_whole(recording, raw, settings):
-                loaded = max(loaded, 8 * raw.info["nchan"] * int(raw.n_times))
+            loaded = max(loaded, 8 * _held_channels(recording, raw, settings) * int(raw.n_times))
             _check_companions(recording, raw, settings, overrides)
             check_samples(raw, recording, settings, overrides)
             signatures.append(run_signature(raw, sensor_names(raw.info)))
@@ -204,15 +203,18 @@ def inspect_runs(
     return as_facts(facts, recorded, *counted.facts(sfreq, samples, passband))
 
 
-def _is_held_whole(recording: Run, raw: mne.io.BaseRaw, settings: PreprocessingSettings) -> bool:
-    """Whether its format, or a Maxwell filter that varies over time, keeps it from streaming."""
+def _held_channels(recording: Run, raw: mne.io.BaseRaw, settings: PreprocessingSettings) -> int:
+    """How many channels of the run its cleaning has to hold whole."""
+    info, maxwell = raw.info, settings.maxwell
+    n_references = info.get_channel_types().count("ref_meg")
     if raw.preload or recording.path.name.lower().endswith(".gz"):
-        return True
-    if "maxwell" not in settings.steps or why_no_maxwell(raw.info):
-        return False
-    coils = mne.chpi.get_chpi_info(raw.info, "ignore", verbose="error")[0]
-    is_tracked = settings.maxwell.movement and (recording.head_positions or len(coils))
-    return bool(settings.maxwell.st_duration or is_tracked or has_breaks(raw))
+        return info["nchan"]
+    if "maxwell" in settings.steps and not why_no_maxwell(info):
+        coils = mne.chpi.get_chpi_info(info, "ignore", verbose="error")[0]
+        is_tracked = maxwell.movement and (recording.head_positions or len(coils))
+        if maxwell.st_duration or is_tracked or has_breaks(raw) or n_references:
+            return info["nchan"]
+    return n_references if "references" in settings.steps and not info["comps"] else 0
 
 
 def _final_rate(info: mne.Info, settings: PreprocessingSettings) -> float:

@@ -68,7 +68,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     for subject, (window, span) in product(study.subjects, study.windows.items()):
         dims = dimensions(study, subject)
         bases = max(basis_bytes(study, dims, each, span) for each in (None, *study.bands.values()))
-        memory = dims.trial_memory + 3 * dims.csd_bytes(study) + 4 * bases
+        memory = dims.trial_memory + 3 * dims.csd_bytes(study) + 3 * bases
         cost = {"disk": 8 * dims.rank**2, "memory": memory}
         every_trial = {"conditions": study.conditions, "equalize": None}
         shared = {

@@ -166,7 +166,7 @@ def _tasks(study: Study) -> Iterator[Task]:
         }
         n_frequencies, n_samples, rank = _shape(study, matrix)
         dims, size = dimensions(study, matrix.subject), 8 * n_frequencies * n_samples * rank
-        memory = dims.trial_memory + 4 * basis_bytes(study, dims, band, arguments["window"])
+        memory = dims.trial_memory + 3 * basis_bytes(study, dims, band, arguments["window"])
         memory += min(size, 2 * _BYTES_A_PASS) + 48 * n_samples * rank
         if reads["samples"]:
             yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=memory)

@@ -101,7 +101,7 @@ def spectra_task(
         2 * dims.csd_bytes(study),
         basis_bytes(study, dims, estimate["band"], estimate["window"]),
     )
-    memory = dims.trial_memory + 4 * size + 3 * basis
+    memory = dims.trial_memory + 4 * size + 2 * basis
     return output.task(
         labels, compute_spectra, arguments, disk=size, memory=memory, retired=("baseline",)
     )

@@ -209,7 +209,11 @@ def _tasks(study: Study) -> Iterator[Task]:
         bases = [basis_bytes(study, dims, *each) + 8 * dims.channels * dims.rank for each in spans]
         sums = 24 * len(study.conditions) * dims.channels * dims.n_times
         memory = (
-            dims.trial_memory + 2 * sum(bases) + 3 * max(bases) + sums + 3 * dims.csd_bytes(study)
+            dims.trial_memory
+            + (2 if study.baseline else 1) * sum(bases)
+            + max(bases)
+            + sums
+            + 3 * dims.csd_bytes(study)
         )
         yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=memory)
 
