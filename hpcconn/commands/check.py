@@ -39,9 +39,8 @@ def in_bytes(size: float) -> str:
 
 def _report_bytes(study: Study) -> float:
     """Roughly. Only the first 16 subjects have figures."""
-    n_figures = 12 + min(16, len(study.subjects)) * (
-        1 + study.has_evoked + study.input.is_continuous
-    )
+    a_subject = 1 + study.has_evoked + study.input.is_continuous
+    n_figures = 12 + a_subject * min(16, len(study.subjects))
     return _BYTES_A_FIGURE * n_figures if study.report.enabled else 0
 
 

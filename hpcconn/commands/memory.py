@@ -18,8 +18,8 @@ _IDLE_COORDINATOR = 3e8
 # Under MPI, a worker's rank is a small process that runs its tasks in a child.
 _WAITING_RANK = 1.5e8
 _A_FIGURE = 1.5e8
-_A_TASK, _A_REFERENCE, _A_RECORD = 1500, 250, 2500
-_A_CHARACTER_OF_FACTS = 8
+_A_TASK, _A_REFERENCE = 1500, 250  # in the plan; a reference is to a file or another task
+_A_RECORD, _A_CHARACTER_OF_FACTS = 2500, 8  # in the journal
 _A_SUBJECT_IN_THE_REPORT = 1e5
 
 
@@ -62,7 +62,7 @@ class Memory:
         return cls.of(study, [*study_tasks(study), *grid_tasks(study, size)])
 
     def of_a_rank(self, n_ranks: int) -> float:
-        """Slurm gives all ranks the same. A single rank coordinates a worker of its own."""
+        """Slurm gives all ranks the same. A single rank coordinates a local worker."""
         if n_ranks == 1:
             return self.worker + self.coordinator
         return max(self.worker + _WAITING_RANK, self.coordinator)

@@ -87,7 +87,8 @@ def summary_task(study: Study, labels: tuple[str, ...], parts: list[Need], **pre
     totals = 24 * n_conditions * (template_size(study) + n_cells)
     size = totals + 8 * len(study.subjects) * n_conditions * n_cells
     arguments = {"parts": parts, "n_conditions": n_conditions, **prefix}
-    return SUMMARY.task(labels, add_summaries, arguments, disk=size, memory=2 * size)
+    copies = 4 if len(study.windows) > 1 else 2  # the figure over the windows takes the most
+    return SUMMARY.task(labels, add_summaries, arguments, disk=size, memory=copies * size)
 
 
 def summary_tasks(study: Study, size: GridSize) -> Iterator[Task]:

@@ -161,22 +161,17 @@ def _tasks(study: Study) -> Iterator[Task]:
     for subject in study.subjects:
         dims, fields = dimensions(study, subject), field_bytes(study, subject)
         size = 4 * n_columns(study) * dims.seconds / settings.step
-        n_signals = (
-            3 * min(settings.components, dims.rank) if settings.inverse == "mne" else dims.rank
-        )
-        weighing |= {
-            "disk": 8 * n_columns(study) * n_signals,
-            "memory": dims.trial_memory + 5 * fields,
-        }
+        n_components = min(settings.components, dims.rank)
+        n_weights = 3 * n_components if settings.inverse == "mne" else dims.rank
+        weighing["disk"] = 8 * n_columns(study) * n_weights
+        weighing["memory"] = dims.trial_memory + 5 * fields
         filtering = {"disk": size, "memory": dims.trial_memory + 3 * size}
         source = stream_arguments(study, subject)
         inverse: Arguments = {"reg": settings.reg}
         if settings.inverse == "mne":
             arguments = source | {"components": settings.components, "seed": settings.seed}
-            cost = {
-                "disk": 6 * dims.rank * n_signals,
-                "memory": dims.trial_memory + 32 * _ICA_SAMPLES * dims.rank,
-            }
+            memory = dims.trial_memory + 32 * _ICA_SAMPLES * dims.rank
+            cost = {"disk": 16 * dims.rank * n_components, "memory": memory}
             yield SENSOR_COMPONENTS.task(subject, fit_components, arguments, **cost)
             inverse = {"components": SENSOR_COMPONENTS.need(subject), "depth": settings.depth}
         for band, limits in settings.bands.items():

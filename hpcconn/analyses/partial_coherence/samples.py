@@ -73,6 +73,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     for subject in study.subjects:
         dims, n_parcels = dimensions(study, subject), parcel_count(study)
         seconds = dims.n_trials * dims.samples_in(settings.window) / dims.sfreq
+        memory = dims.trial_memory + 5 * field_bytes(study, subject)
         for band, limits in settings.all_bands.items():
             arguments = {
                 "recording": trial_source(study, subject),
@@ -90,9 +91,7 @@ def _tasks(study: Study) -> Iterator[Task]:
                 arguments,
                 version=1 if settings.inverse == "mne" else 2,
                 disk=a_signal * n_parcels,
-                memory=dims.trial_memory
-                + 5 * field_bytes(study, subject)
-                + 4 * a_signal * (dims.rank + n_parcels),
+                memory=memory + 4 * a_signal * (dims.rank + n_parcels),
             )
 
 

@@ -106,14 +106,14 @@ def _tasks(study: Study) -> Iterator[Task]:
             "orientation": settings.orientation,
             "normalization": settings.normalization,
         }
+        csds = dimensions(study, subject).csd_bytes(study)
         yield POWER.task(
             (subject, band, window),
             compute_power,
             arguments,
             version=2,
             disk=8 * n_sources * (len(study.conditions) + has_baseline),
-            memory=5 * field_bytes(study, subject)
-            + 4 * dimensions(study, subject).csd_bytes(study),
+            memory=5 * field_bytes(study, subject) + 4 * csds,
         )
 
 

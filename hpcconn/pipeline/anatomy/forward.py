@@ -103,7 +103,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     solutions = solution_bytes(settings.skull_spacing) * (10 if study.input.has_eeg else 4)
     for subject in study.subjects:
         size = field_bytes(study, subject) / 2 + 52 * template_size(study)
-        memory = 1e8 + 8 * size + solutions
+        memory = 1e8 + 5 * size + solutions
         arguments: Arguments = {"template": template, "sensors": out.SENSORS.need(subject)}
         if settings.forward:
             arguments |= ready_made_arguments(study, subject)

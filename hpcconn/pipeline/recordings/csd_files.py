@@ -177,14 +177,8 @@ def _tasks(study: Study) -> Iterator[Task]:
         memory = 4 * (size + sum(path.stat().st_size for path in source["files"] if path.is_file()))
         used = {"channels": study.input.channels, "rank": study.input.rank}
         arguments = source | used | {"noise": noise_source(study, subject)}
-        yield out.SENSORS.task(
-            subject,
-            describe_csd_sensors,
-            arguments,
-            disk=dims.sensor_bytes,
-            memory=memory,
-            version=2,
-        )
+        cost = {"disk": dims.sensor_bytes, "memory": memory}
+        yield out.SENSORS.task(subject, describe_csd_sensors, arguments, version=2, **cost)
         for band, limits in study.bands.items():
             arguments = {
                 "files": source["files"],

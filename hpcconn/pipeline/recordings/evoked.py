@@ -70,13 +70,10 @@ def _tasks(study: Study) -> Iterator[Task]:
             "n_cycles": study.evoked.n_cycles,
         }
         dims = dimensions(study, subject)
-        a_channel = dims.n_times + _TIME_POINTS * (
-            len(study.evoked.frequencies or ()) or _N_FREQUENCIES
-        )
-        size = 4 * len(study.conditions) * dims.channels * a_channel
-        yield out.EVOKED.task(
-            subject, average_trials, arguments, disk=size, memory=dims.trial_memory + 4 * size
-        )
+        n_points = _TIME_POINTS * (len(study.evoked.frequencies or ()) or _N_FREQUENCIES)
+        size = 4 * len(study.conditions) * dims.channels * (dims.n_times + n_points)
+        memory = dims.trial_memory + 4 * size
+        yield out.EVOKED.task(subject, average_trials, arguments, disk=size, memory=memory)
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

@@ -294,16 +294,10 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
         version: int = 1,
         **arguments: object,
     ) -> Task:
+        memory = _memory(study, dims, output)
         disk = _disk(study, dims, output, seconds.get(run.run, 0) if run else 0)
         labels = (subject, run.run) if run else subject
-        return output.task(
-            labels,
-            function,
-            arguments,
-            version=version,
-            disk=disk,
-            memory=_memory(study, dims, output),
-        )
+        return output.task(labels, function, arguments, version=version, disk=disk, memory=memory)
 
     wanted = wanted_events(study)
     limits = {"limits": out.ELECTRODE_LIMITS.need(subject)} if learns_limits(study) else {}

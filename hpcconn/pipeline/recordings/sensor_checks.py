@@ -104,9 +104,8 @@ def inspect_epochs(
         raise PartlyUsable(facts, *error.problems) from None
     seconds = len(trials.events) * len(times) / info["sfreq"]
     signature = trials_signature(trials, sensor_names(info))
-    loaded = (
-        0 if format_of(file, FIF) is FIF else 8 * info["nchan"] * len(trials.events) * len(times)
-    )
+    n_values = info["nchan"] * len(trials.events) * len(times)
+    loaded = 0 if format_of(file, FIF) is FIF else 8 * n_values
     recorded = RecordingFacts([str(file)], [signature], info["sfreq"], seconds, loaded_bytes=loaded)
     return facts | as_facts(replace(used, rank=found), recorded)
 

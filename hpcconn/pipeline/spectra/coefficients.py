@@ -124,11 +124,8 @@ def _shape(study: Study, matrix: Matrix) -> tuple[int, int, int]:
     assert study.spectra
     dims, band = dimensions(study, matrix.subject, matrix.condition), study.bands[matrix.band]
     n_frequencies, a_trial = basis_shape(study.spectra, dims, band, study.windows[matrix.window])
-    return (
-        n_frequencies,
-        a_trial * min(dims.n_trials, study.spectra.trials or dims.n_trials),
-        dims.rank,
-    )
+    n_trials = min(dims.n_trials, study.spectra.trials or dims.n_trials)
+    return n_frequencies, a_trial * n_trials, dims.rank
 
 
 def strip_memory(study: Study, family: Family, matrix: Matrix, n_sources: int) -> float:

@@ -97,10 +97,8 @@ def spectra_task(
         **estimate,
     }
     dims = dimensions(study, subject)
-    size, basis = (
-        2 * dims.csd_bytes(study),
-        basis_bytes(study, dims, estimate["band"], estimate["window"]),
-    )
+    size = 2 * dims.csd_bytes(study)
+    basis = basis_bytes(study, dims, estimate["band"], estimate["window"])
     memory = dims.trial_memory + 4 * size + 2 * basis
     return output.task(
         labels, compute_spectra, arguments, disk=size, memory=memory, retired=("baseline",)

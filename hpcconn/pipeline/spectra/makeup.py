@@ -202,19 +202,11 @@ def _tasks(study: Study) -> Iterator[Task]:
             "spans": [span(subject, *each) for each in product(study.bands, study.windows)],
             "baseline": study.baseline,
         }
-        dims, spans = (
-            dimensions(study, subject),
-            product(study.bands.values(), study.windows.values()),
-        )
+        dims = dimensions(study, subject)
+        spans = product(study.bands.values(), study.windows.values())
         bases = [basis_bytes(study, dims, *each) + 8 * dims.channels * dims.rank for each in spans]
-        sums = 24 * len(study.conditions) * dims.channels * dims.n_times
-        memory = (
-            dims.trial_memory
-            + (2 if study.baseline else 1) * sum(bases)
-            + max(bases)
-            + sums
-            + 3 * dims.csd_bytes(study)
-        )
+        memory = dims.trial_memory + (2 if study.baseline else 1) * sum(bases) + max(bases)
+        memory += 24 * len(study.conditions) * dims.channels * (dims.n_times + 2 * dims.channels)
         yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=memory)
 
 

@@ -121,6 +121,18 @@ def compare_parcels(
     return compare_features(parts, model, **test)
 
 
+def _cost(study: Study, output: Output, arguments: Arguments) -> dict[str, float]:
+    """A test holds every part's contrast, one part's conditions, and a batch of permutations."""
+    model, n_parts = arguments["model"], len(output.parts_of(study))
+    n_features, batch = template_size(study), 512  # of a map, only the hits are kept
+    if output.features != "sources":
+        n_features, batch = parcel_count(study) ** (1 if output.features == "parcels" else 2), 2048
+    n_values = len(model.subjects) * len(model.weights)
+    n_observations = n_values if model.keeps_conditions else len(model.subjects)
+    memory = 1e8 + 8 * n_features * (n_parts * n_observations + 4 * n_values + batch)
+    return {"disk": 20 * n_parts * n_features, "memory": memory}
+
+
 def plan_tests(
     study: Study,
     output: Output,
@@ -137,19 +149,10 @@ def plan_tests(
     if output.features == "sources":
         threshold = study.statistics.power_threshold
         shared = {"template": out.TEMPLATE.need(), "power_threshold": threshold} | shared
-    n_parts, n_parcels = len(output.parts_of(study)), parcel_count(study)
-    n_features = {"sources": template_size(study), "parcels": n_parcels}.get(
-        output.features or "", n_parcels**2
-    )
-
-    def cost(model: Model) -> dict[str, float]:
-        # Every part's contrast is held, beside one part's conditions and a batch of permutations.
-        n_observations = len(model.subjects) * (len(model.weights) if model.keeps_conditions else 1)
-        rows = n_parts * n_observations + 4 * len(model.subjects) * len(model.weights) + 2048
-        return {"disk": 20 * n_parts * n_features, "memory": 1e8 + 8 * rows * n_features}
-
     tasks = {
-        member: output.task(member.labels, function, arguments | shared, **cost(arguments["model"]))
+        member: output.task(
+            member.labels, function, arguments | shared, **_cost(study, output, arguments)
+        )
         for member, arguments in tests.items()
     }
     yield from corrected_together(study, tasks)

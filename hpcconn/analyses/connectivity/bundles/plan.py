@@ -145,20 +145,13 @@ def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
         if higher:
             shared["higher"] = [design.level(threshold) for threshold in higher]
         for batch in search.batches:
-            arguments, memory = (
-                shared | {"batch": batch},
-                a_row * (24 * len(batch) + 50) + neighbours,
-            )
+            arguments = shared | {"batch": batch}
+            memory = a_row * (24 * len(batch) + 50) + neighbours
             yield NULL.task((*test.name, batch.start), null_batch, arguments, memory=memory)
         if search.batches[0].start == 0:
             arguments = shared | corrections[test.name]
-            yield BUNDLES.task(
-                test.name,
-                gather_bundles,
-                arguments,
-                disk=30 * a_row,
-                memory=150 * a_row + neighbours,
-            )
+            cost = {"disk": 30 * a_row, "memory": 150 * a_row + neighbours}
+            yield BUNDLES.task(test.name, gather_bundles, arguments, **cost)
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
