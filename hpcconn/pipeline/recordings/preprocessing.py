@@ -271,7 +271,7 @@ def _memory(study: Study, dims: Dimensions, output: Output) -> float:
     memory = 1e8 + 24 * dims.sfreq * longest
     if output is out.ICA:  # which works at a lower rate, and learns from at most 60,000 samples
         rate = dims.sfreq / max(1, dims.sfreq // LOWEST_RATE)
-        memory += 20 * dims.file_channels * min(60_000, rate * total)
+        memory += 1e8 + 20 * dims.file_channels * min(60_000, rate * total)
         memory += rate * (150 * longest + 40 * total)
     return memory
 
