@@ -264,7 +264,7 @@ def _memory(study: Study, dims: Dimensions, output: Output) -> float:
     """The bytes that a task works in. It holds a part of a run, but at least one whole channel."""
     longest, total = max(dims.run_seconds, default=0), sum(dims.run_seconds)
     if output in (out.CONTINUOUS, out.NOISE):
-        a_sample = 100 if {"notch", "resample"} & set(study.preprocessing.steps) else 48
+        a_sample = 130 if {"notch", "resample"} & set(study.preprocessing.steps) else 48
         neighbours = dims.channels * (1600 * dims.file_sfreq + 2000 * dims.channels)
         parts = max(a_sample * dims.file_sfreq * longest, neighbours * study.input.has_eeg)
         return 1e8 + parts + 2 * dims.loaded_bytes
