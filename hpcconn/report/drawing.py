@@ -3,6 +3,7 @@
 import errno
 import gc
 import os
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -91,8 +92,15 @@ def _open_results(root: Path, journal_copy: Path) -> Results:
     return Results._from_journal(Journal.read_copy(ResultsFolder(root), journal_copy))
 
 
+def _free_earlier_figures() -> None:
+    """They are full of cycles. In the main thread, a finalizer could swallow a stop's exception."""
+    collector = threading.Thread(target=gc.collect)
+    collector.start()
+    collector.join()
+
+
 def _draw(root: Path, journal_copy: Path, order: Order) -> Drawing | Problem:
-    gc.collect()  # a figure is full of cycles, so the earlier ones would pile up
+    _free_earlier_figures()
     results = _open_results(root, journal_copy)
     with plain_matplotlib():
         try:
