@@ -170,8 +170,12 @@ class StoredResults:
     def _by_parcels(self, output: Output, metric: str) -> xr.DataArray:
         """(subject, condition, band, [window,] parcel_a, parcel_b) of an output's subject_means."""
         axes = self._matrix_axes() | dict.fromkeys(PARCEL_PAIR, self._read(out.ATLAS)["names"])
+        columns = [*map(list(self._reader.study.conditions).index, self.conditions)]
         means = [
-            [self._read(output, metric, b, w)["subject_means"] for w in axes["window"]]
+            [
+                self._read(output, metric, b, w).columns("subject_means", columns)
+                for w in axes["window"]
+            ]
             for b in axes["band"]
         ]
         return self._labelled(np.moveaxis(np.array(means), (0, 1), (2, 3)), axes, metric)

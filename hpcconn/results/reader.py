@@ -279,7 +279,7 @@ def narrowed(results: _Results, band: str, window: str, subject: str | None = No
 
 
 def of_conditions(results: _Results, conditions: Iterable[str]) -> _Results:
-    """A view of `Results` that reads the power or seed maps of these conditions alone."""
+    """A view of `Results` that reads the power, seed maps or parcels' means of these conditions."""
     view = copy.copy(results)
     view._reader = copy.copy(reader(results))
     view._reader.conditions = list(conditions)

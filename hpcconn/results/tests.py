@@ -118,10 +118,11 @@ class ParcelTest(FeatureTest):
         if self.features.symmetry != "antisymmetric":
             return self
         stored, model = reader(self.results), reader(self.results).contrasts[self.contrast]
-        means = stored.read(values, self.tested.measure, *self.span)["subject_means"]
+        output = stored.read(values, self.tested.measure, *self.span)
         subjects = [*map(stored.subjects.index, model["subjects"])]
         conditions = [*map(stored.conditions.index, model["weights"])]
-        return replace(self, flow=means[np.ix_(subjects, conditions)].mean(axis=(0, 1)))
+        means = output.columns("subject_means", conditions)[subjects]
+        return replace(self, flow=means.mean(axis=(0, 1)))
 
     @cached_property
     def dataset(self) -> xr.Dataset:

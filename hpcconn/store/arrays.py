@@ -2,9 +2,11 @@
 
 import errno
 import json
+import math
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, BinaryIO
 
@@ -20,8 +22,25 @@ from hpcconn.userfiles.textfiles import JsonObject
 Items = Mapping[str, object] | Iterable[tuple[str, object]]
 
 
+@dataclass(frozen=True)
+class InParts:
+    """A float64 array that is never whole in memory. `parts` are cut along its first axis."""
+
+    shape: tuple[int, ...]
+    parts: Iterable[np.ndarray]
+
+
 def _chunk_name(name: str, n_dimensions: int) -> str:
     return f"{name}/c" + ".0" * n_dimensions
+
+
+def _write_parts(archive: zipfile.ZipFile, member: str, array: InParts) -> None:
+    entry = zipfile.ZipInfo(member)
+    entry.file_size = size = 8 * math.prod(array.shape) + encoding.CHECKSUM_BYTES
+    with archive.open(entry, "w") as target:
+        encoded = encoding.with_checksum(np.asarray(part, "<f8").tobytes() for part in array.parts)
+        if sum(map(target.write, encoded)) != size:
+            raise ValueError(f"the parts of {member} do not have the shape {array.shape}")
 
 
 def write_arrays(file: BinaryIO, items: Items) -> None:
@@ -39,6 +58,11 @@ def write_arrays(file: BinaryIO, items: Items) -> None:
         for name, value in items.items() if isinstance(items, Mapping) else items:
             if name in values or name in names:
                 raise ValueError(f"the item {name!r} was given twice")
+            if isinstance(value, InParts):
+                names.append(name)
+                add(f"{name}/zarr.json", encoding.array_metadata(value.shape, float, value.shape))
+                _write_parts(archive, _chunk_name(name, len(value.shape)), value)
+                continue
             if not isinstance(value, np.ndarray):
                 values[name] = value
                 continue
@@ -75,6 +99,19 @@ def _read_array(path: str, name: str) -> np.ndarray:
         return encoding.decode(encoded, array["data_type"]).reshape(array["shape"])
 
 
+def _read_columns(path: str, name: str, columns: Sequence[int]) -> np.ndarray:
+    with _archive(path) as archive:
+        array = json.loads(archive.read(f"{name}/zarr.json"))
+        shape, dtype = array["shape"], np.dtype(array["data_type"]).newbyteorder("<")
+        chosen = np.empty((shape[0], len(columns), *shape[2:]), dtype)
+        with archive.open(_chunk_name(name, len(shape))) as chunk:
+            for row in chosen:
+                data = chunk.read(dtype.itemsize * math.prod(shape[1:]))
+                row[:] = np.frombuffer(data, dtype).reshape(shape[1:])[list(columns)]
+            chunk.read()  # at its end, the zip file's checksum is compared
+        return chosen
+
+
 class Arrays(Mapping[str, Any]):
     """What `write_arrays` wrote, read by name on demand. Arrays are read-only and not cached."""
 
@@ -91,6 +128,10 @@ class Arrays(Mapping[str, Any]):
         if name not in self._contents["arrays"]:
             raise KeyError(name)
         return self.file.read(_read_array, name)
+
+    def columns(self, name: str, columns: Sequence[int]) -> np.ndarray:
+        """`self[name][:, columns]`, without holding the other columns."""
+        return self.file.read(_read_columns, name, columns)
 
     def __contains__(self, name: object) -> bool:
         return name in self._contents["values"] or name in self._contents["arrays"]

@@ -7,7 +7,7 @@ values where this must raise.
 
 import json
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import google_crc32c
 import numpy as np
@@ -19,6 +19,15 @@ CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "cr
 
 def checksum(data: bytes) -> bytes:
     return struct.pack("<I", google_crc32c.value(data))
+
+
+def with_checksum(parts: Iterable[bytes]) -> Iterator[bytes]:
+    """The parts of one chunk, and then its checksum."""
+    total = 0
+    for part in parts:
+        total = google_crc32c.extend(total, part)
+        yield part
+    yield struct.pack("<I", total)
 
 
 def decode(encoded: bytes, dtype: DTypeLike) -> np.ndarray:

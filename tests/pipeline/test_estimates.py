@@ -7,6 +7,7 @@ import mne
 import pytest
 
 import hpcconn
+from hpcconn.analyses.connectivity import summaries
 from hpcconn.cluster import job
 from hpcconn.commands.check import check_study
 from hpcconn.commands.memory import Memory
@@ -14,7 +15,7 @@ from hpcconn.config.loading import load_study
 from hpcconn.engine.session import Session
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from tests.eeg import support as eeg
-from tests.support import write_study
+from tests.support import digests, write_study
 
 
 def estimated(path):
@@ -86,3 +87,8 @@ def test_check_submit_and_run_use_the_inspected_inputs(folder, cli, monkeypatch)
     monkeypatch.setattr(Session, "fit_workers", lambda _, bytes_each: fitted.append(bytes_each))
     assert cli("run", study, "--workers", 0, "--until", "cleaning")[0] == 0
     assert fitted == [estimated(study)[0].memory.worker]
+
+
+def test_a_summary_made_a_subject_at_a_time_has_the_same_bytes(folder, finished, monkeypatch):
+    monkeypatch.setattr(summaries, "_MEANS_AT_ONCE", 1)
+    assert digests(hpcconn.run(folder / "study.toml", workers=0).path) == digests(finished.path)

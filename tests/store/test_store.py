@@ -16,7 +16,7 @@ from hypothesis.extra import numpy as hnp
 
 import hpcconn
 from hpcconn.store import claim
-from hpcconn.store.arrays import Arrays, write_arrays
+from hpcconn.store.arrays import Arrays, InParts, write_arrays
 from hpcconn.store.chunks import PIECE, Chunk, ChunkValues, write_chunk
 from hpcconn.store.files import Damaged, StoredFile, digest_file, stamp
 from hpcconn.store.folder import ResultsFolder
@@ -76,6 +76,21 @@ def test_no_flipped_bit_gives_other_numbers(tmp_path):
         except Damaged:
             refused += 1
     assert refused > len(intact) / 2
+
+
+def test_an_array_in_parts_has_the_same_bytes_and_its_columns_are_checked(tmp_path):
+    array, whole, parts = np.arange(24.0).reshape(2, 3, 4), tmp_path / "whole", tmp_path / "parts"
+    for path, item in ((whole, array), (parts, InParts(array.shape, iter(array)))):
+        with open(path, "wb") as file:
+            write_arrays(file, {"x": item, "n": 5})
+    assert parts.read_bytes() == whole.read_bytes()
+    np.testing.assert_array_equal(Arrays(stored(parts)).columns("x", [2, 0]), array[:, [2, 0]])
+
+    parts.write_bytes(whole.read_bytes().replace(array[0, 2].tobytes(), array[0, 1].tobytes()))
+    with pytest.raises(Damaged):
+        Arrays(stored(parts)).columns("x", [2])
+    with open(parts, "wb") as file, pytest.raises(ValueError, match="do not have the shape"):
+        write_arrays(file, {"x": InParts(array.shape, array[:1])})
 
 
 def test_zarr_opens_a_results_folder(finished):

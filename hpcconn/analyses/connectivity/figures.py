@@ -18,7 +18,7 @@ from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import ROW_LEADS, pair_test
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.items import Arguments
-from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.reader import narrowed, of_conditions, reader
 
 
 @dataclass(frozen=True)
@@ -162,13 +162,16 @@ def connectivity_over_time(
     """
     if not results.windows:
         raise InputError("These results have one window. Set spectra.windows or spectra.sliding.")
-    # A band and window at a time: all subjects' tables together can take gigabytes.
+
+    def group_mean(band: str, window: str) -> xr.DataArray:
+        """A condition at a time: all subjects' tables together can take gigabytes."""
+        views = (of_conditions(narrowed(results, band, window), [c]) for c in results.conditions)
+        return xr.concat(
+            [v.parcel_connectivity(metric).mean("subject") for v in views], "condition"
+        )
+
     parts = [
-        [
-            narrowed(results, b, w).parcel_connectivity(metric).mean("subject")
-            for w in results.windows
-        ]
-        for b in reader(results).connectivity_bands
+        [group_mean(b, w) for w in results.windows] for b in reader(results).connectivity_bands
     ]
     mean = xr.concat([xr.concat(row, "window") for row in parts], "band")
     if parcels is None:

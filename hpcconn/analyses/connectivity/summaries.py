@@ -19,8 +19,10 @@ from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.dimensions import parcel_count
 from hpcconn.pipeline.planner import GridSize
-from hpcconn.store.arrays import Arrays, Items
+from hpcconn.store.arrays import Arrays, InParts, Items
 from hpcconn.store.chunks import ChunkValues
+
+_MEANS_AT_ONCE = 2**23
 
 
 def summarize_block(
@@ -67,11 +69,19 @@ def add_summaries(parts: list[Arrays], n_conditions: int, prefix: str = "") -> I
             [reduce(merge, (p[name] for p in condition_parts)) for condition_parts in by_condition]
         )
     count = result["parcel_count"][0]
-    sums = np.zeros((len(by_condition[0][0]["subjects"]), n_conditions, count.size))
-    for part, condition in product(totals, range(n_conditions)):
-        sums[:, condition, part["touched"]] += Part(part, condition)["subjects"]
-    sums /= np.where(count, count, np.nan).ravel()
-    return result | {"subject_means": sums.reshape(*sums.shape[:2], *count.shape)}
+    n_subjects = len(by_condition[0][0]["subjects"])
+    step = max(1, _MEANS_AT_ONCE // (n_conditions * count.size))
+
+    def means() -> Iterator[np.ndarray]:
+        for first in range(0, n_subjects, step):
+            sums = np.zeros((min(step, n_subjects - first), n_conditions, count.size))
+            for part, condition in product(totals, range(n_conditions)):
+                of_all = Part(part, condition)["subjects"]
+                sums[:, condition, part["touched"]] += of_all[first : first + step]
+            sums /= np.where(count, count, np.nan).ravel()
+            yield from sums
+
+    return result | {"subject_means": InParts((n_subjects, n_conditions, *count.shape), means())}
 
 
 def totals_cost(study: Study, n_pairs: int) -> dict[str, float]:
@@ -87,8 +97,8 @@ def summary_task(study: Study, labels: tuple[str, ...], parts: list[Need], **pre
     totals = 24 * n_conditions * (template_size(study) + n_cells)
     size = totals + 8 * len(study.subjects) * n_conditions * n_cells
     arguments = {"parts": parts, "n_conditions": n_conditions, **prefix}
-    copies = 4 if len(study.windows) > 1 else 2  # the figure over the windows takes the most
-    return SUMMARY.task(labels, add_summaries, arguments, disk=size, memory=copies * size)
+    memory = 3 * totals + 2 * min(size, 8 * _MEANS_AT_ONCE) + 4 * size / n_conditions
+    return SUMMARY.task(labels, add_summaries, arguments, disk=size, memory=memory)
 
 
 def summary_tasks(study: Study, size: GridSize) -> Iterator[Task]:

@@ -37,7 +37,7 @@ from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, t
 from hpcconn.pipeline.sources.filters import condition_matrix
 from hpcconn.pipeline.spectra.coefficients import strip_memory, used_trials, without_evoked
 from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
-from hpcconn.store.arrays import Arrays, Items
+from hpcconn.store.arrays import Arrays, InParts, Items
 
 _ALL = slice(None)
 _FEWEST_GRANGER_SAMPLES = 16
@@ -114,7 +114,8 @@ def granger_between_parcels(
 
 
 def gather_parcels(tables: list[list[Arrays]], metric: str) -> Items:
-    return {"subject_means": np.array([[t[metric] for t in row] for row in tables], np.float64)}
+    shape = len(tables), len(tables[0]), *tables[0][0][metric].shape
+    return {"subject_means": InParts(shape, (each[metric] for row in tables for each in row))}
 
 
 def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
@@ -186,9 +187,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 for subject in study.subjects
             ]
             arguments: Arguments = {"tables": tables, "metric": metric}
-            yield PARCEL_COUPLING.task(
-                (metric, *span), gather_parcels, arguments, disk=means, memory=3 * means
-            )
+            yield PARCEL_COUPLING.task((metric, *span), gather_parcels, arguments, disk=means)
     metrics = study.connectivity.parcel_metrics
     yield from plan_parcel_tests(study, COUPLING_TEST, PARCEL_COUPLING, metrics)
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from hpcconn.analyses.regions.results import RegionResults, coupling_values, find_metric
 from hpcconn.figures.canvas import public
 from hpcconn.figures.circle import link_circle, parcel_centres
-from hpcconn.results.reader import reader
+from hpcconn.results.reader import of_conditions, reader
 
 
 @public
@@ -20,7 +20,7 @@ def parcel_coupling(
     """The strongest links between parcels' signals in the group's mean; arrows if directed."""
     condition = reader(results).choose("condition", condition)
     metric, span = find_metric(results, metric), reader(results).span(band, window)
-    coupling = coupling_values(results, metric, span)
+    coupling = coupling_values(of_conditions(results, [condition]), metric, span)
     return link_circle(
         coupling.values.sel(condition=condition).mean("subject").to_pandas(),
         parcel_centres(results),

@@ -109,8 +109,8 @@ def subject_means(
     summary: Arrays, subjects: list[str], conditions: list[str], model: Model
 ) -> np.ndarray:
     """The model's subjects and conditions, from `subject_means` (subject, condition, ...)."""
-    chosen = np.ix_([*map(subjects.index, model.subjects)], [*map(conditions.index, model.weights)])
-    return summary["subject_means"][chosen]
+    means = summary.columns("subject_means", [*map(conditions.index, model.weights)])
+    return means[[*map(subjects.index, model.subjects)]]
 
 
 def compare_parcels(
