@@ -12,7 +12,7 @@ from hpcconn.errors import InputError
 study_argument = click.argument("study", type=PATH)
 _MEMORY_IS_GUESSED = (
     "# The inputs were not read, so the memory is that of a usual recording of 306 channels. "
-    "`hpcconn check` prints this study's, which --memory sets."
+    "--check reads them, and --memory sets it."
 )
 
 
@@ -66,6 +66,8 @@ def check(study: Path) -> None:
         f"Memory a rank: about {in_bytes(memory.of_a_rank(n_ranks))}, or with a margin "
         f"--mem-per-cpu={memory.to_request(n_ranks)}"
     )
+    if memory.temporary:
+        click.echo(f"Temporary folder (TMPDIR): at most {in_bytes(memory.temporary)} a worker")
     advice = f".{needs.disk_advice}" if needs.disk_advice else ""
     click.echo(
         f"Disk: about {in_bytes(needs.disk)} in {needs.files:,} files "
@@ -161,10 +163,11 @@ def preview(
 )
 @click.option("--mpi", help="srun's MPI plugin, such as pmi2 or pmix.  [default: to suit the MPI]")
 @click.option("--image", type=PATH, help="An Apptainer or Singularity image to run.")
-@click.option("--max-requeues", type=click.IntRange(0), help="Requeues at the time limit.")
+@click.option("--max-requeues", type=click.IntRange(0), help="Requeues, for time or after faults.")
 @click.option("--dry-run", is_flag=True, help="Print the job, and neither read inputs nor submit.")
+@click.option("--check", is_flag=True, help="Read the inputs in any case, to know the memory.")
 @click.option("--no-check", is_flag=True, help="Leave the reading of inputs to the job.")
-def submit(study: Path, dry_run: bool, no_check: bool, **options: object) -> None:
+def submit(study: Path, dry_run: bool, check: bool, no_check: bool, **options: object) -> None:
     """Check the study, then write and submit its Slurm job. Options override [slurm]."""
     from hpcconn.cluster import container, job
     from hpcconn.commands.check import check_study
@@ -178,7 +181,7 @@ def submit(study: Path, dry_run: bool, no_check: bool, **options: object) -> Non
     if unseen := container.unseen_problems(loaded):
         raise InputError(*problems, *unseen)
     problems += [] if dry_run else job.submit_problems(settings)
-    if not (dry_run or no_check):
+    if check or not (dry_run or no_check):
         memory = check_study(loaded, problems).memory
     elif problems := [*problems, *settings_problems(loaded)]:
         raise InputError(*problems)

@@ -1,14 +1,16 @@
 """The memory that a study's processes take. `python -m benchmarks estimates` measures it."""
 
 import math
+import tempfile
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import product
 
 from hpcconn.config.study import Study
+from hpcconn.engine.allocation import is_in_memory
 from hpcconn.engine.task import Task, references
 from hpcconn.pipeline.anatomy.grid import estimated_size
-from hpcconn.pipeline.dimensions import dimensions, inspected
+from hpcconn.pipeline.dimensions import Dimensions, dimensions, inspected
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.spectra.frequencies import basis_bytes
 
@@ -27,19 +29,22 @@ def worker_memory(tasks: Iterable[Task]) -> float:
     return _IDLE_WORKER + max((task.memory for task in tasks), default=0)
 
 
-def _largest_basis(study: Study) -> int:
+def _largest_basis(study: Study, kinds: set[Dimensions]) -> int:
     """The coordinator builds each band and window's estimator, to check the settings."""
-    kinds = {dimensions(part, subject) for part in study.parts for subject in study.subjects}
     spans = product(kinds, study.bands.values(), study.windows.values())
     return max((basis_bytes(study, *each) for each in spans), default=0)
 
 
 @dataclass(frozen=True)
 class Memory:
-    """The most bytes that one worker holds at a time, and that the coordinator does."""
+    """The most bytes that one worker holds at a time, and that the coordinator does.
+
+    A worker also has `temporary` files. They count for `worker` where they are kept in memory.
+    """
 
     worker: float
     coordinator: float
+    temporary: float
 
     @classmethod
     def of(cls, study: Study, tasks: Collection[Task], n_earlier: int = 0) -> "Memory":
@@ -48,13 +53,15 @@ class Memory:
         journal = _A_RECORD * (len(tasks) + n_earlier) + _A_CHARACTER_OF_FACTS * facts
         n_references = sum(1 for task in tasks for _ in references(task.arguments))
         plan = _A_TASK * len(tasks) + _A_REFERENCE * n_references
-        worker = worker_memory(tasks)
-        coordinator = _IDLE_COORDINATOR + journal + plan + 2 * _largest_basis(study)
+        kinds = {dimensions(part, subject) for part in study.parts for subject in study.subjects}
+        temporary = max((kind.temporary_bytes for kind in kinds), default=0)
+        worker = worker_memory(tasks) + temporary * is_in_memory(tempfile.gettempdir())
+        coordinator = _IDLE_COORDINATOR + journal + plan + 2 * _largest_basis(study, kinds)
         if study.report.enabled:
             # Its text and each of its workers read the journal anew.
             coordinator += journal + _A_SUBJECT_IN_THE_REPORT * len(study.labels(*study.subjects))
             worker = max(worker, _IDLE_WORKER + _A_FIGURE + journal)
-        return cls(worker, coordinator)
+        return cls(worker, coordinator, temporary)
 
     @classmethod
     def before_the_grid(cls, study: Study) -> "Memory":

@@ -77,7 +77,7 @@ def run_study(
                 known = check_inputs(
                     study, [], session.pool, session.fingerprints, journal.inspected, say
                 )
-                session.fit_workers(Memory.before_the_grid(study).worker)
+                session.fit_workers(lambda: Memory.before_the_grid(study).worker)
                 scheduler = session.begin(describe(study))
 
                 def approve(graph: Graph) -> None:

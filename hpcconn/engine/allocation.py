@@ -36,6 +36,13 @@ def default_workers(bytes_each: float = 0) -> tuple[int, str]:
     return min(limits, key=lambda limit: limit[0])
 
 
+def is_in_memory(folder: str) -> bool:
+    """Whether files in it count against a job's memory."""
+    kinds = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
+    path = Path(folder).resolve()
+    return next((kinds[at] for at in (path, *path.parents) if at in kinds), "") == "tmpfs"
+
+
 def _number(name: str) -> int:
     text = os.environ.get(name, "")
     return int(text) if text.isdecimal() else 0

@@ -40,10 +40,10 @@ class Session:
     progress: Progress
     chooses_workers: bool = False
 
-    def fit_workers(self, bytes_each: float) -> None:
+    def fit_workers(self, bytes_each: Callable[[], float]) -> None:
         """Where the user named no number: keep only as many local workers as have room."""
         if self.chooses_workers:
-            workers, limit = default_workers(bytes_each)
+            workers, limit = default_workers(bytes_each())
             if workers < self.pool.size:
                 self.pool.keep(workers)
                 self.progress.say(f"Workers: {workers} (limited by {limit})")

@@ -7,6 +7,8 @@ from hpcconn.config.study import Study
 from hpcconn.pipeline.facts import AtlasFacts, Known, RecordingFacts, TrialFacts
 from hpcconn.recordings.signal_space import ChannelFacts
 
+_HIGHEST_ICA_RATE = 240  # Hz
+
 
 @dataclass(frozen=True)
 class Dimensions:
@@ -45,6 +47,13 @@ class Dimensions:
         """The bytes that it takes to work through the trials in batches of one or more."""
         of_file = 0 if self.run_seconds else 3 * self.loaded_bytes  # raw input is read as stored
         return max(1.6e8, 48 * self.file_channels * self.n_times) + of_file
+
+    @property
+    def temporary_bytes(self) -> float:
+        """At most: two float64 copies of a run, and all runs in float32 at the ICA's rate."""
+        longest = self.file_sfreq * max(self.run_seconds, default=0)
+        for_the_ica = 4 * self.channels * _HIGHEST_ICA_RATE * sum(self.run_seconds)
+        return (16 * self.stored_rows + 320) * longest + for_the_ica
 
     def csd_bytes(self, part: Study) -> int:
         """Of a complex128 (condition, channel, channel)."""

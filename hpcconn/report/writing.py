@@ -160,8 +160,7 @@ def write_report(
 
         contents = _Contents(Page(results, full, check_stop), finished)
         sections, subjects = contents.sections(cleaning_only), contents.subjects()
-    # With this ending, the next claim removes a file that a kill leaves.
-    with tempfile.TemporaryFile(suffix=".part", dir=folder.scratch) as figures:
+    with tempfile.TemporaryFile(dir=folder.scratch) as figures:
         _fill_figures(contents, sections + subjects, workers, DrawingFile(figures))
         whole = finished and not contents.failures
         html = template("report.html.jinja").generate(

@@ -94,7 +94,7 @@ def test_the_affinity_mask_sets_the_count(monkeypatch):
 def test_only_a_default_number_of_workers_is_fitted_to_the_inputs(named, expected, tmp_path):
     tasks = [Task(("id", number), process_id, {"_": number}) for number in range(6)]
     with open_session(ResultsFolder(tmp_path), World(), named, None) as session:
-        session.fit_workers(1e15)
+        session.fit_workers(lambda: 1e15)
         session.begin({}).run(lambda: tasks)
         ids = {session.journal.open(record)["value"] for record in session.journal.current.values()}
     assert len(ids) == expected

@@ -1,7 +1,10 @@
 """The estimates of disk and memory follow the inputs. `benchmarks/estimates.py` has the peaks."""
 
 import re
+import tempfile
+import weakref
 from collections import Counter
+from pathlib import Path
 
 import mne
 import pytest
@@ -12,8 +15,10 @@ from hpcconn.cluster import job
 from hpcconn.commands.check import check_study
 from hpcconn.commands.memory import Memory
 from hpcconn.config.loading import load_study
+from hpcconn.engine.allocation import is_in_memory
 from hpcconn.engine.session import Session
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
+from hpcconn.recordings import spool
 from tests.eeg import support as eeg
 from tests.support import digests, write_study
 
@@ -60,6 +65,26 @@ def test_a_raw_study_is_estimated_by_its_samples_and_not_by_its_files(tmp_path):
         assert long[stage] == pytest.approx(written(stored / stage), rel=0.15)
 
 
+def test_temporary_files_are_counted_and_are_memory_in_a_tmpfs(tmp_path, monkeypatch):
+    path = eeg.write_study(tmp_path, preprocessing={"steps": ["filter", "ica"]})
+    eeg.write_fif(tmp_path / "a_raw.fif", eeg.voltages(seconds=60))
+    held, totals, reserve = weakref.WeakKeyDictionary(), [], spool._reserved
+
+    def counted(size):
+        held[file := reserve(size)] = size
+        totals.append(sum(each for file, each in held.items() if not file.closed))
+        return file
+
+    monkeypatch.setattr(spool, "_reserved", counted)
+    hpcconn.run(path, workers=0)
+    on_disk = estimated(path)[0].memory
+    assert max(totals) <= on_disk.temporary <= 3 * max(totals)
+    if is_in_memory(tempfile.gettempdir()) or not Path("/dev/shm").is_dir():
+        pytest.skip("needs one folder on a disk, and one in memory")
+    monkeypatch.setattr(tempfile, "tempdir", "/dev/shm")
+    assert estimated(path)[0].memory.worker == on_disk.worker + on_disk.temporary
+
+
 def test_the_coordinator_grows_with_the_tasks_and_can_decide_a_ranks_memory(folder):
     study = load_study(folder / "study.toml")
     tasks = list(study_tasks(study))
@@ -82,9 +107,10 @@ def test_check_submit_and_run_use_the_inspected_inputs(folder, cli, monkeypatch)
         for text in (cli("check", study)[1], *scripts)
     )
     assert advised == inspected < guessed
+    assert f"--mem-per-cpu={advised}M" in cli("submit", study, "--dry-run", "--check")[1]
     assert ["inputs were not read" in text for text in printed] == [False, True]
 
-    monkeypatch.setattr(Session, "fit_workers", lambda _, bytes_each: fitted.append(bytes_each))
+    monkeypatch.setattr(Session, "fit_workers", lambda _, bytes_each: fitted.append(bytes_each()))
     assert cli("run", study, "--workers", 0, "--until", "cleaning")[0] == 0
     assert fitted == [estimated(study)[0].memory.worker]
 
