@@ -1,12 +1,12 @@
 """Words in, exit code out. Commands import what they need late, so that --help is quick."""
 
 import os
-import sys
 from pathlib import Path
 
 import click
 
 from hpcconn.cli import comparison, results, study
+from hpcconn.engine import launcher
 from hpcconn.errors import HpcconnError, RunStopped
 from hpcconn.store.sharing import locked_out
 from hpcconn.threads import ONE_THREAD
@@ -40,4 +40,4 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(error, PermissionError) and isinstance(error.filename, str):
             click.echo(locked_out(Path(error.filename).absolute()), err=True)
         code = getattr(error, "exit_code", 1)
-    sys.exit(code or 0)
+    launcher.leave(code or 0)

@@ -95,7 +95,7 @@ def _status(
     running = holder(folder, patience=2.5) if folder.exists() else None
     if running:
         state = "running"
-    elif exact and total["done"] == sum(total.values()):
+    elif exact and total["done"] == sum(total.values()) and journal.outcome == "done":
         state = "done"
     else:
         state = "failed" if total["failed"] else "incomplete" if journal.runs else "not started"
@@ -130,5 +130,7 @@ def remarks(status: JsonObject) -> Iterator[str]:
             yield "The results folder does not list all pending tasks, so there may be more."
     if status["last_run"] in supervision.SUDDEN_ENDS:
         yield supervision.SUDDEN_ENDS[status["last_run"]]
+    if status["state"] == "incomplete" and status["tasks"]["done"] == sum(status["tasks"].values()):
+        yield "The last run did not reach its end. `hpcconn run` finishes it."
     if calls := [activity.InFlight(**call) for call in status["in_flight"]]:
         yield f"In flight: {activity.listed(calls, 8)}"

@@ -2,16 +2,26 @@
 
 import os
 import re
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NoReturn
 
 import psutil
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _SLURM = "slurmstepd"
 _LAUNCHERS = re.compile(rf"{_SLURM}|hydra_|(orted|prted|orterun|prterun|prte)$|mpiexec|mpirun")
+
+# The command line's, once it leaves. An abort at exit hands it to the launcher.
+exit_code: int | None = None
+
+
+def leave(code: int) -> NoReturn:
+    global exit_code
+    exit_code = code
+    sys.exit(code)
 
 
 def _size_in(environment: Mapping[str, str]) -> int | None:
@@ -78,8 +88,8 @@ def mark(phase: Literal["starting", "working"], is_in_it: bool = True) -> None:
                 os.unlink(f"{note}.{phase}")
 
 
-def leave_note(exit_code: int, n_done: int, unfinished: str) -> None:
+def leave_note(code: int, n_done: int, unfinished: str) -> None:
     """For cluster/hpcconn.sbatch: after any abort, srun exits as if it had been killed."""
     if note := os.environ.get("HPCCONN_JOB_NOTE"):
         with suppress(OSError):
-            Path(note).write_text(f"{exit_code} {n_done} {unfinished}\n", "utf-8", "replace")
+            Path(note).write_text(f"{code} {n_done} {unfinished}\n", "utf-8", "replace")

@@ -138,23 +138,25 @@ class World:
             is_dead = os.path.exists(flags.died)
             staying = [] if is_dead else ranks.end(crew.unheard())
             if staying:
-                print(
-                    f"Ending without {hosts_listed(staying)}. MPI calls that an abort.",
-                    file=sys.stderr,
-                )
+                text = f"Ending without the silent ranks on {hosts_listed(staying)}."
+                print(f"{text} MPI calls that an abort.", file=sys.stderr)
             if staying or is_dead:
-                # MPI's own end would wait for them. The caller's script may finish first.
-                atexit.register(self._abort, exit_code, flags)
+                atexit.register(self._abort_at_exit, exit_code, flags)
                 World._has_lost_ranks = True
 
+    def _abort_at_exit(self, runs_exit_code: int, flags: Flags) -> None:
+        """MPI's own end would wait for the ranks that are lost."""
+        from mpi4py.run import set_abort_status
+
+        if launcher.exit_code is not None:
+            self._abort(launcher.exit_code, flags)
+        # A user's script. Python has yet to close its files, and does not tell its exit code.
+        _prepare_abort(flags)
+        set_abort_status(runs_exit_code or RunStopped.exit_code)
+
     def _abort(self, exit_code: int, flags: Flags | None = None) -> None:
-        """End every rank, although some are dead or silent."""
-        _wait_until_output_is_read()
-        if flags:
-            with suppress(OSError):
-                flags.died.touch()  # so that the ranks' sentinels have nothing to add
-        has_crashed = hasattr(sys, "last_value")  # with an exception that nothing caught
-        self._communicator.Abort(exit_code or has_crashed)
+        _prepare_abort(flags)
+        self._communicator.Abort(exit_code)
 
 
 class _Mailbox:
@@ -187,6 +189,13 @@ class _Mailbox:
                     self._under_way.append((sender, request))
                 elif sender is not None and message is not None:
                     yield sender, message
+
+
+def _prepare_abort(flags: Flags | None) -> None:
+    _wait_until_output_is_read()
+    if flags:
+        with suppress(OSError):
+            flags.died.touch()  # so that the ranks' sentinels have nothing to add
 
 
 def _wait_until_output_is_read() -> None:

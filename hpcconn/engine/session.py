@@ -20,7 +20,7 @@ from hpcconn.engine.obsolete import is_same_analysis
 from hpcconn.engine.pool import Pool, local_pool
 from hpcconn.engine.progress import Progress
 from hpcconn.engine.scheduler import Scheduler, disk_full
-from hpcconn.errors import InputError, RunFailed
+from hpcconn.errors import HpcconnError, InputError, RunFailed
 from hpcconn.store.claim import Claim
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal
@@ -150,6 +150,10 @@ def open_session(
         if isinstance(error, PermissionError) and folder.root in Path(error.filename or "").parents:
             raise RunFailed(locked_out(Path(error.filename), folder.root)) from None
         raise RunFailed(f"{error}. Finished work is kept, and the same command resumes.") from None
+    except Exception as error:
+        if not isinstance(error, HpcconnError) and signals.is_lack_of_memory(error):
+            raise RunFailed(f"The coordinator failed. {signals.OUT_OF_MEMORY_HINT}") from None
+        raise
 
 
 @contextmanager

@@ -30,6 +30,12 @@ CRASH_HINT = (
 )
 
 
+def is_lack_of_memory(error: BaseException) -> bool:
+    """Under `ulimit -v`, a library or a thread may be the first to find no room."""
+    words = ("failed to map segment", "can't start new thread")
+    return isinstance(error, MemoryError) or any(each in str(error) for each in words)
+
+
 class Dropped(BaseException):
     """Raised inside a task to abandon it."""
 

@@ -52,10 +52,10 @@ def supervised(journal: Journal, pool: Pool, progress: Progress) -> Iterator[Non
         outcome = "stopped" if isinstance(error, RunStopped) else "failed"
         end(outcome, str(error), getattr(error, "exit_code", 1))
         raise
-    except MemoryError:
-        end("failed", traceback.format_exc(), 1)
-        raise RunFailed(f"The coordinator failed. {signals.OUT_OF_MEMORY_HINT}") from None
     except Exception as error:
+        if signals.is_lack_of_memory(error):
+            end("failed", traceback.format_exc(), 1)
+            raise
         end("failed", f"The coordinator crashed. {signals.CRASH_HINT}\n{traceback.format_exc()}", 1)
         if progress.log_path is None:
             raise

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from hpcconn.engine import activity
 from hpcconn.engine.fingerprints import fingerprint, input_stamp
-from hpcconn.engine.signals import OUT_OF_MEMORY_HINT, Dropped, stop
+from hpcconn.engine.signals import OUT_OF_MEMORY_HINT, Dropped, is_lack_of_memory, stop
 from hpcconn.errors import HpcconnError, InputError, Note
 from hpcconn.store.arrays import write_arrays
 from hpcconn.store.chunks import Chunk, write_chunk
@@ -106,7 +106,7 @@ def _retrying(function: Callable[..., object], arguments: tuple[object, ...]) ->
 
 
 def _cause(error: Exception) -> str:
-    if isinstance(error, MemoryError):
+    if is_lack_of_memory(error):
         return OUT_OF_MEMORY_HINT
     return str(error) if isinstance(error, HpcconnError) else f"{type(error).__name__}: {error}"
 

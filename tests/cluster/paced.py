@@ -1,6 +1,6 @@
 """The store's toy study in the place of `hpcconn run`, slow enough for a fault to strike.
 
-python -m tests.cluster.paced run FOLDER/HOW, where HOW is a key of ENDS or any other word
+python -m tests.cluster.paced run FOLDER/HOW, where HOW is a key of ENDS, "rank-frozen" or "none"
 """
 
 import ctypes
@@ -30,10 +30,12 @@ ENDS = {"killed": toy.die, "crash": partial(ctypes.string_at, 0), "rank": _kill_
 
 
 def _slowly(root, how, name, function, **arguments):
-    with open(root / f"calls-{socket.gethostname()}", "a") as calls:
-        calls.write(f"{name}\n")
+    with open(root / f"calls-{socket.gethostname()}", "a") as file:
+        file.write(f"{name}\n")
     if name == FATAL_TASK and how in ENDS:
         ENDS[how]()
+    if how == "rank-frozen" and calls(root).count(str(name)) == 1 and name == FATAL_TASK:
+        os.kill(os.getppid(), signal.SIGSTOP)
     time.sleep(_TASK_SECONDS)
     return function(**arguments)
 

@@ -42,7 +42,7 @@ def test_a_study_on_three_hosts_ends_without_the_one_that_is_cut_off(hosts, root
     code, printed, _ = disturbed(hosts, trial, study, HPCCONN, is_h2_at_work, silence=10)
     assert code == 0, printed
     assert "on h2 has given no sign for 10 s. It goes to another worker." in printed
-    assert "Ending without h2." in printed
+    assert "Ending without the silent ranks on h2." in printed
     assert "Requeueing" not in printed
     assert "memory" not in printed
     assert digests(root / "results") == digests(finished.path)

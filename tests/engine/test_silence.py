@@ -137,6 +137,8 @@ def test_copies_go_to_other_hosts_and_are_few():
     stage = Stage("a", "a", "a", "b", "b", "c", "d")
     stage.let_pass(100)
     assert [stage.hosts[worker] for worker in stage.given] == ["a", "b", "c"]
+    said = [stage.crew.events.get_nowait().partition(" s. ")[2] for _ in stage.given]
+    assert said == [*["It goes to another worker."] * 2, "The run waits for it."]
     stage.answer(stage.given[0], "done")
     stage.answer(stage.given[2], "done")
     assert stage.states() == ["done"]

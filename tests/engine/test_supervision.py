@@ -4,15 +4,21 @@ import json
 import re
 import socket
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
 
+from hpcconn.engine.mpi import World
+from hpcconn.engine.session import open_session
+from hpcconn.engine.task import Task
+from hpcconn.errors import RunFailed
 from hpcconn.store.claim import holder
 from hpcconn.store.folder import ResultsFolder
 from tests.engine.toy import TOY, run, wait_for
+from tests.store import toy as store_toy
 from tests.support import mpiexec
 
 LONG = pytest.mark.long
@@ -130,3 +136,36 @@ def test_a_crash_reaches_the_log_and_is_no_kill(kind, workers, evidence, tmp_pat
             "crashed"
             not in cli("status", tmp_path / "results")[1].partition("stage")[2].partition("Log:")[0]
         )
+
+
+def test_a_script_that_lost_a_rank_keeps_its_files_and_never_exits_0(tmp_path, monkeypatch):
+    monkeypatch.setenv("HPCCONN_SILENCE_SECONDS", "3")
+    script = (
+        "import pathlib, sys; from tests.cluster import paced\n"
+        "from mpi4py.MPI import COMM_WORLD\n"
+        "paced.run(pathlib.Path.cwd(), 'rank-frozen')\n"
+        "if COMM_WORLD.rank == 0:\n"
+        "    file = open('mine', 'w'); file.write('kept'); sys.exit(3)\n"
+    )
+    root = store_toy.write_inputs(tmp_path)
+    done = subprocess.run([*mpiexec(3), sys.executable, "-c", script], cwd=root, timeout=120)
+    assert (done.returncode, (root / "mine").read_text()) == (75, "kept")
+    assert store_toy.results(root) == store_toy.undisturbed()
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), ImportError("x.so: failed to map segment from shared object")]
+)
+def test_a_coordinator_without_room_advises_memory(error, tmp_path):
+    with (
+        pytest.raises(RunFailed, match="out of memory"),
+        open_session(ResultsFolder(tmp_path), World(), 0, None),
+    ):
+        raise error
+
+
+def test_a_run_that_ends_after_its_last_task_is_not_done(tmp_path, cli):
+    with open_session(ResultsFolder(tmp_path), World(), 0, None) as session:
+        session.begin({}).run(lambda: [Task(("only",), dict, {"value": 1})])
+    printed = cli("status", tmp_path)[1]
+    assert ("State: incomplete" in printed, "did not reach its end" in printed) == (True, True)

@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from hpcconn.engine import pool, signals, supervision
+from hpcconn.engine import launcher, pool, signals, supervision
 from hpcconn.engine.mpi import World
 from hpcconn.engine.session import open_session
 from hpcconn.engine.task import Task
@@ -82,7 +82,8 @@ def main(run=run):
         run(study.parent, study.name, **options)
     except HpcconnError as error:
         print(f"hpcconn: {error}", file=sys.stderr)
-        sys.exit(error.exit_code)
+        launcher.leave(error.exit_code)
+    launcher.leave(0)
 
 
 if __name__ == "__main__":

@@ -174,17 +174,22 @@ class Crew:
             if not worker.is_silent and self._clock - worker.advanced > self._silence
         ]
         for worker in overdue:
-            worker.is_silent, order = True, worker.order
-            if order is None or order.is_settled:
-                continue
-            text = f"{order.name} on {worker.host} has given no sign for {self._silence:.0f} s."
-            if order.n_copies < min(_MOST_COPIES, self.size):
-                order.n_copies += 1
-                self._waiting.appendleft(order)
-                text += " It goes to another worker."
-            self.events.put(text)
+            worker.is_silent = True
         if overdue:
             self._sort_workers()
+        for worker in overdue:
+            if worker.order and not worker.order.is_settled:
+                self._hand_over(worker.order, worker.host)
+
+    def _hand_over(self, order: Order, host: str) -> None:
+        if may_copy := order.n_copies < min(_MOST_COPIES, self.size):
+            order.n_copies += 1
+            self._waiting.appendleft(order)
+        goes = may_copy and self._sound_hosts
+        self.events.put(
+            f"{order.name} on {host} has given no sign for {self._silence:.0f} s. "
+            + ("It goes to another worker." if goes else "The run waits for it.")
+        )
 
     def _sort_workers(self) -> None:
         sound = [worker for worker in self._workers if not worker.is_silent]
