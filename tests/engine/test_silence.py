@@ -118,7 +118,7 @@ class Stage:
         """Those that hold the task stall, unless they are `lost` and say nothing at all."""
         for _ in range(seconds):
             for worker in set(range(len(self.hosts))) - set(lost):
-                self.hear(worker, Beat(worker in self.given))
+                self.hear(worker, Beat(has_advanced=False))
             self.crew.tick(1)
             self.settle()
 
@@ -154,12 +154,30 @@ def test_nothing_is_sent_to_a_lost_host():
     stage.crew.close()
 
 
+def test_copies_on_lost_hosts_do_not_count():
+    """As when a switch fails, and its hosts' last signs came a little apart."""
+    stage = Stage("a", "b", "c", "d", "e")
+    for n_lost in range(1, 5):
+        stage.let_pass(1, lost=range(n_lost))
+    stage.let_pass(11, lost=range(4))
+    assert stage.given == [0, 1, 2, 3, 4]
+    stage.crew.close()
+
+
 def test_a_waking_hosts_failure_does_not_beat_a_sound_copy():
     stage = Stage("a", "b")
     stage.let_pass(12, lost=[0])
     stage.answer(0, "failed")
     stage.answer(1, "done")
     assert stage.states() == ["done"]
+
+
+def test_a_task_that_always_waits_and_then_fails_comes_to_an_end():
+    stage = Stage("a", "b")
+    for worker in range(2):
+        stage.let_pass(12)
+        stage.answer(worker, "failed")
+    assert stage.states() == ["failed"]
 
 
 def test_a_pause_of_the_whole_job_makes_nobody_silent():

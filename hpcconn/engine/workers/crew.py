@@ -55,7 +55,7 @@ class Order:
     name: str
     job: bytes
     hosts: set[str] = field(default_factory=set)
-    n_copies: int = 0  # waiting, or with a worker
+    has_failed: bool = False
     is_settled: bool = False
 
 
@@ -100,7 +100,6 @@ class Crew:
         return {each.number: each.host for each in self._workers if each.heard < since}
 
     def submit(self, order: Order) -> None:
-        order.n_copies = 1
         self._inbox.put(lambda: self._waiting.append(order))
 
     def interrupt(self) -> None:
@@ -143,7 +142,7 @@ class Crew:
             return
         worker = self._workers[number]
         worker.heard = self._clock
-        if isinstance(message, Beat) and message.is_stalled:
+        if isinstance(message, Beat) and worker.order and not message.has_advanced:
             return
         worker.advanced = self._clock
         if isinstance(message, Answer) and (order := worker.order):
@@ -157,11 +156,14 @@ class Crew:
                 self.events.put(f"The workers on {worker.host} answer again.")
 
     def _settle(self, order: Order, answer: Answer) -> None:
-        """A copy's failure may be its host's, so only the last copy's counts."""
-        order.n_copies -= 1
-        if not order.is_settled and (answer.is_done or not self._has_sound_copy(order)):
+        """One failure may be its host's, so a sound copy may go on. A second one counts."""
+        if order.is_settled:
+            return
+        if answer.is_done or order.has_failed or not self._has_sound_copy(order):
             order.is_settled = True
             self.events.put((order.number, answer.outcome))
+        else:
+            order.has_failed = True
 
     def _has_sound_copy(self, order: Order) -> bool:
         holders = (each for each in self._workers if each.order is order)
@@ -182,8 +184,10 @@ class Crew:
                 self._hand_over(worker.order, worker.host)
 
     def _hand_over(self, order: Order, host: str) -> None:
-        if may_copy := order.n_copies < min(_MOST_COPIES, self.size):
-            order.n_copies += 1
+        lost = self.unheard()
+        n_stalled = sum(each.order is order and each.number not in lost for each in self._workers)
+        may_copy = n_stalled < _MOST_COPIES
+        if may_copy and not self._has_sound_copy(order):
             self._waiting.appendleft(order)
         goes = may_copy and self._sound_hosts
         self.events.put(

@@ -41,9 +41,9 @@ class Answer(NamedTuple):
 
 
 class Beat(NamedTuple):
-    """A sign of life. A call `is_stalled` if it has used no CPU time since the last one."""
+    """A sign of life. A call `has_advanced` if it has used CPU time since the last one."""
 
-    is_stalled: bool
+    has_advanced: bool
 
 
 class WorkerProcess:
@@ -69,7 +69,7 @@ class WorkerProcess:
         with suppress(psutil.Error):
             if child := self._child:
                 self._cpu_seconds = sum(psutil.Process(child.pid).cpu_times()[:2])
-        return Beat(self._is_busy and self._cpu_seconds == before)
+        return Beat(self._is_busy and self._cpu_seconds != before)
 
     def interrupt(self) -> None:
         """Drop the present call, and all later ones."""
