@@ -118,6 +118,8 @@ def _cases() -> Iterator[tuple[str, Case | Simulation]]:
             yield f"{kind}, 10 times the {axis}", larger
     yield "an hour of 64 electrodes at 500 Hz", Case("raw EEG", 1, 3600, 64, 500)
     yield "half an hour of 256 electrodes at 200 Hz", Case("raw EEG", 1, 1800, 256, 200)
+    tapers: JsonObject = {"method": "multitaper", "bandwidth": 12, "bands": {"wide": [4, 80]}}
+    yield "many tapers", Case("EEG epochs", 1, 2000, sections={"spectra": tapers})
     yield "raw MEG, 200 s at 1,000 Hz", Case("raw MEG", 1, sfreq=1000)
     yield "MEG epochs, 6 subjects at ico4", Simulation(6)
 

@@ -18,7 +18,7 @@ from hpcconn.recordings.formats.table import BTI, FIF, format_of
 from hpcconn.recordings.sensors.electrodes import Electrodes, use_electrodes, wanted_channels
 from hpcconn.userfiles.damage import opening
 
-_BATCH_VALUES = 2**22
+BATCH_VALUES = 2**22
 # Joins the names of events at one onset into that of their trial. Nobody types it.
 ALSO = "\x1f"
 _ADVICE = "Copy it again, or save it anew with MNE's Epochs.save."
@@ -82,7 +82,7 @@ class Trials:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         picks = np.array([self.info["ch_names"].index(name) for name in channels])
         indices = np.arange(len(self.events)) if indices is None else indices
-        size = max(1, _BATCH_VALUES // (len(self.info["ch_names"]) * len(self.times)))
+        size = max(1, BATCH_VALUES // (len(self.info["ch_names"]) * len(self.times)))
         for start in range(0, len(indices), size):
             yield indices[start : start + size], picks
 

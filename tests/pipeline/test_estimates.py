@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import mne
+import numpy as np
 import pytest
 
 import hpcconn
@@ -17,9 +18,12 @@ from hpcconn.commands.memory import Memory
 from hpcconn.config.loading import load_study
 from hpcconn.engine.allocation import is_in_memory
 from hpcconn.engine.session import Session
+from hpcconn.methods.spectra import estimators, response
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.recordings import spool
+from hpcconn.simulation.study import to_toml
 from tests.eeg import support as eeg
+from tests.simulated.raw import neuromag_info, simulate_raw
 from tests.support import digests, write_study
 
 
@@ -63,6 +67,46 @@ def test_a_raw_study_is_estimated_by_its_samples_and_not_by_its_files(tmp_path):
     for stage in ("continuous", "samples"):
         assert long[stage] / short[stage] == pytest.approx(10, rel=0.05)
         assert long[stage] == pytest.approx(written(stored / stage), rel=0.15)
+
+
+@pytest.mark.parametrize("pause", [2, 2.5], ids=["saved as zeros", "saved with its samples"])
+def test_the_size_of_a_maxwell_filtered_run_with_a_pause(pause, tmp_path):
+    raw = simulate_raw(neuromag_info(200), 30, {})
+    sections = {
+        "study": {"subjects": ["a"]},
+        "input": {"raw": "{subject}_raw.fif"},
+        "preprocessing": {"steps": ["maxwell"]},
+        "epochs": {"length": 2},
+        "anatomy": {"use_template": True, "spacing": "ico2", "skull_spacing": "ico2"},
+        "spectra": {"bands": {"beta": [16, 24]}},
+    }
+    (study := tmp_path / "study.toml").write_text(to_toml(sections))
+    raw.annotations.append(10, pause, "BAD_ACQ_SKIP")
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    expected = estimated(study)[1]["continuous"]
+    stored = hpcconn.run(study, workers=0, until="cleaning").path / "data.zarr/continuous"
+    assert expected == pytest.approx(written(stored), rel=0.15)
+
+
+def test_many_tapers_are_counted_or_refused(folder, monkeypatch, cli):
+    study = write_study(folder, spectra={"method": "multitaper", "bandwidth": 4})
+    few = estimated(study)[0].memory
+    write_study(folder, spectra={"method": "multitaper", "bandwidth": 60})
+    assert estimated(study)[0].memory.worker > few.worker
+    monkeypatch.setattr(estimators, "tapered_basis", lambda *_: np.empty(2**50))
+    code, printed = cli("check", study)
+    assert (code, "do not fit in memory. Shorten the trials" in printed) == (2, True)
+
+
+def test_independent_samples_are_the_same_in_parts(monkeypatch):
+    basis = estimators.make_basis(
+        np.arange(200) / 100, 100, None, (5, 20), "multitaper", bandwidth=4
+    )
+    columns = basis.blocks[0][1].view(float)
+    covariance = columns @ columns.T
+    monkeypatch.setattr(response, "_PRODUCT_ROWS", 7)
+    expected = np.trace(covariance) ** 2 / (2 * np.sum(covariance**2))
+    assert response.independent_samples(basis) == pytest.approx(expected)
 
 
 def test_temporary_files_are_counted_and_are_memory_in_a_tmpfs(tmp_path, monkeypatch):

@@ -27,7 +27,7 @@ from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings.trial_source import trial_source
 from hpcconn.pipeline.sources.filters import filter_arguments, vector_bytes
 from hpcconn.pipeline.spectra.coefficients import strip_memory
-from hpcconn.pipeline.spectra.frequencies import shared_estimator
+from hpcconn.pipeline.spectra.frequencies import basis_bytes, coefficient_bytes, shared_estimator
 from hpcconn.recordings.datasets.heads import template_folder
 from hpcconn.recordings.signal_space import ChannelFacts
 from hpcconn.store.arrays import Arrays, Items
@@ -97,7 +97,9 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "subtract_evoked": study.spectra.subtract_evoked,
                 "estimator": shared_estimator(study, matrix.band, matrix.window),
             }
-            memory = dimensions(study, matrix.subject).trial_memory
+            dims = dimensions(study, matrix.subject)
+            span = study, dims, arguments["band"], arguments["window"]
+            memory = dims.trial_memory + 2 * basis_bytes(*span) + coefficient_bytes(*span)
             memory += 12 * vector_bytes(study, matrix.subject, size)
             yield SEED_MAPS.task(("external", *matrix), map_external, arguments, memory=memory)
 

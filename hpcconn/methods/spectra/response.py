@@ -9,6 +9,7 @@ import numpy as np
 from hpcconn.methods.spectra.estimators import Basis
 
 _COLUMNS = 64  # at a time
+_PRODUCT_ROWS = 1024  # at a time, since many tapers give tens of thousands
 _RESOLUTION = 0.1  # Hz
 # Another rhythm is taken to lie this far beyond a band's edge: in Hz, or as a share of the edge.
 _MARGIN, _RELATIVE_MARGIN = 2.0, 0.2
@@ -27,7 +28,8 @@ def overlap(first: Basis, second: Basis) -> float:
         start, stop = max(a, b), min(a + len(left), b + len(right))
         if start < stop:
             real = left[start - a : stop - a].view(float), right[start - b : stop - b].view(float)
-            total += np.sum((real[0].T @ real[1]) ** 2)
+            for row in range(0, real[0].shape[1], _PRODUCT_ROWS):
+                total += np.sum((real[0].T[row : row + _PRODUCT_ROWS] @ real[1]) ** 2)
     return total
 
 

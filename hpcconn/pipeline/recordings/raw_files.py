@@ -134,13 +134,14 @@ def inspect_runs(
 ) -> Facts:
     """The facts that the subject's epochs will have, before any trial is rejected."""
     infos, problems, counted, seconds = {}, [], RunEvents(), 0.0
-    signatures, lengths, loaded = [], [], 0
+    signatures, lengths, loaded, is_mixed = [], [], 0, False
     for recording in recordings:
         try:
             raw = open_run(recording, settings.eog, settings.ecg)
             infos[recording.run] = raw.info
             paused = sum(stop - start for start, stop in cuts.skips(raw))
             seconds += (raw.n_times - paused) / raw.info["sfreq"]
+            is_mixed = is_mixed or _has_fields_in_a_pause(raw)
             lengths.append(float(raw.n_times / raw.info["sfreq"]))
             loaded = max(loaded, 8 * _held_channels(recording, raw, settings) * int(raw.n_times))
             _check_companions(recording, raw, settings, overrides)
@@ -196,11 +197,19 @@ def inspect_runs(
         check_covariance(noise, facts.channels, min(rank or facts.rank, facts.rank), maxwell)
     files = [str(recording.path) for recording in recordings]
     rows = len(kept_channels(info))
-    if filters or (sss_rank(info) and "filter" in settings.steps and raw.orig_format == "single"):
+    was_filtered = sss_rank(info) and "filter" in settings.steps and raw.orig_format == "single"
+    if (filters or was_filtered) and not is_mixed:
         rows -= max(0, len(meg_names(info)) - MOST_MOMENTS)
     rate = infos[recordings[0].run]["sfreq"]
     recorded = RecordingFacts(files, signatures, rate, seconds, lengths, rows, loaded)
     return as_facts(facts, recorded, *counted.facts(sfreq, samples, passband))
+
+
+def _has_fields_in_a_pause(raw: mne.io.BaseRaw) -> bool:
+    """Maxwell filtering skips those, and so leaves the run with all of its rank."""
+    names = meg_names(raw.info)
+    pauses = [(start, stop) for start, stop in cuts.skips(raw) if names and start < stop]
+    return any(raw.get_data(names[:1], *pause).any() for pause in pauses)
 
 
 def _held_channels(recording: Run, raw: mne.io.BaseRaw, settings: PreprocessingSettings) -> int:

@@ -22,7 +22,13 @@ from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.csds import mean_spectra
-from hpcconn.pipeline.spectra.frequencies import basis_bytes, estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import (
+    basis_bytes,
+    coefficient_bytes,
+    estimator,
+    resolved,
+    shared_estimator,
+)
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments, has_limits
 from hpcconn.store.arrays import Arrays, Items
 
@@ -67,8 +73,10 @@ def _tasks(study: Study) -> Iterator[Task]:
         return
     for subject, (window, span) in product(study.subjects, study.windows.items()):
         dims = dimensions(study, subject)
-        bases = max(basis_bytes(study, dims, each, span) for each in (None, *study.bands.values()))
+        bands = None, *study.bands.values()
+        bases = max(basis_bytes(study, dims, each, span) for each in bands)
         memory = dims.trial_memory + 3 * dims.csd_bytes(study) + 3 * bases
+        memory += max(coefficient_bytes(study, dims, each, span) for each in bands)
         cost = {"disk": 8 * dims.rank**2, "memory": memory}
         every_trial = {"conditions": study.conditions, "equalize": None}
         shared = {
@@ -94,7 +102,7 @@ def _input_problems(study: Study, known: Known) -> list[str]:
         return []
     for facts in {(f.sfreq, f.tmin, f.n_times): f for f in known.all(TrialFacts).values()}.values():
         for band, window in product(study.bands.values(), study.windows.values()):
-            with suppress(ValueError, IndexError):  # the checks of the windows say why
+            with suppress(ValueError, IndexError, MemoryError):  # the windows' checks say why
                 _, _, warnings = _bases(
                     facts.times, facts.sfreq, window, span, band=band, **estimator(settings, band)
                 )

@@ -30,6 +30,7 @@ from hpcconn.pipeline.spectra.csds import spectra_task
 from hpcconn.pipeline.spectra.frequencies import (
     basis_bytes,
     basis_shape,
+    coefficient_bytes,
     estimator,
     resolved,
     shared_estimator,
@@ -163,7 +164,8 @@ def _tasks(study: Study) -> Iterator[Task]:
         }
         n_frequencies, n_samples, rank = _shape(study, matrix)
         dims, size = dimensions(study, matrix.subject), 8 * n_frequencies * n_samples * rank
-        memory = dims.trial_memory + 3 * basis_bytes(study, dims, band, arguments["window"])
+        sizes = study, dims, band, arguments["window"]
+        memory = dims.trial_memory + 3 * basis_bytes(*sizes) + coefficient_bytes(*sizes)
         memory += min(size, 2 * _BYTES_A_PASS) + 48 * n_samples * rank
         if reads["samples"]:
             yield out.SAMPLES.task(matrix, store_samples, arguments, disk=size, memory=memory)

@@ -19,7 +19,13 @@ from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.frequencies import basis_bytes, estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import (
+    basis_bytes,
+    coefficient_bytes,
+    estimator,
+    resolved,
+    shared_estimator,
+)
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions, Trials
 from hpcconn.store.arrays import Arrays, Items
@@ -98,8 +104,8 @@ def spectra_task(
     }
     dims = dimensions(study, subject)
     size = 2 * dims.csd_bytes(study)
-    basis = basis_bytes(study, dims, estimate["band"], estimate["window"])
-    memory = dims.trial_memory + 4 * size + 2 * basis
+    span = study, dims, estimate["band"], estimate["window"]
+    memory = dims.trial_memory + 4 * size + 2 * basis_bytes(*span) + coefficient_bytes(*span)
     return output.task(
         labels, compute_spectra, arguments, disk=size, memory=memory, retired=("baseline",)
     )
@@ -143,6 +149,11 @@ def _window_problems(
                 make_basis(times, sfreq, span, limits, **estimator(settings, limits))
             except ValueError as error:
                 yield f"spectra.bands.{band}: {error}. Change the band, or {key}."
+            except MemoryError:
+                yield (
+                    f"spectra.bands.{band}: its tapers over {n_samples / sfreq:.0f} s do not fit "
+                    f"in memory. Shorten the trials or {key}, or narrow the band."
+                )
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

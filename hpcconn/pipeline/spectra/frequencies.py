@@ -19,6 +19,7 @@ from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.dimensions import Dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
+from hpcconn.recordings.trials import BATCH_VALUES
 from hpcconn.store.arrays import Arrays, Items
 
 
@@ -73,6 +74,15 @@ def basis_bytes(
     if not (band and study.spectra and _has_bins(study)):
         return 0
     return 16 * dims.samples_in(window) * math.prod(basis_shape(study.spectra, dims, band, window))
+
+
+def coefficient_bytes(
+    study: Study, dims: Dimensions, band: Interval | None, window: Interval | None
+) -> float:
+    """Those of a batch of trials' coefficients, with their five copies. Tapers can make many."""
+    n_trials = min(dims.n_trials, max(1, BATCH_VALUES // (dims.channels * dims.n_times)))
+    a_channel = basis_bytes(study, dims, band, window) / dims.samples_in(window)
+    return 5 * n_trials * dims.channels * a_channel
 
 
 def count_samples(recording: TrialSource, windows: dict[str, Interval | None]) -> Items:

@@ -25,7 +25,13 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.frequencies import basis_bytes, estimator, resolved, shared_estimator
+from hpcconn.pipeline.spectra.frequencies import (
+    basis_bytes,
+    coefficient_bytes,
+    estimator,
+    resolved,
+    shared_estimator,
+)
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
@@ -203,9 +209,10 @@ def _tasks(study: Study) -> Iterator[Task]:
             "baseline": study.baseline,
         }
         dims = dimensions(study, subject)
-        spans = product(study.bands.values(), study.windows.values())
+        spans = list(product(study.bands.values(), study.windows.values()))
         bases = [basis_bytes(study, dims, *each) + 8 * dims.channels * dims.rank for each in spans]
         memory = dims.trial_memory + (2 if study.baseline else 1) * sum(bases) + max(bases)
+        memory += max(coefficient_bytes(study, dims, *each) for each in spans)
         memory += 24 * len(study.conditions) * dims.channels * (dims.n_times + 2 * dims.channels)
         yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=memory)
 
@@ -219,7 +226,7 @@ def _input_problems(study: Study, known: Known) -> list[str]:
     for facts, (name, band) in product(timings.values(), study.bands.items()):
         estimate: Arguments = estimator(settings, band) | {"band": band}
         for window in of_each_length.values():
-            with suppress(ValueError, IndexError):  # the checks of the windows say why
+            with suppress(ValueError, IndexError, MemoryError):  # the windows' checks say why
                 basis = make_basis(facts.times, facts.sfreq, window, **estimate)
                 cautions.append(band_caution(name, Weights.of(basis, facts.sfreq), estimate))
     for caution in filter(None, dict.fromkeys(cautions)):
