@@ -84,7 +84,7 @@ def answer(roll: Roll, with_inputs: bool) -> Answer:
 
 def _within(seconds: float, look: Callable[[], T]) -> T:
     """Raises queue.Empty after that time. An executor would wait for a hung thread at exit."""
-    seen: queue.SimpleQueue[T] = queue.SimpleQueue()
+    seen: queue.Queue[T] = queue.Queue()
     threading.Thread(target=lambda: seen.put(look()), daemon=True).start()
     return seen.get(timeout=seconds)
 

@@ -74,8 +74,8 @@ class Crew:
     """`events` gives each order's first answer, texts for the user, and the thread's crash."""
 
     def __init__(self, link: Link, silence: float) -> None:
-        self.events: queue.SimpleQueue[tuple[int, bytes] | str | BaseException]
-        self.events = queue.SimpleQueue()
+        # No SimpleQueue: its `get` can miss a short timeout, and then waits for the next item.
+        self.events: queue.Queue[tuple[int, bytes] | str | BaseException] = queue.Queue()
         self.link, self._silence = link, silence
         self._workers = [_Worker(*each) for each in enumerate(link.hosts)]
         # The last one is taken first, so that few local processes start for few calls.
@@ -83,7 +83,7 @@ class Crew:
         self._sound_hosts = set(link.hosts)
         self._waiting: deque[Order] = deque()
         self._clock, self._is_interrupted = 0.0, False
-        self._inbox: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._inbox: queue.Queue[Callable[[], None] | None] = queue.Queue()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 

@@ -154,7 +154,7 @@ def serve(channel: str, dump: str, busy_file: str) -> None:
     for end in (channel, dump):
         os.set_inheritable(int(end), False)
     connection = Connection(int(channel))
-    jobs: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+    jobs: queue.Queue[bytes | None] = queue.Queue()
     is_busy = threading.Event()
 
     def listen() -> None:

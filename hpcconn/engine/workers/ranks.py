@@ -47,15 +47,22 @@ class Terms:
     silence: float
 
 
+def _pause(last_news: float) -> float:
+    """Shorter soon after `last_news` (monotonic s), when the next is likely to follow."""
+    return min(_IDLE_PAUSE, (time.monotonic() - last_news) / 10)
+
+
 class Ranks:
     """On the coordinator: a `crew.Link` to the ranks that work."""
 
     def __init__(self, mail: Mail, host_by_rank: dict[int, str]) -> None:
         self._mail, self._ranks, self.hosts = mail, list(host_by_rank), list(host_by_rank.values())
         self._worker_by_rank = {rank: worker for worker, rank in enumerate(self._ranks)}
+        self._last_news = 0.0
 
     def send(self, worker: int, job: bytes) -> None:
         self._mail.send(self._ranks[worker], job)
+        self._last_news = time.monotonic()
 
     def interrupt(self, worker: int) -> None:
         self._mail.send(self._ranks[worker], "interrupt")
@@ -64,7 +71,7 @@ class Ranks:
         for rank, message in self._mail.received():
             if isinstance(message, Answer | Beat):
                 hear(self._worker_by_rank[rank], message)
-        return _IDLE_PAUSE
+        return _pause(self._last_news)
 
     def end(self, lost: dict[int, str]) -> list[str]:
         """Tell the workers to end, but for the `lost`. Returns the hosts of those that stay."""
@@ -89,7 +96,7 @@ class Relay:
     def __init__(self, mail: Mail, terms: Terms) -> None:
         self._mail, self._terms = mail, terms
         self._beat_seconds = terms.silence / BEATS_A_SILENCE
-        self._outbox: queue.SimpleQueue[Answer | Beat | RunStopped] = queue.SimpleQueue()
+        self._outbox: queue.Queue[Answer | Beat | RunStopped] = queue.Queue()
         self._process = WorkerProcess(activity.worker_file(terms.flags.scratch), self._reply)
         self._ended = threading.Event()
 
@@ -110,7 +117,7 @@ class Relay:
             time.sleep(_IDLE_PAUSE)
 
     def _relay(self) -> None:
-        is_busy = False
+        is_busy, last_news = False, 0.0
         while True:
             for _, message in self._mail.received():
                 if message == "end":
@@ -123,11 +130,12 @@ class Relay:
             if signals.stop.reason:
                 self._process.interrupt()
             with suppress(queue.Empty):
-                news = self._outbox.get(timeout=_BUSY_PAUSE if is_busy else _IDLE_PAUSE)
+                news = self._outbox.get(timeout=_BUSY_PAUSE if is_busy else _pause(last_news))
                 if isinstance(news, RunStopped):
                     raise news
                 is_busy = is_busy and isinstance(news, Beat)
                 self._mail.send(_COORDINATOR, news)
+                last_news = time.monotonic()
 
     def _leave_a_dead_run(self) -> None:
         if os.path.exists(self._terms.flags.died):
