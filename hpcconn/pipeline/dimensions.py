@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.pipeline.facts import AtlasFacts, Known, RecordingFacts, TrialFacts
+from hpcconn.recordings.cleaning.components import LOWEST_RATE
 from hpcconn.recordings.signal_space import ChannelFacts
 
-_HIGHEST_ICA_RATE = 240  # Hz
+_HIGHEST_ICA_RATE = 2 * LOWEST_RATE  # Hz, since it keeps every n-th sample
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster.hosts import SLURM_BASICS
+
 CONFIGURATION = """
 ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
 SlurmctldPort={ports[0]}
-SlurmUser=root
 FirstJobId={first_job}
 AuthType=auth/munge
 CredType=cred/munge
@@ -26,14 +27,6 @@ SlurmdSpoolDir={folder}/spool-%n
 TmpFS={folder}/tmp-%n
 SlurmctldPidFile={folder}/controller.pid
 SlurmdPidFile={folder}/%n.pid
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SlurmdParameters=config_overrides
-SchedulerParameters=sched_interval=1,batch_sched_delay=0
-ReturnToService=2
-MailProg=/bin/true
 NodeName=n1 NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2 RealMemory=16000
 NodeName=n2 NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2 RealMemory=16000
 PartitionName=test Nodes=ALL Default=YES State=UP
@@ -92,7 +85,8 @@ def slurm():
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
         first_job = int(time.time()) % 10**6 * 50 + 1  # job numbers must not repeat on one host
         (folder / "slurm.conf").write_text(
-            CONFIGURATION.format(folder=folder, ports=free_ports(3), first_job=first_job)
+            SLURM_BASICS
+            + CONFIGURATION.format(folder=folder, ports=free_ports(3), first_job=first_job)
         )
         stack.enter_context(pytest.MonkeyPatch.context()).setenv(
             "SLURM_CONF", f"{folder}/slurm.conf"

@@ -41,18 +41,9 @@ host=$1
 shift
 echo "exec $*" | exec socat -t 3600 - "TCP:$host:{_SHELL_PORT}"
 """
-# The times are short, so that a lost node costs a test seconds.
-_SLURM = """
-ClusterName=hosts
-SlurmctldHost=h0
+# What any throwaway Slurm needs
+SLURM_BASICS = """
 SlurmUser=root
-AuthInfo=socket={state}/munge.sock,cred_expire=6
-StateSaveLocation={state}
-SlurmdSpoolDir={state}/spool-%n
-SlurmctldPidFile={state}/controller.pid
-SlurmdPidFile={state}/%n.pid
-SlurmctldLogFile={state}/controller.log
-SlurmdLogFile={state}/%n.log
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
@@ -60,9 +51,21 @@ SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 ReturnToService=2
+MailProg=/bin/true
+"""
+# The times are short, so that a lost node costs a test seconds.
+_SLURM = """
+ClusterName=hosts
+SlurmctldHost=h0
+AuthInfo=socket={state}/munge.sock,cred_expire=6
+StateSaveLocation={state}
+SlurmdSpoolDir={state}/spool-%n
+SlurmctldPidFile={state}/controller.pid
+SlurmdPidFile={state}/%n.pid
+SlurmctldLogFile={state}/controller.log
+SlurmdLogFile={state}/%n.log
 SlurmdTimeout={node_timeout}
 KillWait=5
-MailProg=/bin/true
 NodeName=h[1-4] CPUs=2 RealMemory=16000
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
@@ -139,7 +142,7 @@ class Hosts:
 
     def start_slurm(self, node_timeout=300):
         (self.state / "slurm.conf").write_text(
-            _SLURM.format(state=self.state, node_timeout=node_timeout)
+            SLURM_BASICS + _SLURM.format(state=self.state, node_timeout=node_timeout)
         )
         (self.state / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
         self.run("h0", "mungekey", "--create", f"--keyfile={self.state}/munge.key")
