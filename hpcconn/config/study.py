@@ -103,6 +103,9 @@ class _SharedSections(Section):
     connectivity: ConnectivitySettings = ConnectivitySettings()
     statistics: StatisticsSettings | None = None
     parcels: ParcelSettings = ParcelSettings()
+    regions: dict[Word, Words] = Field(
+        {}, description="Unions of the atlas's parcels, by name, for `statistics.hypotheses`."
+    )
 
 
 if TYPE_CHECKING:  # which cannot follow a class that is made at run time
