@@ -11,6 +11,7 @@ from hpcconn.analyses.record import Analysis
 
 # In the order of the report
 _FOLDERS = [
+    "hypotheses",
     "connectivity",
     "regions",
     "seeds",

@@ -34,7 +34,7 @@ def _findings(results: Results) -> Iterator[str]:
     numbers: dict[str, int] = {}
     yield f"Findings ({len(rows):,}; results.findings() has them all):"
     for of_test in tests[:_MOST_TESTS]:
-        yield f"  {', '.join(filter(None, _test_of(of_test[0])))}"
+        yield f"  {', '.join(filter(None, _test_of(of_test[0])))} (n = {of_test[0]['n']})"
         yield from (_line(row, numbers) for row in of_test[:_ROWS_A_TEST])
         if rest := of_test[_ROWS_A_TEST:]:
             doubtful = sum(bool(row["cautions"]) for row in rest)

@@ -32,6 +32,7 @@ def _one_or_rising(value: Any) -> float | tuple[float, ...]:
     return tuple(levels) if len(levels) > 1 else levels[0]
 
 
+Regions = tuple[Word, ...]
 Thresholds = Annotated[float | tuple[float, ...], BeforeValidator(_one_or_rising)]
 
 
@@ -51,12 +52,17 @@ class Contrast(Section):
     weights: dict[Word, float] = Field(
         {},
         description="In place of `conditions`: a weight for each, as for an interaction or a "
-        "trend. Without `column`, they must add up to zero.",
+        "trend. Without `column` or `windows`, they must add up to zero.",
     )
     any_of: Words = Field(
         (),
         description="In place of `conditions`: an F test of whether any of these differ, within "
         "subjects.",
+    )
+    windows: Words = Field(
+        (),
+        description='`["post", "pre"]` tests one of `spectra.windows` minus another, and `["*", '
+        '"pre"]` each other window in turn. One condition will then do.',
     )
     column: Word | None = Field(
         None,
@@ -79,6 +85,11 @@ class Contrast(Section):
         "subjects, such as the cube root of coherence. If absent, only with unequal variances.",
     )
     covariates: Words = Field((), description="Columns to adjust for: numbers or labels.")
+    missing: Literal["refuse", "drop"] = Field(
+        "refuse",
+        description="`drop` leaves a subject out of this contrast who has no value in `column` or "
+        "in a covariate.",
+    )
     tail: Tail | None = Field(None, description="If absent, `statistics.tail`.")
 
     @model_validator(mode="before")
@@ -98,8 +109,13 @@ class Contrast(Section):
         named = [name for side in self.conditions for name in side]
         if sum(map(bool, (self.conditions, self.weights, self.any_of))) > 1:
             raise ValueError("give only one of conditions, weights and any_of")
-        if not (self.column or self.weights or self.any_of) and len(self.conditions) != 2:
-            raise ValueError('name two conditions, as in ["face", "scrambled"], or a column')
+        if len(self.windows) not in (0, 2):
+            raise ValueError('windows takes two names, as in ["post", "pre"]')
+        is_comparison = self.column or self.windows or self.weights or self.any_of
+        if not is_comparison and len(self.conditions) != 2:
+            raise ValueError(
+                'name two conditions, as in ["face", "scrambled"], or a column, or two windows'
+            )
         if len(set(named)) < len(named) or not all(self.conditions):
             raise ValueError("each side needs conditions of its own")
         labels = {label.casefold() for label in self.groups or ()}
@@ -121,12 +137,22 @@ class Contrast(Section):
         total, size = sum(self.weights.values()), sum(map(abs, self.weights.values()))
         if self.weights and not size:
             raise ValueError("all weights are zero. Write some such as { a = 1, b = -1 }")
-        if abs(total) > 1e-6 * size and not self.column:
+        if abs(total) > 1e-6 * size and not (self.column or self.windows):
             raise ValueError(
                 f"the weights add up to {total:g}, so the test would find any value that is not "
                 "zero. Make them add up to 0, best with whole numbers such as 2, -1, -1"
             )
         return self
+
+    @property
+    def columns(self) -> list[str]:
+        """All that it uses of the participants table."""
+        return [*([self.column] if self.column else []), *self.covariates]
+
+    @property
+    def reference(self) -> str:
+        """The window that is subtracted; "" where the contrast compares none."""
+        return self.windows[1] if self.windows else ""
 
     @property
     def is_transformed(self) -> bool:
@@ -141,6 +167,11 @@ class StatisticsSettings(Section):
     """Permutation tests on bundles of pairs, on power maps and on parcels."""
 
     contrasts: dict[Word, Contrast] = Field(description="The questions, by name.")
+    hypotheses: tuple[Regions, ...] = Field(
+        (),
+        description='Pairs of `[regions]` or parcels, as in `[["motor", "visual"]]`. Their '
+        "coupling is tested, and corrected over this list only. Of one region, power is tested.",
+    )
     threshold: Thresholds = Field(
         5.0,
         description="Pairs join a bundle when |t| exceeds this. Those of a list are all tried, and "
@@ -173,6 +204,18 @@ class StatisticsSettings(Section):
 
     def corrects(self, kind: str) -> bool:
         return kind in self.correct or (kind == "bands" and self.correct_bands)
+
+    @field_validator("hypotheses", mode="before")
+    @classmethod
+    def _lists_of_regions(cls, value: object) -> object:
+        is_nested = isinstance(value, list | tuple) and all(
+            isinstance(each, list | tuple) and len(each) in (1, 2) for each in value
+        )
+        if not is_nested:
+            raise ValueError(
+                'write a list of pairs, as in [["motor", "visual"]], or [["motor"]] for its power'
+            )
+        return value
 
     @field_validator("permutations", mode="before")
     @classmethod

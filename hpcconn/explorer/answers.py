@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hpcconn import outputs as out
-from hpcconn.analyses.connectivity.bundles.results import oriented
+from hpcconn.analyses.connectivity.bundles.results import cell_means, oriented
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.analyses.connectivity.results import ConnectivityResults
+from hpcconn.config.windows import tested_windows
 from hpcconn.errors import InputError
 from hpcconn.explorer.rows import Rows
 from hpcconn.methods.metrics.table import METRICS
@@ -24,8 +25,8 @@ _OTHER_BUNDLES, _MOST_BUNDLES = 10, 200
 _LINES = 60
 Query = dict[str, str]
 Question = Callable[[Query], dict[str, object]]
-# (subject, condition) -> values (n,)
-_Read = Callable[[str, str], np.ndarray]
+# (subject, condition, window) -> values (n,)
+_Read = Callable[[str, str, str], np.ndarray]
 
 
 class Answers:
@@ -68,6 +69,7 @@ class Answers:
             "band": stored.connectivity_bands,
             "window": stored.windows,
             "questions": [question(results, contrast) for contrast in results.contrasts],
+            "tested": [tested_windows(stored.study, contrast) for contrast in results.contrasts],
             "folded": (1000 * template["position"]).round(1).T,
             "inflated": None if results.is_volume else (1000 * template["inflated"]).round(1).T,
             "triangles": None if results.is_volume else template["triangles"].T,
@@ -81,11 +83,13 @@ class Answers:
         """A source with all others. One that forms no pairs gives way to the nearest that does."""
         measure, source = self._measure(query), self._nearest_kept(query, "source")
 
-        def read(subject: str, condition: str) -> np.ndarray:
-            return self._rows.row(measure.metric, (subject, condition, *measure[1:]), source)
+        def read(subject: str, condition: str, window: str) -> np.ndarray:
+            return self._rows.row(
+                measure.metric, (subject, condition, measure.band, window), source
+            )
 
         values = np.full(self._results.sources.sizes["source"], np.nan)
-        values[self._kept] = self._shown(query, measure.metric, read)
+        values[self._kept] = self._shown(query, measure.metric, measure.window, read)
         table = pd.DataFrame(
             {"size": abs(values), "parcel": self._results.sources["parcel"].values}
         )
@@ -102,11 +106,11 @@ class Answers:
         metric, stored = self._measure(query).metric, self._reader
         ends = self._nearest_kept(query, "source"), self._nearest_kept(query, "other")
 
-        def read(subject: str, condition: str) -> np.ndarray:
-            matrices = [(subject, condition, *span) for span in stored.spans]
+        def read(subject: str, condition: str, window: str) -> np.ndarray:
+            matrices = [(subject, condition, band, window) for band in stored.connectivity_bands]
             return np.array([self._rows.pair(metric, matrix, *ends) for matrix in matrices])
 
-        values = self._shown(query, metric, read).reshape(-1, len(stored.windows))
+        values = np.transpose([self._shown(query, metric, w, read) for w in stored.windows])
         return {"values": values, **self._scale(query, metric)}
 
     def bundles(self, query: Query) -> dict[str, object]:
@@ -130,8 +134,8 @@ class Answers:
         number = _number(query, "bundle", len(found["mass"]))
         own = found["bundle"] == number
         ends = oriented(self._results, (contrast, *measure))[0][:, own]
-        means = self._results.bundle_means(contrast, **measure.keywords)
-        is_described = number < means.sizes["bundle"]
+        means, weights = cell_means(self._results, (contrast, *measure))
+        is_described = number < means.shape[2]
         asked = self._reader.study.contrasts[contrast]
         predictor = self._reader.contrasts[contrast]["predictor"]
         if asked.groups:
@@ -140,9 +144,9 @@ class Answers:
         return {
             "ends": [np.bincount(end, minlength=n_sources) for end in ends],
             "lines": ends[:, np.argsort(-abs(found["t"][own]), kind="stable")[:_LINES]].T,
-            "subjects": means["subject"].values,
-            "conditions": means["condition"].values,
-            "means": means.values[..., number].T if is_described else None,
+            "subjects": self._reader.contrasts[contrast]["subjects"],
+            "conditions": list(weights),
+            "means": means[..., number].T if is_described else None,
             "column": asked.column,
             "predictor": predictor,
         }
@@ -164,18 +168,21 @@ class Answers:
         offsets = positions[self._kept] - positions[_number(query, key, len(positions))]
         return int(np.linalg.norm(offsets, axis=1).argmin())
 
-    def _shown(self, query: Query, metric: str, read: _Read) -> np.ndarray:
+    def _shown(self, query: Query, metric: str, window: str, read: _Read) -> np.ndarray:
         """A subject's values, a condition's mean, or the statistic that the bundle test has."""
         stored, show = self._reader, self._show(query)
         if show != "contrast":
             condition = stored.choose("condition", query.get("condition"))
             chosen = [stored.choose("subject", query.get("subject"))] if show == "subject" else None
-            each = [read(subject, condition) for subject in chosen or stored.subjects]
+            each = [read(subject, condition, window) for subject in chosen or stored.subjects]
             return np.array(each, np.float64).mean(axis=0)
         model = Model.model_validate(stored.contrasts[self._contrast(query)]).for_metric(metric)
-        values = np.array([[read(s, c) for c in model.weights] for s in model.subjects])
+        values = np.array(
+            [[read(s, *cell) for cell in model.cells(window)] for s in model.subjects]
+        )
         paired, t = np.isfinite(values).all(axis=(0, 1)), np.full(values.shape[2], np.nan)
-        t[paired] = model.design().t(model.combine(values[..., paired]))[0]
+        if stored.tested_in(window, [self._contrast(query)]):
+            t[paired] = model.design().t(model.combine(values[..., paired]))[0]
         return t
 
     def _scale(self, query: Query, metric: str) -> dict[str, object]:

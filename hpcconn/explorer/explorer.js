@@ -133,9 +133,16 @@ async function showBundle(ask, listed) {
   await drawSubjects(byId("chart"), bundle, choices().metric);
 }
 
+// A contrast of windows has no test in its reference.
+const testedWindows = () => study.tested[byId("contrast").selectedIndex];
+
 async function listBundles(ask) {
   fillTable(byId("bundles"), [], []);
   byId("question").textContent = "";
+  if (!testedWindows().includes(choices().window)) {
+    byId("question").textContent = `${choices().contrast} is not tested in this window.`;
+    return null;
+  }
   const listed = await ask("bundles");
   byId("question").textContent = `Tested: ${study.questions[byId("contrast").selectedIndex]}. `
     + `${listed.significant} of ${listed.count.toLocaleString("en")} bundles are significant.`;
@@ -166,6 +173,9 @@ async function update(changes) {
   const {show} = choices();
   byId("subject").parentNode.hidden = show !== "subject";
   byId("condition").parentNode.hidden = show === "contrast";
+  if (show === "contrast" && !testedWindows().includes(choices().window)) {
+    byId("window").selectedIndex = study.window.indexOf(testedWindows()[0]);
+  }
   byId("problem").hidden = true;
   document.body.ariaBusy = "true";
   const guarded = (work, onFailure) => work.catch((error) => {

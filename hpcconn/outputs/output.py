@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hpcconn.config.study import Study
+from hpcconn.config.windows import tested_windows
 from hpcconn.engine.task import Need, Task
 from hpcconn.outputs.items import Arguments, Array, Value
 from hpcconn.store.arrays import Arrays
@@ -15,7 +16,8 @@ from hpcconn.store.journal import Name
 
 OUTPUTS: dict[str, "Output"] = {}
 MATRIX = "subject condition band window"  # the axes of what is stored for each matrix
-FeatureKind = Literal["sources", "parcels", "parcel pairs"]
+FeatureKind = Literal["sources", "parcels", "parcel pairs", "hypotheses"]
+Parts = Callable[[Study, str], Iterable[tuple[str, ...]]]
 
 
 class Output:
@@ -25,7 +27,7 @@ class Output:
     items: the arrays and values of a task.
     is_test: it holds p-values or leads to them, so `preview` leaves it out.
     features: for a `feature_test`, what its values are of.
-    parts: for a `feature_test`, the labels of the bands and windows that number its items.
+    parts: for a `feature_test`, the bands and windows that number a contrast's items.
     """
 
     def __init__(
@@ -35,7 +37,7 @@ class Output:
         *items: Array | Value,
         is_test: bool = False,
         features: FeatureKind | None = None,
-        parts: Callable[[Study], Iterable[tuple[str, ...]]] = lambda _: (),
+        parts: Parts = lambda *_: (),
     ) -> None:
         self.stage, self.axes, self.items = stage, axes, items
         self.is_test, self.features, self.parts = is_test, features, parts
@@ -63,18 +65,22 @@ class Output:
         subject = named.get("subject", named.get("recording"))
         return Task(self.name(*labels), function, arguments, subject, **options)
 
-    def parts_of(self, study: Study) -> list[tuple[str, ...]]:
+    def parts_of(self, study: Study, contrast: str) -> list[tuple[str, ...]]:
         """The labels of each part, in the order of their numbers."""
-        return list(self.parts(study))
+        return list(self.parts(study, contrast))
 
 
 def feature_test(
     stage: str,
     axes: str,
     features: FeatureKind,
-    parts: Callable[[Study], Iterable[tuple[str, ...]]],
+    parts: Parts,
+    more: Iterable[Array] = (),
 ) -> Output:
-    """The output of `pipeline.statistics.feature_tests`, for values by subject and feature."""
+    """The output of `pipeline.statistics.feature_tests`, for values by subject and feature.
+
+    more: the items that the task adds for each part.
+    """
     if features == "sources":
         items = [
             Array("t", "float64", "source", "The statistic; NaN where a subject has no value"),
@@ -84,18 +90,25 @@ def feature_test(
             Array("threshold", "float64", "cluster", "Which of several formed it", optional=True),
         ]
     else:
-        dimensions = "parcel" if features == "parcels" else "parcel parcel"
+        dimensions = {"parcels": "parcel", "parcel pairs": "parcel parcel"}.get(
+            features, "hypothesis"
+        )
         items = [
             Array("t", "float64", dimensions, "The statistic; NaN where a subject has no value"),
             Array("effect_size", "float64", dimensions, "The design's measure of the effect"),
             Array("p_value", "float64", dimensions, "Corrected by the largest t"),
         ]
-    by_part = (item.but(numbered_by="band and window") for item in items)
+    by_part = (item.but(numbered_by="band and window") for item in (*items, *more))
     return Output(stage, axes, *by_part, is_test=True, features=features, parts=parts)
 
 
-def connectivity_spans(study: Study) -> Iterable[tuple[str, str]]:
-    return product(study.connectivity_bands, study.windows)
+def connectivity_spans(study: Study, contrast: str) -> list[tuple[str, str]]:
+    """Each (band, window) in which a contrast is tested on connectivity."""
+    return list(product(study.connectivity_bands, tested_windows(study, contrast)))
+
+
+def power_spans(study: Study, contrast: str) -> list[tuple[str, str]]:
+    return list(product(study.bands, tested_windows(study, contrast)))
 
 
 def of_recording(name: Name, subjects: Container[object], recording: str) -> Name:

@@ -1,11 +1,13 @@
 """From a contrast in the study file to the subjects, weights and design that test it."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from pydantic import BaseModel
 
 from hpcconn.config.study import Study
+from hpcconn.config.windows import window_problems
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.facts import Known, name_subjects
@@ -20,6 +22,8 @@ from hpcconn.statistics.ratio_designs import (
 )
 from hpcconn.userfiles.textfiles import JsonObject, parse_numbers
 
+_NO_GROUP = "in neither group"
+
 
 class Model(BaseModel, frozen=True):
     """A contrast in numbers, which is what its tasks are keyed on.
@@ -27,6 +31,8 @@ class Model(BaseModel, frozen=True):
     predictor: in an F test between groups, each subject's group, numbered from 0.
     is_f_test: between groups or, without a predictor, over the conditions of `weights`.
     transform: whether `for_metric` sets `exponent`, to which values are raised before the test.
+    reference: the window that is subtracted from the tested one. Values then have each weighted
+        condition twice, as `cells` lists them.
     """
 
     subjects: tuple[str, ...]
@@ -40,6 +46,22 @@ class Model(BaseModel, frozen=True):
     variance: Variance = "pooled"
     transform: bool = False
     exponent: float = 1.0
+    reference: str = ""
+
+    def cells(self, window: str) -> list[tuple[str, str]]:
+        """The (condition, window) of the values that a test in this window compares."""
+        windows = [window, self.reference] if self.reference else [window]
+        return [(condition, each) for each in windows for condition in self.weights]
+
+    @property
+    def conditions(self) -> list[str]:
+        """The condition of each of the `cells`."""
+        return [condition for condition, _ in self.cells("")]
+
+    @property
+    def cell_weights(self) -> np.ndarray:
+        weights = np.array(list(self.weights.values()))
+        return np.concatenate([weights, -weights]) if self.reference else weights
 
     @property
     def keeps_conditions(self) -> bool:
@@ -73,23 +95,26 @@ class Model(BaseModel, frozen=True):
         return values if self.exponent == 1 else np.maximum(values, 0) ** self.exponent
 
     def combine(self, values: np.ndarray) -> np.ndarray:
-        """(subject, weighted condition, ...) -> the design's (observation, ...), float64."""
+        """(subject, cell, ...) -> the design's (observation, ...), float64."""
         values = self.transformed(values)
-        if self.keeps_conditions:
-            return np.concatenate(values, dtype=np.float64)
-        return np.einsum("sc...,c->s...", values, np.array(list(self.weights.values())))
+        if not self.keeps_conditions:
+            return np.einsum("sc...,c->s...", values, self.cell_weights)
+        if self.reference:
+            values = np.subtract(*np.split(values, 2, axis=1), dtype=np.float64)
+        return np.concatenate(values, dtype=np.float64)
 
     def sides(self, values: np.ndarray) -> np.ndarray:
-        """(2, subject, weighted condition, n): the weights of a mean over the side of the contrast
-        on which `values` (subject, weighted condition, n) are higher, and over the other side.
+        """(2, subject, cell, n): the weights of a mean over the side of the contrast on which
+        `values` (subject, cell, n) are higher, and over the other side.
         """
         combined = self.untransformed().combine(values)
         effect = self.design().effect.reshape(len(combined), -1)
         fitted = effect @ (np.linalg.pinv(effect) @ combined)
         if self.keeps_conditions:
-            signed = fitted.reshape(values.shape)
+            signed = fitted.reshape(len(values), len(self.weights), -1)
+            signed = np.hstack([signed, -signed]) if self.reference else signed
         else:
-            signed = fitted[:, None] * np.array(list(self.weights.values()))[:, None]
+            signed = fitted[:, None] * self.cell_weights[:, None]
         weights = np.maximum([signed, -signed], 0)
         return weights / np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1e-300)
 
@@ -103,42 +128,63 @@ class Model(BaseModel, frozen=True):
         return self.subjects, kind, listed
 
 
+def _cells(study: Study, name: str) -> tuple[Path, dict[str, dict[str, str]]]:
+    """The participants table, and its cells that the contrast uses: by column, then subject."""
+    contrast = study.contrasts[name]
+    if not study.study.participants:
+        raise InputError("it uses columns, but study.participants is missing. Name the table.")
+    path = study.path(study.study.participants)
+    labels = contrast.columns[:1] if contrast.groups else []
+    found = read_columns(path, study.subjects, contrast.columns, labels, contrast.missing == "drop")
+    by_subject = (dict(zip(study.subjects, cells, strict=True)) for cells in found)
+    return path, dict(zip(contrast.columns, by_subject, strict=True))
+
+
+def left_out(study: Study, name: str) -> dict[str, str]:
+    """The subjects whom a contrast leaves out, each with the reason."""
+    contrast, reasons = study.contrasts[name], dict[str, str]()
+    if not contrast.columns:
+        return reasons
+    path, cells = _cells(study, name)
+    groups = [group.casefold() for group in contrast.groups or ()]
+    for subject, label in cells[contrast.columns[0]].items() if groups else ():
+        if label and label.casefold() not in groups:
+            reasons[subject] = _NO_GROUP
+    for column, of_subjects in cells.items():
+        empty = [s for s, cell in of_subjects.items() if not cell and s not in reasons]
+        if empty and contrast.missing != "drop":
+            raise InputError(
+                f"{path} has no {column} for {name_subjects(empty)}. Fill it in, or add "
+                'missing = "drop" to the contrast. "NA" and the like count as missing.'
+            )
+        reasons |= dict.fromkeys(empty, f"no {column}")
+    return {subject: reasons[subject] for subject in study.subjects if subject in reasons}
+
+
 def _participants(
     study: Study, name: str
 ) -> tuple[list[str], list[float] | None, list[list[float]]]:
     """The contrast's subjects, their predictor, and their covariates."""
-    contrast, subjects = study.contrasts[name], list(study.subjects)
-    columns = [*([contrast.column] if contrast.column else []), *contrast.covariates]
-    if not columns:
+    contrast, absent = study.contrasts[name], left_out(study, name)
+    subjects = [subject for subject in study.subjects if subject not in absent]
+    if not contrast.columns:
         return subjects, None, []
-    if not study.study.participants:
-        raise InputError("it uses columns, but study.participants is missing. Name the table.")
-    path = study.path(study.study.participants)
-    grouped = [contrast.column] if contrast.column and contrast.groups else []
-    cells = dict(zip(columns, read_columns(path, subjects, columns, grouped), strict=True))
-
-    def require(column: str) -> list[str]:
-        if empty := [s for s, cell in zip(subjects, cells[column], strict=True) if not cell]:
-            raise InputError(
-                f"{path} has no {column} for {name_subjects(empty)}. Fill it in, or take them "
-                'out of study.subjects. "NA" and the like count as missing.'
-            )
-        return cells[column]
-
+    path, every_cell = _cells(study, name)
+    cells = {column: [each[s] for s in subjects] for column, each in every_cell.items()}
     predictor = None
     if contrast.column and contrast.groups:
-        labels, where = require(contrast.column), f"{path}, column {contrast.column},"
-        members = np.array([group_members(labels, group, where) for group in contrast.groups])
-        inside = np.flatnonzero(members.any(axis=0))
+        where, labels = f"{path}, column {contrast.column},", every_cell[contrast.column].values()
+        members = np.array(
+            [group_members(cells[contrast.column], g, where, labels) for g in contrast.groups]
+        )
         numbers = members.argmax(axis=0) if contrast.is_f_test else members[0]
-        subjects, predictor = [subjects[i] for i in inside], numbers[inside].astype(float).tolist()
-        cells = {column: [values[i] for i in inside] for column, values in cells.items()}
+        predictor = numbers.astype(float).tolist()
     elif contrast.column:
         try:
-            predictor = parse_numbers(require(contrast.column), f"{path}, column {contrast.column}")
+            predictor = parse_numbers(cells[contrast.column], f"{path}, column {contrast.column}")
         except InputError as error:
             raise InputError(f"{error} To compare two labels, add groups = [...].") from None
-    covariates = [covariate_columns(require(c), f"{path}, column {c}") for c in contrast.covariates]
+    covariates = [covariate_columns(cells[c], f"{path}, column {c}") for c in contrast.covariates]
     return subjects, predictor, [column for expanded in covariates for column in expanded]
 
 
@@ -161,6 +207,7 @@ def _model(study: Study, name: str) -> Model:
         transform=asked.is_transformed,
         permutations=study.statistics.permutations,
         seed=study.statistics.seed,
+        reference=asked.reference,
     )
 
 
@@ -172,6 +219,7 @@ def _contrast_problems(study: Study, name: str) -> Iterator[str]:
     for condition in study.weights(name):
         if condition not in study.conditions:
             yield f"{condition!r} is not a condition. {suggest(condition, study.conditions)}"
+    yield from window_problems(study, name)
     try:
         design = _model(study, name).design()
     except InputError as error:
@@ -210,13 +258,19 @@ def _input_problems(study: Study, known: Known) -> list[str]:
         assert study.statistics
         if shortfall := _shortfall(model.design(), study.statistics.alpha):
             note(f"nothing in {name} can be significant, since {shortfall}")
-        if others := [subject for subject in study.subjects if subject not in model.subjects]:
-            note(f"{name} leaves out {name_subjects(others)}, who are in neither group")
+        reasons = left_out(study, name)
+        for reason in dict.fromkeys(reasons.values()):
+            others = name_subjects([subject for subject in reasons if reasons[subject] == reason])
+            verb = "are" if reason == _NO_GROUP else "have"
+            note(f"{name} leaves out {others}, who {verb} {reason}")
     return []
 
 
 def _axes(study: Study) -> JsonObject:
-    described = {n: m.model_dump() | m.design().summary() for n, m in models(study).items()}
+    described = {
+        name: model.model_dump() | model.design().summary() | {"left_out": left_out(study, name)}
+        for name, model in models(study).items()
+    }
     return {"contrasts": described}
 
 

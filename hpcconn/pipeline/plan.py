@@ -30,7 +30,15 @@ from hpcconn.pipeline.recordings import (
     subjects,
 )
 from hpcconn.pipeline.sources import filters, uncoupled
-from hpcconn.pipeline.spectra import baseline, coefficients, csds, frequencies, makeup, trials
+from hpcconn.pipeline.spectra import (
+    baseline,
+    coefficients,
+    csds,
+    frequencies,
+    makeup,
+    pooled_windows,
+    trials,
+)
 from hpcconn.pipeline.statistics import cautions, confounds, families, makeup_confounds
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import JsonObject
@@ -38,7 +46,8 @@ from hpcconn.userfiles.textfiles import JsonObject
 _SHARED_MODULES = (
     *(subjects, raw_files, electrode_limits, sensor_checks, sensors, matching, csd_files),
     *(template, skull, three_layers, head_checks, forward, quality, grid),
-    *(trials, frequencies, csds, baseline, coefficients, makeup, evoked, filters, uncoupled),
+    *(trials, frequencies, csds, baseline, coefficients, pooled_windows, makeup, evoked),
+    *(filters, uncoupled),
     *(contrasts, families, cautions, confounds, makeup_confounds),
 )
 PLANNERS: list[Planner] = [

@@ -33,7 +33,7 @@ class Unmixing(Protocol):
 
     def unmixed(
         self, indices: np.ndarray, picks: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | None, np.ndarray]]:
         """(trial indices, mixing (channel, signal), (trial, signal, time))"""
 
 
@@ -47,6 +47,7 @@ class Trials:
     read: (trial indices, channel indices) -> float64 (trial, channel, time), in SI units.
         Projectors may not be applied yet.
     onset_sfreq: Hz, at which an epochs file counted its events. `onsets` assume that of `info`.
+    dealt: (trial,), where each trial is one of several pieces of a window: the piece's number.
     """
 
     info: mne.Info
@@ -56,6 +57,12 @@ class Trials:
     onsets: np.ndarray
     read: Callable[[np.ndarray, np.ndarray], np.ndarray]
     onset_sfreq: float | None = None
+    dealt: np.ndarray | None = None
+
+    @property
+    def latencies(self) -> np.ndarray:
+        """(trial,): equal for the trials whose samples lie equally long after their events."""
+        return np.zeros(len(self.events), int) if self.dealt is None else self.dealt
 
     def batches(
         self, channels: Sequence[str], indices: np.ndarray | None = None

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from hpcconn.config.windows import EVERY_OTHER
 from hpcconn.report.page import Page, count
 from hpcconn.report.words import listed
 from hpcconn.results.findings import SHARE_CAUTIONS, is_suspect
@@ -31,6 +32,9 @@ def question(results: SharedResults, contrast: str) -> str:
         text = f"the sum of {listed(asked.weights)}, weighted by {weights}"
     elif asked.any_of:
         text = f"any difference between {listed(asked.any_of)}"
+    if asked.windows:
+        tested = "each other window" if asked.windows[0] == EVERY_OTHER else asked.windows[0]
+        text = f"{tested} minus {asked.reference}, for {text}"
     if asked.groups and asked.is_f_test:
         text += f", for any difference in {asked.column} between {listed(asked.groups)}"
     elif asked.groups:
@@ -68,9 +72,10 @@ def write_findings(page: Page, test: ParcelTest, caption: str) -> None:
         return
     ends = ("from", "to") if test.features.has_direction else ("parcel a", "parcel b")
     names = dict(zip(("parcel_a", "parcel_b"), ends, strict=True))
-    names |= {"effect_size": "effect size", "p_value": "p"}
+    names |= {"effect_size": f"selected {test.effect_size_kind}", "p_value": "p"}
     names |= {column: column.replace("_", " ") for column in SHARE_CAUTIONS}
-    page.table(rows.dropna(axis=1, how="all").rename(columns=names), caption, limit=30)
+    shown = rows.drop(columns="effect_size_kind").dropna(axis=1, how="all")
+    page.table(shown.rename(columns=names), caption, limit=30)
     if test.shares is not None:
         warn_of_shares(page, rows, rows["parcel_a"] + ", " + rows["parcel_b"])
     warn_of(page, test.cautions)

@@ -93,6 +93,8 @@ def _faults_until_1_1(journal: Journal, study: Study) -> Iterator[tuple[tuple[st
         yield _ALL, f"which could misplace the electrodes by centimetres. {_UNKNOWN}"
     if study.parcels.atlas not in (None, "aparc"):
         yield _BY_PARCEL + _FITS, f"which could misname the parcels of an atlas. {_UNKNOWN}"
+    if any(asked.any_of and asked.transform for asked in study.contrasts.values()):
+        yield ("bundles", "effects"), "whose bundles ignored transform = true in a test with any_of"
 
 
 def _faults_of_spectra(journal: Journal, study: Study) -> Iterator[tuple[tuple[str, ...], str]]:

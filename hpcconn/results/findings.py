@@ -53,23 +53,26 @@ class Finding:
     amplitude_share: float = np.nan
 
 
-def direction(results: SharedResults, contrast: str, sign: float) -> str:
+def direction(results: SharedResults, contrast: str, window: str, sign: float) -> str:
     """Which way a contrast's effect goes, in the study's words."""
     study = reader(results).study
     asked, weights = study.contrasts[contrast], study.weights(contrast)
     if asked.is_f_test:
-        return f"differs between {', '.join(asked.any_of or asked.groups or ())}"
+        differs = f"differs between {', '.join(asked.any_of or asked.groups or ())}"
+        return f"the change from {asked.reference} {differs}" if asked.windows else differs
     sides = [[name for name in weights if side * weights[name] > 0] for side in (1, -1)]
     first, second = (", ".join(side) if len(side) < 2 else f"({', '.join(side)})" for side in sides)
     relation = ">" if sign > 0 else "<"
+    change = f"{window} minus {asked.reference}: " if asked.windows else ""
+    within = "" if len(study.conditions) == 1 else f"in {first}: "
     if not asked.column:
-        return f"{first} {relation} {second}"
+        if asked.windows and not second:
+            return f"{within}{window} {relation} {asked.reference}"
+        return f"{change}{first or 0} {relation} {second}"
     between = f"{'rises' if sign > 0 else 'falls'} with {asked.column}"
     if asked.groups:
         between = f"{asked.groups[0]} {relation} {asked.groups[1]}"
-    if not second:
-        return between if len(study.conditions) == 1 else f"in {first}: {between}"
-    return f"{first or 0} minus {second}: {between}"
+    return (f"{first or 0} minus {second}: " if second else within) + change + between
 
 
 def link(first: str, second: str, is_directed: bool) -> str:
@@ -88,7 +91,8 @@ def shares_of(row: Mapping[Any, Any]) -> dict[str, Any]:
 def _finding(test: FeatureTest, analysis: str, where: str, sign: float, **rest: Any) -> Finding:
     band, window = (*test.span, "")[:2]
     which = test.contrast, test.tested.measure or test.tested.name, band, window
-    return Finding(analysis, *which, where, direction(test.results, test.contrast, sign), **rest)
+    way = direction(test.results, test.contrast, window, sign)
+    return Finding(analysis, *which, where, way, **rest)
 
 
 def _bulk(parcels: pd.Series) -> str:
@@ -157,7 +161,8 @@ def with_all_cautions(results: SharedResults, findings: Iterable[Finding]) -> li
         ]
         if is_of_spectra and not stored.has_shares:
             texts.append(_NO_SHARES)
-        rows.append(vars(each) | {"cautions": list(dict.fromkeys(texts))})
+        n = stored.n_subjects(each.contrast) if each.contrast else len(stored.subjects)
+        rows.append(vars(each) | {"cautions": list(dict.fromkeys(texts)), "n": n})
     return rows
 
 
@@ -166,5 +171,7 @@ def findings_table(results: SharedResults, findings: Iterable[Finding]) -> pd.Da
         row | {"cautions": " ".join(f"{text[0].upper()}{text[1:]}." for text in row["cautions"])}
         for row in with_all_cautions(results, findings)
     ]
-    table = pd.DataFrame(rows, columns=[field.name for field in fields(Finding)])
-    return table.astype({"number": "Int64"} | dict.fromkeys(["p_value", *SHARE_CAUTIONS], float))
+    table = pd.DataFrame(rows, columns=[*(field.name for field in fields(Finding)), "n"])
+    return table.astype(
+        {"number": "Int64", "n": int} | dict.fromkeys(["p_value", *SHARE_CAUTIONS], float)
+    )

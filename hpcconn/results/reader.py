@@ -15,11 +15,12 @@ from pydantic import ValidationError
 
 from hpcconn import outputs as out
 from hpcconn.config.study import AS_STORED, Study
+from hpcconn.config.windows import tested_windows
 from hpcconn.engine.task import label
 from hpcconn.errors import IncompleteResults, InputError, suggest
 from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.items import Arguments, NamedItems
-from hpcconn.outputs.output import Output
+from hpcconn.outputs.output import Output, connectivity_spans
 from hpcconn.results import format_1
 from hpcconn.results.corrections import Correction, OutdatedResults, corrections
 from hpcconn.results.labelled import Features
@@ -113,6 +114,23 @@ class Reader:
         """What figures call the values that are stored as `t`."""
         return "√F" if self.is_f_test(contrast) else "t"
 
+    def n_subjects(self, contrast: str) -> int:
+        return len(self.contrasts[contrast]["subjects"])
+
+    def effect_size_kind(self, contrast: str) -> str:
+        """What a contrast's `effect_size` is. dz is the mean over the SD of paired differences."""
+        from hpcconn.statistics.designs import Design  # SciPy is slow to import
+
+        asked, model = self.study.contrasts[contrast], self.contrasts[contrast]
+        if asked.is_f_test:
+            return "partial eta squared"
+        if model["predictor"] is None:
+            return "Cohen's dz"
+        covariates = np.transpose(model["covariates"]) if model["covariates"] else None
+        pooled = Design.build(len(model["subjects"]), model["predictor"], covariates)
+        is_welch = asked.groups and asked.variance == "unequal"
+        return "Cohen's d" if is_welch or pooled.effect_size_name == "d" else "partial r"
+
     def has_direction(self, metric: str, contrast: str | None = None) -> bool:
         """Whether an all-to-all metric, or its statistic, changes sign with the ends' order."""
         return self.metrics[metric]["antisymmetric"] and not self.is_f_test(contrast)
@@ -162,6 +180,29 @@ class Reader:
     def measures(self) -> list[Measure]:
         """The measures that are computed for all pairs of sources."""
         return [Measure(metric, *span) for metric in self.metrics for span in self.spans]
+
+    def spans_of(self, contrast: str) -> list[tuple[str, str]]:
+        """The `spans` in which a contrast is tested."""
+        return connectivity_spans(self.study, contrast)
+
+    def tested_in(self, window: str, contrasts: Iterable[str] | None = None) -> list[str]:
+        """The contrasts, by default of all, that are tested in this window."""
+        among = self.contrasts if contrasts is None else contrasts
+        return [name for name in among if window in tested_windows(self.study, name)]
+
+    @property
+    def tests(self) -> list[tuple[str, Measure]]:
+        """Each contrast, with each of the `measures` on which it is tested."""
+        return [
+            (contrast, Measure(metric, *span))
+            for contrast, metric in product(self.contrasts, self.metrics)
+            for span in self.spans_of(contrast)
+        ]
+
+    def compared_windows(self, contrast: str, window: str) -> list[str]:
+        """The tested window, followed by the one that the contrast subtracts, if any."""
+        reference = self.study.contrasts[contrast].reference
+        return [window, reference] if reference else [window]
 
     def read(self, output: Output, *labels: str | int) -> Arrays:
         self.warn_if_outdated(output, labels)
@@ -239,15 +280,34 @@ class Reader:
     def metric(self, name: str | None) -> str:
         return self.choose("metric", name or next(iter(self.metrics), None))
 
-    def span(self, band: str | None, window: str | None) -> tuple[str, str]:
-        return self.choose("connectivity band", band), self.choose("window", window)
+    def window(self, name: str | None, contrast: str | None = None) -> str:
+        """For a contrast of windows, one of those that it tests against its reference."""
+        if not (contrast and (reference := self.study.contrasts[contrast].reference)):
+            return self.choose("window", name)
+        tested = tested_windows(self.study, contrast)
+        if name in self.study.windows and name not in tested:
+            raise InputError(
+                f"{contrast} tests {', '.join(tested)} against {reference}, so it has no result "
+                f"in {name}. Give window={tested[0]!r}."
+            )
+        return self.choose("window", name, tested)
 
-    def measure(self, metric: str | None, band: str | None, window: str | None) -> Measure:
-        return Measure(self.metric(metric), *self.span(band, window))
+    def span(
+        self, band: str | None, window: str | None, contrast: str | None = None
+    ) -> tuple[str, str]:
+        return self.choose("connectivity band", band), self.window(window, contrast)
 
-    def test(self, contrast: str | None, *measure: str | None) -> tuple[str, ...]:
+    def measure(
+        self, metric: str | None, band: str | None, window: str | None, contrast: str | None = None
+    ) -> Measure:
+        return Measure(self.metric(metric), *self.span(band, window, contrast))
+
+    def test(
+        self, contrast: str | None, metric: str | None, band: str | None, window: str | None
+    ) -> tuple[str, ...]:
         """The (contrast, metric, band, window) of a bundle test."""
-        return self.choose("contrast", contrast), *self.measure(*measure)
+        contrast = self.choose("contrast", contrast)
+        return contrast, *self.measure(metric, band, window, contrast)
 
     def contrast_or_condition(
         self, contrast: str | None, condition: str | None
@@ -283,6 +343,14 @@ def of_conditions(results: _Results, conditions: Iterable[str]) -> _Results:
     view = copy.copy(results)
     view._reader = copy.copy(reader(results))
     view._reader.conditions = list(conditions)
+    return view
+
+
+def of_windows(results: _Results, windows: Iterable[str]) -> _Results:
+    """A view of `Results` that reads these windows."""
+    view = copy.copy(results)
+    view._reader = copy.copy(reader(results))
+    view._reader.windows = list(windows)
     return view
 
 

@@ -43,7 +43,7 @@ class FeatureTest:
     ) -> Self:
         """`labels` name the task, and start with the contrast. `part` is among `output.parts`."""
         found = reader(results).read(output, *labels)
-        number = output.parts_of(reader(results).study).index(part)
+        number = output.parts_of(reader(results).study, labels[0]).index(part)
         return cls(results, labels[0], tested, Part(found, number), part)
 
     def with_shares(self, output: Output, seed: str = "") -> Self:
@@ -65,6 +65,14 @@ class FeatureTest:
     @property
     def statistic(self) -> str:
         return reader(self.results).statistic(self.contrast)
+
+    @property
+    def n(self) -> int:
+        return reader(self.results).n_subjects(self.contrast)
+
+    @property
+    def effect_size_kind(self) -> str:
+        return reader(self.results).effect_size_kind(self.contrast)
 
     @property
     def cautions(self) -> list[str]:
@@ -101,6 +109,7 @@ class MapTest(FeatureTest):
         table["significant"] = self.is_significant[peaks]
         table["parcel"] = sources["parcel"].values[peaks]
         table[["x", "y", "z"]] = sources["mni"].values[peaks]
+        table["n"] = self.n
         return table.sort_values("p_value", kind="stable")
 
 
@@ -118,15 +127,19 @@ class ParcelTest(FeatureTest):
         if self.features.symmetry != "antisymmetric":
             return self
         stored, model = reader(self.results), reader(self.results).contrasts[self.contrast]
-        output = stored.read(values, self.tested.measure, *self.span)
         subjects = [*map(stored.subjects.index, model["subjects"])]
         conditions = [*map(stored.conditions.index, model["weights"])]
-        means = output.columns("subject_means", conditions)[subjects]
+        band, windows = self.span[0], stored.compared_windows(self.contrast, self.span[1])
+        outputs = (stored.read(values, self.tested.measure, band, window) for window in windows)
+        means = np.hstack([each.columns("subject_means", conditions)[subjects] for each in outputs])
         return replace(self, flow=means.mean(axis=(0, 1)))
 
     @cached_property
     def dataset(self) -> xr.Dataset:
-        """t, effect_size, p_value and any shares, by parcel or by (parcel_a, parcel_b)."""
+        """t, effect_size, p_value and any shares, by parcel or by (parcel_a, parcel_b).
+
+        Its attributes are the effect_size_kind and n, the number of subjects.
+        """
         dims = PARCEL_PAIR if self.tested.kind == "parcel pairs" else ("parcel",)
         items = {name: (dims, self.stored[name].copy()) for name in ("t", "effect_size", "p_value")}
         names = reader(self.results).read(out.ATLAS)["names"]
@@ -135,9 +148,9 @@ class ParcelTest(FeatureTest):
                 table = of_cells.to_numpy().reshape(len(names), -1)
                 is_two_way = self.tested.symmetry == "directed"
                 items[name] = dims, table if is_two_way else np.fmax(table, table.T)
-        return reader(self.results).with_f(
-            xr.Dataset(items, dict.fromkeys(dims, names)), self.contrast
-        )
+        about = {"effect_size_kind": self.effect_size_kind, "n": self.n}
+        dataset = xr.Dataset(items, dict.fromkeys(dims, names), about)
+        return reader(self.results).with_f(dataset, self.contrast)
 
     @property
     def is_significant(self) -> np.ndarray:
@@ -163,4 +176,5 @@ class ParcelTest(FeatureTest):
     def _rows(self, chosen: np.ndarray) -> pd.DataFrame:
         if self.tested.kind == "parcel pairs" and not self.features.has_direction:
             chosen = np.triu(chosen)
-        return self.dataset.to_dataframe()[chosen.ravel()].reset_index()
+        rows = self.dataset.to_dataframe()[chosen.ravel()].reset_index()
+        return rows.assign(effect_size_kind=self.effect_size_kind, n=self.n)

@@ -13,13 +13,27 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import fdtrc, stdtr, stdtrit
 
 Tail = Literal["both", "greater", "less"]
 Permutations = int | Literal["all"]
 
 MAX_PERMUTATIONS = 2**20
 _TIE = 1e-10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An effect's `size`, its standard `error`, and that error's degrees of freedom; all (n,)."""
+
+    size: np.ndarray
+    error: np.ndarray
+    df: np.ndarray
+
+    def interval(self, alpha: float) -> np.ndarray:
+        """(2, n): the two-sided interval that misses the truth with the chance `alpha`."""
+        reach = stdtrit(self.df, 1 - alpha / 2) * self.error
+        return np.array([self.size - reach, self.size + reach])
 
 
 @dataclass(frozen=True)
@@ -65,6 +79,10 @@ class Design:
     @property
     def df(self) -> int:
         return len(self.effect) - self.nuisance.shape[1] - self.n_tested
+
+    @property
+    def _error_df(self) -> float:
+        return self.df
 
     @property
     def n_subjects(self) -> int:
@@ -191,6 +209,31 @@ class Design:
     def effect_size_name(self) -> str:
         return "d" if self.flips or self._levels.max() == 1 else "r"
 
+    def estimate(self, values: np.ndarray) -> Estimate:
+        """The mean, the difference of groups or the slope of `values` (subject, n).
+
+        An F test has none, and gives NaN with its error's degrees of freedom.
+        """
+        if self.n_tested > 1:
+            return Estimate(*np.outer([np.nan, np.nan, self._error_df], np.ones(values.shape[1])))
+        effect = self.effect.ravel()
+        size = effect @ values / (effect @ effect)
+        residuals = values - np.outer(effect, size) - self.nuisance @ (self.nuisance.T @ values)
+        variance, df = self._variance(residuals)
+        return Estimate(
+            size, np.sqrt(variance / (effect @ effect)), np.broadcast_to(df, size.shape)
+        )
+
+    def uncorrected_p(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        """As `chance`, in the design's tail, and with the `df` of an `estimate`."""
+        if self.n_tested > 1:
+            return fdtrc(self.n_tested, df, t**2)
+        return (2 if self.tail == "both" else 1) * stdtr(df, -self.evidence(t))
+
+    def _variance(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """That of the values' product with a unit regressor, and its degrees of freedom."""
+        return np.sum(residuals**2, axis=0) / self.df, self.df
+
     def share(self, part: np.ndarray, whole: np.ndarray) -> np.ndarray:
         """(n,): how much of the effect in `whole` is in `part`, both (subject, n); NaN if none."""
         basis = np.linalg.qr(self.effect.reshape(len(self.effect), -1))[0]
@@ -234,4 +277,4 @@ def largest_t(design: Design, values: np.ndarray) -> np.ndarray:
     standard = design.standardize(values)
     batches = [range(i, min(i + 512, design.n_rows)) for i in range(0, design.n_rows, 512)]
     statistics = (design.from_products(design.regressors(rows) @ standard) for rows in batches)
-    return np.concatenate([design.evidence(t).max(axis=1) for t in statistics])
+    return np.concatenate([design.evidence(t).max(axis=1, initial=-np.inf) for t in statistics])

@@ -234,6 +234,13 @@ class UnequalVariances(RatioDesign):
         part, df = self._shares
         return float(part.sum() ** 2 / np.sum(part**2 / df))
 
+    def _variance(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """With Welch's degrees of freedom."""
+        is_member = np.eye(self.groups.max() + 1)[:, self.groups]
+        by_group = (is_member * self._weights) @ residuals**2
+        variance, spread = by_group.sum(axis=0), (1 / self._shares[1]) @ by_group**2
+        return variance, variance**2 / np.where(spread > 0, spread, np.nan)
+
     def regressors(self, rows: range) -> np.ndarray:
         return self._basis.T * self._signs(rows)[:, None]
 
@@ -273,6 +280,10 @@ class UnequalSlope(UnequalVariances):
         if design._shares[1].min() < _LEAST_RESIDUAL:
             raise ValueError("one subject alone decides the slope or a covariate, with no variance")
         return design
+
+    def _variance(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """One residual says too little of a subject's variance to give the degrees of freedom."""
+        return self._weights @ residuals**2, self._t_df
 
     def effect_size(self, values: np.ndarray) -> np.ndarray:
         return Design(self.effect[:, 0], self.nuisance, False, self.tail, 1, 0).effect_size(values)

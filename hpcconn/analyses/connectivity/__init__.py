@@ -15,7 +15,7 @@ ANALYSIS = Analysis(
         "figures.connectogram",
         "figures.degree_map",
         "figures.parcel_matrix",
-        "figures.connectivity_over_time",
+        "over_time.connectivity_over_time",
         "bundles.figures.glass_brain",
         "bundles.figures.null_distribution",
         "bundles.figures.subject_values",

@@ -84,8 +84,10 @@ def _null(results: ConnectivityResults, contrast: str, matrix: Measure) -> pd.Da
 
 
 def tests(request: Request[ConnectivityResults]) -> Iterator[Item]:
-    results = request.results
+    results, tested = request.results, set(reader(request.results).tests)
     for contrast, matrix in product(request.contrasts, chosen_matrices(request)):
+        if (contrast, matrix) not in tested:
+            continue
         name, item = (contrast, *matrix), _parcel_matrix(results, matrix, contrast)
         for kind, read in (("bundles", results.bundles), ("bundle-pairs", results.bundle_pairs)):
             yield Table(

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from hpcconn import outputs as out
@@ -11,14 +10,12 @@ from hpcconn.analyses.connectivity.bundles.results import oriented
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.analyses.connectivity.parcel_totals import Summary, parcel_cells, parcel_sums
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
-from hpcconn.errors import InputError
-from hpcconn.figures.canvas import colour_scale, new_figure, public, short
+from hpcconn.figures.canvas import public
 from hpcconn.figures.circle import link_circle, matrix_image, parcel_centres
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import ROW_LEADS, pair_test
-from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.items import Arguments
-from hpcconn.results.reader import narrowed, of_conditions, reader
+from hpcconn.results.reader import reader
 
 
 @dataclass(frozen=True)
@@ -36,12 +33,15 @@ class _Summary:
         results: ConnectivityResults,
         contrast: str | None,
         condition: str | None,
-        matrix: tuple[str, str, str],
+        measure: tuple[str | None, str | None, str | None],
         summary: Summary | None,
         normalize: bool | None,
     ) -> "_Summary":
         contrast, condition = reader(results).contrast_or_condition(contrast, condition)
-        defaults = reader(results).study.parcels
+        matrix, defaults = (
+            reader(results).measure(*measure, contrast),
+            reader(results).study.parcels,
+        )
         directed = reader(results).has_direction(matrix[0], contrast)
         # A count has no direction.
         summary = summary or ("mean" if condition else "sum" if directed else defaults.summary)
@@ -94,12 +94,11 @@ def connectogram(
     n_links: int = 60,
 ) -> Figure:
     """The `n_links` strongest links of `results.parcels`, with each hemisphere on one side."""
-    matrix = reader(results).measure(metric, band, window)
-    asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
+    asked = _Summary.of(results, contrast, condition, (metric, band, window), summary, normalize)
     table, centres = results.parcels(**asked.keywords), parcel_centres(results)
     flows = None
     if asked.directed and asked.keywords["contrast"]:
-        flows = _flows(results, (asked.keywords["contrast"], *matrix))
+        flows = _flows(results, asked.title)
     drawn: Arguments = {"directed": asked.directed, "flows": flows, "n_links": n_links}
     return link_circle(table, centres, asked.unit, *asked.title, **drawn)
 
@@ -117,8 +116,7 @@ def degree_map(
     window: str | None = None,
 ) -> Figure:
     """`results.degree` on the inflated cortex. Sources with no pair are grey."""
-    matrix = reader(results).measure(metric, band, window)
-    asked = _Summary.of(results, contrast, condition, matrix, summary, normalize)
+    asked = _Summary.of(results, contrast, condition, (metric, band, window), summary, normalize)
     values = results.degree(**asked.keywords).values
     counted: Arguments = asked.keywords | {"summary": "count"}
     has_pairs = results.degree(**counted).values > 0
@@ -138,8 +136,8 @@ def parcel_matrix(
     window: str | None = None,
 ) -> Figure:
     """The t values of `results.parcel_test`, dotted where significant, or a condition's mean."""
-    matrix = metric, band, window = reader(results).measure(metric, band, window)
     contrast, condition = reader(results).contrast_or_condition(contrast, condition)
+    matrix = metric, band, window = reader(results).measure(metric, band, window, contrast)
     where: Arguments = {"band": band, "metric": metric, "window": window}
     if contrast:
         return pair_test(parcel_test(results, contrast, matrix), contrast, *matrix)
@@ -147,52 +145,3 @@ def parcel_matrix(
     means = means.where(results.parcels(condition=condition, summary="count", **where) > 0)
     direction = ROW_LEADS if reader(results).has_direction(metric) else ""
     return matrix_image(means, f"Mean {metric}{direction}", condition, *matrix)
-
-
-@public
-def connectivity_over_time(
-    results: ConnectivityResults,
-    parcels: tuple[str, str] | None = None,
-    *,
-    metric: str | None = None,
-) -> Figure:
-    """Each condition's group mean by window and band, over the pairs between two `parcels`.
-
-    By default, those whose mean varies most over the windows.
-    """
-    if not results.windows:
-        raise InputError("These results have one window. Set spectra.windows or spectra.sliding.")
-
-    def group_mean(band: str, window: str) -> xr.DataArray:
-        """A condition at a time: all subjects' tables together can take gigabytes."""
-        views = (of_conditions(narrowed(results, band, window), [c]) for c in results.conditions)
-        return xr.concat(
-            [v.parcel_connectivity(metric).mean("subject") for v in views], "condition"
-        )
-
-    parts = [
-        [group_mean(b, w) for w in results.windows] for b in reader(results).connectivity_bands
-    ]
-    mean = xr.concat([xr.concat(row, "window") for row in parts], "band")
-    if parcels is None:
-        spread = np.ptp(np.nan_to_num(mean.values), axis=2).max(axis=(0, 1))
-        first, second = mean["parcel_a"].values[
-            list(np.unravel_index(spread.argmax(), spread.shape))
-        ]
-    else:
-        first, second = (
-            reader(results).choose("parcel", p, list(mean["parcel_a"].values)) for p in parcels
-        )
-    values = mean.sel(parcel_a=first, parcel_b=second)
-    link = "to" if METRICS[str(mean.name)].is_directed else "and"
-    figure = new_figure(1.2 + 1.2 * len(values), f"{mean.name}, {first} {link} {second}")
-    rows = figure.subplots(len(values), squeeze=False, sharex=True)[:, 0]
-    cmap, norm = colour_scale(values.values)
-    for axes, condition, by_band in zip(rows, results.conditions, values.values, strict=True):
-        image = axes.imshow(by_band, cmap=cmap, norm=norm, origin="lower", aspect="auto")
-        axes.set_yticks(range(len(by_band)), [short(band) for band in values["band"].values])
-        axes.set_title(short(condition, 80), loc="left", fontsize=10)
-    shown = range(0, len(results.windows), -(-len(results.windows) // 6))
-    rows[-1].set_xticks(shown, [short(results.windows[index], 18) for index in shown])
-    figure.colorbar(image, ax=rows, label=str(mean.name), pad=0.015)
-    return figure

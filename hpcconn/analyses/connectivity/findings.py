@@ -1,7 +1,6 @@
 """The significant bundles and pairs of parcels, as findings."""
 
 from collections.abc import Iterator
-from itertools import product
 
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
@@ -12,7 +11,7 @@ from hpcconn.results.reader import reader
 
 def of_bundles(results: ConnectivityResults) -> Iterator[Finding]:
     stored = reader(results)
-    for contrast, measure in product(results.contrasts, stored.measures):
+    for contrast, measure in stored.tests:
         if not (stored.read(BUNDLES, contrast, *measure)["p_value"] <= stored.alpha).any():
             continue
         table = results.bundles(contrast, **measure.keywords)
@@ -24,7 +23,7 @@ def of_bundles(results: ConnectivityResults) -> Iterator[Finding]:
                 contrast,
                 *measure,
                 where=findings.link(first, second, is_directed),
-                direction=findings.direction(results, contrast, row["mass"]),
+                direction=findings.direction(results, contrast, measure.window, row["mass"]),
                 p_value=row["p_value"],
                 cautions=tuple(table.attrs["cautions"]),
                 number=row["bundle"],
@@ -33,5 +32,5 @@ def of_bundles(results: ConnectivityResults) -> Iterator[Finding]:
 
 
 def of_parcels(results: ConnectivityResults) -> Iterator[Finding]:
-    for contrast, measure in product(results.contrasts, reader(results).measures):
+    for contrast, measure in reader(results).tests:
         yield from findings.of_parcels(parcel_test(results, contrast, measure), "parcels")

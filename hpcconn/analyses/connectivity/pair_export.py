@@ -63,7 +63,7 @@ def pairs(request: Request[ConnectivityResults]) -> Iterator[Item]:
             read = partial(_mean, stored, values, subjects, condition, matrix)
             name: Name = (*who, condition, *matrix)
             yield AllPairs(name, grid, read, metric, band, stored.has_direction(metric))
-        for contrast in request.contrasts:
+        for contrast in stored.tested_in(matrix.window, request.contrasts):
             significant = partial(_significant, stored, contrast, matrix)
             name = ("significant-pairs", contrast, *matrix)
             yield SomePairs(name, significant, metric, band, stored.has_direction(metric, contrast))

@@ -19,8 +19,7 @@ def write_parcel_tests(page: Page[ConnectivityResults]) -> None:
     results = page.results
     tests = [
         (parcel_test(results, contrast, matrix), matrix)
-        for contrast in results.contrasts
-        for matrix in reader(results).measures
+        for contrast, matrix in reader(results).tests
     ]
     if not tests:
         return
@@ -63,6 +62,12 @@ def write_over_time(page: Page[ConnectivityResults]) -> None:
     results = page.results
     for metric in results.metrics if len(results.windows) > 1 and reader(results).spans else ():
         caption = "The two parcels whose mean varies most over the windows. This is not a test."
+        if results.contrasts:
+            caption = (
+                "The two parcels with the clearest test. Below the conditions' means is each "
+                "contrast: dots mark where it is significant, corrected over all pairs of parcels, "
+                "and it is not tested where it is grey."
+            )
         page.figure(figures.connectivity_over_time, metric=metric, caption=caption)
 
 

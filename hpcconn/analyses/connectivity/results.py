@@ -90,7 +90,8 @@ class ConnectivityResults(BundleResults):
         and "mean" for a condition. normalize: divide a count or sum by the possible pairs. A
         directed metric reads from row to column.
         """
-        matrix = self._reader.measure(metric, band, window)
+        contrast, condition = self._reader.contrast_or_condition(contrast, condition)
+        matrix = self._reader.measure(metric, band, window, contrast)
         table = self._summarize("parcel", contrast, condition, matrix, summary, normalize)
         names = self._read(out.ATLAS)["names"]
         return pd.DataFrame(table, names, names)
@@ -107,7 +108,8 @@ class ConnectivityResults(BundleResults):
         window: str | None = None,
     ) -> xr.DataArray:
         """(source,): as `parcels`, over each source's pairs. Directed sums are net outflows."""
-        matrix = self._reader.measure(metric, band, window)
+        contrast, condition = self._reader.contrast_or_condition(contrast, condition)
+        matrix = self._reader.measure(metric, band, window, contrast)
         values = self._summarize("source", contrast, condition, matrix, summary, normalize)
         return self._labelled(values, {"source": range(len(values))}, "degree")
 
@@ -129,7 +131,8 @@ class ConnectivityResults(BundleResults):
         have a spread_share and an amplitude_share, as in `bundles`.
         """
         contrast = self._choose("contrast", contrast)
-        return parcel_test(self, contrast, self._reader.measure(metric, band, window)).dataset
+        measure = self._reader.measure(metric, band, window, contrast)
+        return parcel_test(self, contrast, measure).dataset
 
     def _summarize(
         self,
@@ -141,7 +144,6 @@ class ConnectivityResults(BundleResults):
         normalize: bool | None,
     ) -> np.ndarray:
         everything, defaults = self._read(SUMMARY, *matrix), self._reader.study.parcels
-        contrast, condition = self._reader.contrast_or_condition(contrast, condition)
         found: dict[str, np.ndarray]
         if condition is not None:
             index = self.conditions.index(condition)

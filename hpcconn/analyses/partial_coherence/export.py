@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import product
 
-from hpcconn.analyses.partial_coherence.outputs import fitted_bands
+from hpcconn.analyses.partial_coherence.outputs import fitted_bands, tested_contrasts
 from hpcconn.analyses.partial_coherence.results import PartialCoherenceResults
 from hpcconn.export.items import Item, ParcelMatrix, Request, Table
 from hpcconn.results.reader import reader
@@ -38,7 +38,8 @@ def contents(request: Request[PartialCoherenceResults]) -> Iterator[Item]:
             for subject in request.subjects:
                 read = values.sel(subject=subject).to_pandas
                 yield ParcelMatrix((word, subject, condition, band), read, word, bands[band])
-        for (estimate, word), contrast in product(_WORDS.items(), request.contrasts):
+        contrasts = request.chosen("contrast", tested_contrasts(reader(results).study))
+        for (estimate, word), contrast in product(_WORDS.items(), contrasts):
             test = results.partial_coherence_test(contrast, band, estimate=estimate)
             for item, letter in (("t", "t"), ("p_value", "p")):
                 name = (f"{word}-{letter}", contrast, band)

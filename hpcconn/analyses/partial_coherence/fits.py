@@ -107,7 +107,7 @@ def fit_shuffled(
 
 
 def compare_fits(fits: list[list[list[Arrays]]], estimate: str, **test: Any) -> Items:
-    """`fits` are by band, subject and weighted condition."""
+    """`fits` are by band, subject and cell."""
 
     def values(subjects: list[list[Arrays]]) -> np.ndarray:
         found = np.array([[fit[estimate] for fit in conditions] for conditions in subjects])
@@ -180,7 +180,7 @@ def _tasks(study: Study) -> Iterator[Task]:
                     [PARTIAL_COHERENCE.need(s, c, band) for c in model.weights]
                     for s in model.subjects
                 ]
-                for (band,) in PARTIAL_COHERENCE_TEST.parts_of(study)
+                for (band,) in PARTIAL_COHERENCE_TEST.parts_of(study, contrast)
             ],
             "estimate": estimate,
             "subjects": model.subjects,

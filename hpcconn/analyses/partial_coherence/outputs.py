@@ -15,6 +15,11 @@ _CHOICE = {
 }
 
 
+def tested_contrasts(study: Study) -> list[str]:
+    """Partial coherence has one window, and so no test that compares two."""
+    return [name for name, asked in study.contrasts.items() if not asked.windows]
+
+
 def fitted_bands(study: Study) -> dict[str, tuple[float, float]]:
     settings = study.section(PartialCoherenceSettings)
     return settings.all_bands if settings else {}
@@ -58,5 +63,7 @@ PARTIAL_COHERENCE_TEST = feature_test(
     "partial-coherence-test",
     "contrast estimate",
     "parcel pairs",
-    lambda study: product(fitted_bands(study)),
+    lambda study, contrast: product(
+        fitted_bands(study) if contrast in tested_contrasts(study) else ()
+    ),
 )

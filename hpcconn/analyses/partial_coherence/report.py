@@ -5,7 +5,7 @@ from itertools import product
 
 from hpcconn import figures
 from hpcconn.analyses.partial_coherence.estimates import FURTHER_PENALTIES, are_default
-from hpcconn.analyses.partial_coherence.outputs import fitted_bands
+from hpcconn.analyses.partial_coherence.outputs import fitted_bands, tested_contrasts
 from hpcconn.analyses.partial_coherence.results import PartialCoherenceResults, estimate_test
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.outputs.parcels import takes_strongest
@@ -58,7 +58,8 @@ def write(page: Page[PartialCoherenceResults]) -> None:
     page.table(summary, caption)
 
     bands = fitted_bands(reader(results).study)
-    for band, contrast in page.some(product(bands, results.contrasts), 6, "tests"):
+    contrasts = tested_contrasts(reader(results).study)
+    for band, contrast in page.some(product(bands, contrasts), 6, "tests"):
         page.heading(f"{contrast}, {band}")
         test = estimate_test(results, contrast, band)
         page.text(f"{count(len(test.findings()), 'significant pair')}, corrected by the largest t.")
@@ -114,5 +115,5 @@ def methods(results: PartialCoherenceResults, cite: Citations) -> Iterator[str]:
         )
     if settings.shuffles:
         yield f"The search was repeated with {count(settings.shuffles, 'shuffled connectome')}."
-    if results.contrasts:
+    if tested_contrasts(reader(results).study):
         yield "Contrasts were tested by permutation, and corrected over pairs by the largest t."

@@ -17,6 +17,7 @@ from hpcconn.analyses.partial_coherence.outputs import (
     SHUFFLE_TEST,
     SHUFFLED,
     fitted_bands,
+    tested_contrasts,
 )
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.errors import InputError
@@ -168,14 +169,19 @@ def estimate_test(
     estimate: str = "lasso",
 ) -> ParcelTest:
     part, choose = (find_band(results, band),), reader(results).choose
-    labels = choose("contrast", contrast), choose("estimate", estimate, ESTIMATES)
+    tested = tested_contrasts(reader(results).study)
+    if contrast in results.contrasts and contrast not in tested:
+        raise InputError(f"{contrast} compares windows, and partial coherence has only one.")
+    labels = choose("contrast", contrast, tested), choose("estimate", estimate, ESTIMATES)
     features = Features("parcel pairs", "partial coherence")
     return ParcelTest.read(results, PARTIAL_COHERENCE_TEST, labels, part, features)
 
 
 def findings(results: PartialCoherenceResults) -> Iterator[Finding]:
     study = reader(results).study
-    for contrast, band, estimate in product(results.contrasts, fitted_bands(study), ESTIMATES):
+    for contrast, band, estimate in product(
+        tested_contrasts(study), fitted_bands(study), ESTIMATES
+    ):
         for each in of_parcels(
             estimate_test(results, contrast, band, estimate), "partial_coherence"
         ):

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcconn.analyses.power.outputs import POWER, POWER_TEST
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Task
+from hpcconn.engine.task import Need, Task
 from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import ByRecording, Planner, as_list, each_recording, recording_order
@@ -16,44 +16,53 @@ from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tes
 from hpcconn.store.arrays import Items
 
 
-def _log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
-    """(subject, weighted condition, source), over the baseline's where there is one.
+def log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
+    """(subject, cell, source), over the baseline's where there is one.
 
-    `power` has each subject's `each_recording`, and `conditions` is their `recording_order`.
+    `power` is as from `subjects_power`, and `conditions` is the `recording_order`.
     """
 
     def relative(maps: ByRecording) -> np.ndarray:
         return np.vstack([each["power"] / each.get("baseline", 1) for each in as_list(maps)])
 
     columns = [conditions.index(condition) for condition in model.weights]
+    if model.reference:
+        columns += [len(conditions) + column for column in columns]
     return np.log([relative(maps)[columns] for maps in power])
 
 
 def power_values(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
-    """(observation, source): the contrast of log power, from the arguments of `_log_power`."""
-    return model.combine(_log_power(power, conditions, model))
+    """(observation, source): the contrast of log power, from the arguments of `log_power`."""
+    return model.combine(log_power(power, conditions, model))
 
 
 def cluster_power(
     power: list[list[ByRecording]], conditions: list[str], model: Model, **test: Any
 ) -> Items:
     """`power` is by band and window, then subject."""
-    parts = (_log_power(subjects, conditions, model) for subjects in power)
+    parts = (log_power(subjects, conditions, model) for subjects in power)
     return compare_features(parts, model, **test)
 
 
-def power_needs(study: Study, model: Model) -> Arguments:
-    """The `power` and `conditions` of `cluster_power`."""
-    power = [
-        [each_recording(study, POWER, subject, *span) for subject in model.subjects]
-        for span in POWER_TEST.parts_of(study)
+def subjects_power(study: Study, model: Model, band: str, window: str) -> list[Need | list[Need]]:
+    """Each subject's recordings in the window, followed by those in the model's reference."""
+    if not model.reference:
+        return [each_recording(study, POWER, subject, band, window) for subject in model.subjects]
+    return [
+        [POWER.need(r, band, w) for w in (window, model.reference) for r in study.labels(subject)]
+        for subject in model.subjects
     ]
+
+
+def power_needs(study: Study, contrast: str, model: Model) -> Arguments:
+    """The `power` and `conditions` of `cluster_power`."""
+    power = [subjects_power(study, model, *span) for span in POWER_TEST.parts_of(study, contrast)]
     return {"power": power, "conditions": recording_order(study)}
 
 
 def _tasks(study: Study) -> Iterator[Task]:
     tests = {
-        Member(contrast): power_needs(study, model) | {"model": model}
+        Member(contrast): power_needs(study, contrast, model) | {"model": model}
         for contrast, model in (models(study).items() if study.bands else ())
     }
     return plan_tests(study, POWER_TEST, cluster_power, tests)

@@ -21,6 +21,7 @@ def contents(request: Request[PowerResults]) -> Iterator[Item]:
     for band, window in product(results.bands, reader(results).windows):
         if not request.wants(band=band, window=window):
             continue
+        contrasts = reader(results).tested_in(window, request.contrasts)
         for subject in [None, *request.subjects] if request.wants_means else request.subjects:
             part = narrowed(results, band, window, subject)
             kind, who = ("power", subject) if subject else ("mean-power", "")
@@ -33,7 +34,7 @@ def contents(request: Request[PowerResults]) -> Iterator[Item]:
                 chosen = {"condition": next(iter(each.conditions))} if each.recording else {}
                 read = partial(_one_map, part.baseline_power, **chosen)
                 yield SourceMap((f"{kind}-baseline", who, each.recording, band, window), read)
-            for contrast in request.contrasts:
+            for contrast in contrasts:
                 asked = study.contrasts[contrast]
                 if asked.any_of or (asked.is_f_test and not subject):
                     continue
@@ -41,7 +42,7 @@ def contents(request: Request[PowerResults]) -> Iterator[Item]:
                 yield SourceMap(
                     name, partial(one_contrast, results, contrast, band, window, subject)
                 )
-        for contrast in request.contrasts:
+        for contrast in contrasts:
             test, which = power_test(results, contrast, band, window), (contrast, band, window)
             yield Table(("power-test", *which), test.table.reset_index)
             yield Table(("power-clusters", *which), partial(with_index, test.clusters))

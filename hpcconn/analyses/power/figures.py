@@ -53,13 +53,15 @@ def power_contrast_map(
     """`results.power_contrast` of one subject, or by default of the group."""
     stored = reader(results)
     contrast = stored.choose("contrast", contrast)
-    part, title = _part(results, band, window, subject)
+    part, title = _part(results, band, stored.window(window, contrast), subject)
     values = one_contrast(results, contrast, part.bands[0], reader(part).windows[0], subject)
     asked = stored.study.contrasts[contrast]
     weights = stored.contrasts[contrast]["weights"]
-    subtracts = len(weights) > 1 and min(weights.values()) < 0
+    subtracts = bool(asked.windows) or (len(weights) > 1 and min(weights.values()) < 0)
     is_between = bool(asked.column) and not subject
-    if is_between and not is_difference(weights):
+    if asked.windows:
+        unit = f"% of {asked.reference}"
+    elif is_between and not is_difference(weights):
         unit = "% more power"
     elif stored.study.baseline:
         unit = "% of baseline"
@@ -85,4 +87,6 @@ def power_test_map(
 ) -> Figure:
     """The t values of `results.power_test`, and below them those of its significant clusters."""
     test = power_test(results, contrast, band, window)
-    return map_test(test, "Log power", test.contrast, *_part(results, band, window, None)[1][:2])
+    return map_test(
+        test, "Log power", test.contrast, *_part(results, band, test.span[1], None)[1][:2]
+    )

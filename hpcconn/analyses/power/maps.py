@@ -23,6 +23,7 @@ from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.sensors import reduced
+from hpcconn.pipeline.spectra.pooled_windows import pooled_need
 from hpcconn.pipeline.spectra.trials import described_trials, has_limits, pooled_matrix
 from hpcconn.store.arrays import Arrays, Items
 
@@ -54,15 +55,18 @@ def compute_power(
     depth: float | None,
     orientation: PowerOrientation,
     normalization: PowerNormalization,
+    pooled: Arrays | None = None,
 ) -> Items:
     """A `covariance` makes the filter LCMV's, and a `depth` makes it the minimum norm's.
 
-    `drawn` keeps to the trials that connectivity uses.
+    `drawn` keeps to the trials that connectivity uses. Compared windows share one filter, which
+    is fitted to their `pooled` matrices.
     """
     csds = reduced(sensors, spectra["equalized_csd" if drawn else "csd"])
-    fitted = reduced(sensors, pooled_matrix(covariance or spectra, trials, drawn)).real
+    fitted = reduced(sensors, pooled_matrix(pooled or covariance or spectra, trials, drawn)).real
     if before := baseline_covariance or baseline:
-        fitted += before["weight"] * (before["csd"] - fitted)
+        weight = pooled["baseline_weight"] if pooled else before["weight"]
+        fitted += weight * (before["csd"] - fitted)
     fields, normals = leadfield(forward, sensors), forward["normal"]
     if depth is None:
         fitted = loaded(fitted, reg, len(sensors["channels"]))
@@ -106,6 +110,8 @@ def _tasks(study: Study) -> Iterator[Task]:
             "orientation": settings.orientation,
             "normalization": settings.normalization,
         }
+        if pooled := pooled_need(study, subject, band, window, is_lcmv):
+            arguments["pooled"] = pooled
         csds = dimensions(study, subject).csd_bytes(study)
         yield POWER.task(
             (subject, band, window),

@@ -1,9 +1,7 @@
 """What this analysis stores."""
 
-from itertools import product
-
 from hpcconn.outputs.items import Array
-from hpcconn.outputs.output import Output, feature_test
+from hpcconn.outputs.output import Output, feature_test, power_spans
 
 POWER = Output(
     "power",
@@ -11,6 +9,4 @@ POWER = Output(
     Array("power", "float64", "condition source", "NaN outside the subject's skull"),
     Array("baseline", "float64", "source", "Through the same filters", optional=True),
 )
-POWER_TEST = feature_test(
-    "power-test", "contrast", "sources", lambda study: product(study.bands, study.windows)
-)
+POWER_TEST = feature_test("power-test", "contrast", "sources", power_spans)

@@ -6,7 +6,9 @@ from itertools import product
 import pandas as pd
 
 from hpcconn import figures
+from hpcconn.analyses.power.outputs import POWER_TEST
 from hpcconn.analyses.power.results import LOG_POWER, PowerResults
+from hpcconn.config.windows import compared_windows
 from hpcconn.report.contrasts import warn_of
 from hpcconn.report.methods_text.main_methods import inverse_words, span_words, within_recording
 from hpcconn.report.methods_text.references import Citations
@@ -27,12 +29,14 @@ def _clusters(page: Page[PowerResults]) -> pd.DataFrame:
     """A row for each significant cluster, the clearest first."""
     results, rows = page.results, []
     for contrast in results.contrasts:
-        for band, window in product(results.bands, reader(results).windows):
+        for band, window in POWER_TEST.parts_of(reader(results).study, contrast):
             table = results.power_clusters(contrast, band, window=window)
             for _, cluster in table[table["significant"]].iterrows():
                 peak = cluster["parcel"] or "no parcel", coordinates(cluster[["x", "y", "z"]])
-                rows.append((contrast, band, window, *peak, *cluster[["size", "mass", "p_value"]]))
-    columns = ["contrast", "band", "window", "peak", "MNI", "sources", "mass", "p"]
+                rows.append(
+                    (contrast, band, window, *peak, *cluster[["size", "mass", "p_value", "n"]])
+                )
+    columns = ["contrast", "band", "window", "peak", "MNI", "sources", "mass", "p", "n"]
     return pd.DataFrame(rows, columns=columns).sort_values("p", kind="stable")
 
 
@@ -68,7 +72,7 @@ def write(page: Page[PowerResults]) -> None:
             conditions=None if conditions == results.conditions else conditions,
             caption="Power by condition. Grey sources lie outside a subject's skull.",
         )
-        for contrast in contrasts:
+        for contrast in reader(results).tested_in(window, contrasts):
             caption = "The size of the contrast in the group, with no threshold."
             page.figure(figures.power_contrast_map, contrast, band, window=window, caption=caption)
 
@@ -86,6 +90,7 @@ def methods(results: PowerResults, cite: Citations) -> Iterator[str]:
     if name != "mne":
         if not reader(results).study.input.csd:
             samples = "the window and the baseline" if baseline else "all conditions"
+            samples += " and of all compared windows" if compared_windows(study) else ""
             yield f"The filters were fitted to the samples of {samples}, each weighing alike."
         if power.orientation != "normal":
             yield (

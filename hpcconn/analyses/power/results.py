@@ -1,8 +1,7 @@
 """Power maps, their contrasts and their test."""
 
 from collections.abc import Collection, Iterator
-from functools import reduce
-from itertools import product
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from hpcconn.errors import InputError
 from hpcconn.outputs import cautions
 from hpcconn.results.findings import Finding, of_map
 from hpcconn.results.labelled import Features
-from hpcconn.results.reader import narrowed, of_conditions, reader
+from hpcconn.results.reader import narrowed, of_conditions, of_windows, reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
 from hpcconn.userfiles.textfiles import JsonObject
@@ -58,21 +57,38 @@ class PowerResults(SharedResults):
         `average` gives the first group less the second, or the slope on the column, adjusted for
         the covariates. Where the weights do not add up to zero, that is taken on log power, as in
         the test, and given as a ratio less one: 0.5 is 50% more, and -0.5 is half as much.
+
+        In a contrast of windows, each condition's value is its tested window over its reference,
+        less one. `window` then has the tested ones alone.
         """
         contrast = self._choose("contrast", contrast)
         asked, model = self._reader.study.contrasts[contrast], self._reader.contrasts[contrast]
         if asked.any_of or (average and asked.is_f_test):
             raise InputError(f"{contrast} is an F test, which has no one difference. Use power().")
         weights, part = model["weights"], of_conditions(self, model["weights"])
+        within_subjects = partial(part._between_conditions, weights)
+        if asked.windows:
+            within_subjects = partial(part._between_windows, contrast)
         if not (average and model["predictor"]):
-            return part._between_conditions(weights, average)
+            return within_subjects(average)
         subjects = model["subjects"]
-        if is_difference(weights):
-            return _slope(part._between_conditions(weights, False).sel(subject=subjects), model)
+        if asked.windows or is_difference(weights):
+            return _slope(within_subjects(False).sel(subject=subjects), model)
         power = part.power() / (part.baseline_power() if self._reader.study.baseline else 1)
         logs = xr.apply_ufunc(np.log, power.sel(subject=subjects, condition=list(weights)))
         weighted = logs * xr.DataArray(list(weights.values()), dims="condition")
         return xr.apply_ufunc(np.expm1, _slope(weighted.sum("condition", skipna=False), model))
+
+    def _between_windows(self, contrast: str, average: bool) -> xr.DataArray:
+        stored, model = self._reader, self._reader.contrasts[contrast]
+        tested = [window for window in stored.windows if stored.tested_in(window, [contrast])]
+        during, before = (
+            of_windows(self, windows).power(average=average)
+            for windows in (tested, [model["reference"]])
+        )
+        change = during / before.squeeze("window", drop=True) - 1
+        weight = xr.DataArray(list(model["weights"].values()), dims="condition")
+        return (change * weight).sum("condition", skipna=False)
 
     def _between_conditions(self, weights: dict[str, float], average: bool) -> xr.DataArray:
         power = self.power(average=average).sel(condition=list(weights))
@@ -101,8 +117,8 @@ class PowerResults(SharedResults):
     ) -> pd.DataFrame:
         """A row for each cluster of `power_test`, the clearest first.
 
-        size, mass, p_value and significant; and of its peak, the source, t, parcel, and x, y and z
-        (MNI152, mm).
+        size, mass, p_value, significant and n (subjects); and of its peak, the source, t, parcel,
+        and x, y and z (MNI152, mm).
         """
         return power_test(self, contrast, band, window).clusters()
 
@@ -139,14 +155,16 @@ class PowerResults(SharedResults):
 def power_test(
     results: PowerResults, contrast: str | None, band: str | None, window: str | None
 ) -> MapTest:
-    choose = reader(results).choose
-    labels, span = (choose("contrast", contrast),), (choose("band", band), choose("window", window))
-    return MapTest.read(results, POWER_TEST, labels, span, LOG_POWER)
+    stored = reader(results)
+    contrast = stored.choose("contrast", contrast)
+    span = stored.choose("band", band), stored.window(window, contrast)
+    return MapTest.read(results, POWER_TEST, (contrast,), span, LOG_POWER)
 
 
 def findings(results: PowerResults) -> Iterator[Finding]:
-    for test in product(results.contrasts, results.bands, reader(results).windows):
-        yield from of_map(power_test(results, *test), "power")
+    for contrast in results.contrasts:
+        for span in POWER_TEST.parts_of(reader(results).study, contrast):
+            yield from of_map(power_test(results, contrast, *span), "power")
 
 
 def one_contrast(

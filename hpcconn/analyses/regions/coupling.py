@@ -14,7 +14,8 @@ from hpcconn.analyses.regions.outputs import (
 )
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Task
+from hpcconn.config.windows import tied_windows
+from hpcconn.engine.task import Need, Task
 from hpcconn.errors import note
 from hpcconn.methods.metrics.granger import band_granger
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
@@ -36,6 +37,7 @@ from hpcconn.pipeline.planner import (
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.sources.filters import condition_matrix
 from hpcconn.pipeline.spectra.coefficients import strip_memory, used_trials, without_evoked
+from hpcconn.pipeline.spectra.pieces import Pieces, in_pieces, window_arguments
 from hpcconn.pipeline.statistics.feature_tests import plan_parcel_tests
 from hpcconn.store.arrays import Arrays, InParts, Items
 
@@ -52,7 +54,8 @@ def choose_sources(
 ) -> Items:
     """Each parcel's strongest source, under every inverse method. `weights` is by condition.
 
-    All conditions share the choice, so that a contrast compares the same two places.
+    All conditions and all compared windows share the choice, so that a contrast compares the
+    same two places.
     """
     csds = [
         condition_matrix(its_spectra, its_sensors, condition)
@@ -92,8 +95,9 @@ def granger_between_parcels(
     band: Interval,
     window: Interval | None,
     subtract_evoked: bool,
+    pieces: Pieces | None = None,
 ) -> Items:
-    trials, used = open_trials(recording), used_trials(spectra, condition)
+    trials, used = in_pieces(open_trials(recording), pieces), used_trials(spectra, condition)
     if subtract_evoked:
         trials = without_evoked(trials, sensors["channels"], used)
     source = parcels["source"]
@@ -150,7 +154,7 @@ def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 "sensors": out.SENSORS.need(subject),
                 "condition": matrix.condition,
                 "band": study.bands[matrix.band],
-                "window": study.windows[matrix.window],
+                **window_arguments(study, subject, matrix.window),
                 "subtract_evoked": study.spectra.subtract_evoked,
             }
             yield PARCEL_PAIRS.task(
@@ -163,21 +167,31 @@ def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
             )
 
 
+def _choice_task(study: Study, size: GridSize, subject: str, band: str, window: str) -> Task:
+    tied, labels = tied_windows(study, window), study.labels(subject)
+    spectra: Need | list[Need] = [out.SPECTRA.need(r, band, w) for w in tied for r in labels]
+    sensors: Need | list[Need] = [out.SENSORS.need(r) for _ in tied for r in labels]
+    if len(tied) == 1:
+        spectra = each_recording(study, out.SPECTRA, subject, band, window)
+        sensors = each_recording(study, out.SENSORS, subject)
+    conditions = recording_order(study)
+    inputs = {
+        "weights": [out.WEIGHTS.need(subject, c, band, w) for w in tied for c in conditions],
+        "spectra": spectra,
+        "sensors": sensors,
+        "shared_grid": out.GRID.need(),
+        "atlas": out.ATLAS.need(),
+    }
+    ranks = sum(dimensions(study, subject, each).rank for each in conditions)
+    memory = 24 * size.n_kept * ranks * len(tied)
+    return PARCEL_SOURCES.task((subject, band, window), choose_sources, inputs, memory=memory)
+
+
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     if not (study.connectivity.parcel_metrics and study.connectivity_bands):
         return
     spans = list(product(study.connectivity_bands, study.windows))
-    for subject, span in product(study.subjects, spans):
-        inputs = {
-            "weights": [out.WEIGHTS.need(subject, c, *span) for c in recording_order(study)],
-            "spectra": each_recording(study, out.SPECTRA, subject, *span),
-            "sensors": each_recording(study, out.SENSORS, subject),
-            "shared_grid": out.GRID.need(),
-            "atlas": out.ATLAS.need(),
-        }
-        ranks = sum(dimensions(study, subject, each).rank for each in study.conditions)
-        memory = 24 * size.n_kept * ranks
-        yield PARCEL_SOURCES.task((subject, *span), choose_sources, inputs, memory=memory)
+    yield from (_choice_task(study, size, subject, *s) for subject in study.subjects for s in spans)
     means = 8 * len(study.subjects) * len(study.conditions) * parcel_count(study) ** 2
     for metric in study.connectivity.parcel_metrics:
         family = METRICS[metric].family.name

@@ -33,6 +33,6 @@ def contents(request: Request[RegionResults]) -> Iterator[Item]:
                 request, "parcel-coupling", values, xr.DataArray.to_pandas
             ):
                 yield ParcelMatrix((*name, metric, *span), read, metric, limits, is_directed)
-            for contrast in request.contrasts:
+            for contrast in reader(results).tested_in(span[1], request.contrasts):
                 table = partial(_test_table, coupling_test(results, contrast, metric, span))
                 yield Table(("parcel-coupling-test", contrast, metric, *span), table)

@@ -23,7 +23,7 @@ def write(page: Page[RegionResults]) -> None:
     for metric, (band, window) in page.some(matrices, _MOST_MAPS, "matrices"):
         which = {"metric": metric, "window": window}
         page.heading(joined(metric, band, window))
-        for contrast in results.contrasts:
+        for contrast in reader(results).tested_in(window):
             test = coupling_test(results, contrast, metric, (band, window))
             if not test.is_significant.any():
                 page.text(f"{contrast}: no significant pair of parcels.")

@@ -53,7 +53,9 @@ class RegionResults(SharedResults):
         have a spread_share and an amplitude_share, as in `bundles`.
         """
         contrast, metric = self._choose("contrast", contrast), find_metric(self, metric)
-        return coupling_test(self, contrast, metric, self._reader.span(band, window)).dataset
+        return coupling_test(
+            self, contrast, metric, self._reader.span(band, window, contrast)
+        ).dataset
 
 
 def find_metric(results: RegionResults, name: str | None) -> str:
@@ -80,5 +82,6 @@ def coupling_test(
 
 
 def findings(results: RegionResults) -> Iterator[Finding]:
-    for test in product(results.contrasts, results.parcel_metrics, reader(results).spans):
-        yield from of_parcels(coupling_test(results, *test), "parcel_coupling")
+    for contrast, metric in product(results.contrasts, results.parcel_metrics):
+        for span in reader(results).spans_of(contrast):
+            yield from of_parcels(coupling_test(results, contrast, metric, span), "parcel_coupling")

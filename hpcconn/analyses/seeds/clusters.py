@@ -19,14 +19,14 @@ from hpcconn.store.arrays import Arrays, Items
 
 
 def seed_values(maps: list[list[Arrays]], metric: str, row: int) -> np.ndarray:
-    """(subject, weighted condition, kept source), from `maps` by subject and condition."""
+    """(subject, cell, kept source), from `maps` by subject and condition."""
     return np.array([[each[metric][row] for each in conditions] for conditions in maps])
 
 
 def compare_maps(
     maps: list[list[list[Arrays]]], metric: str, row: int, shared_grid: Arrays, **test: Any
 ) -> Items:
-    """`maps` is by band and window, then subject, then weighted condition."""
+    """`maps` is by band and window, then subject, then cell."""
 
     def on_template(subjects: list[list[Arrays]]) -> np.ndarray:
         kept = seed_values(subjects, metric, row)
@@ -37,11 +37,14 @@ def compare_maps(
     return compare_features(map(on_template, maps), **test)
 
 
-def seed_needs(study: Study, model: Model, family: str) -> list[list[list[Need]]]:
+def seed_needs(study: Study, contrast: str, model: Model, family: str) -> list[list[list[Need]]]:
     """The `maps` of `compare_maps`."""
     return [
-        [[SEED_MAPS.need(family, s, c, *span) for c in model.weights] for s in model.subjects]
-        for span in SEED_TEST.parts_of(study)
+        [
+            [SEED_MAPS.need(family, subject, c, band, w) for c, w in model.cells(window)]
+            for subject in model.subjects
+        ]
+        for band, window in SEED_TEST.parts_of(study, contrast)
     ]
 
 
@@ -49,7 +52,7 @@ def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
     every = product(models(study).items(), seed_maps(study)) if study.connectivity_bands else ()
     tests = {
         Member(contrast, metric, (seed,)): {
-            "maps": seed_needs(study, model, family),
+            "maps": seed_needs(study, contrast, model, family),
             "metric": metric,
             "row": row,
             "shared_grid": out.GRID.need(),

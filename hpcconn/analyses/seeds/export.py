@@ -8,6 +8,7 @@ import numpy as np
 from hpcconn.analyses.seeds.results import SeedResults, seed_maps, seed_test, seed_values
 from hpcconn.export.by_subject import means_and_subjects, wanted_spans
 from hpcconn.export.items import Item, Request, SourceMap
+from hpcconn.results.reader import reader
 
 
 def contents(request: Request[SeedResults]) -> Iterator[Item]:
@@ -18,7 +19,7 @@ def contents(request: Request[SeedResults]) -> Iterator[Item]:
             values = partial(seed_values, results, chosen, span)
             for name, read in means_and_subjects(request, "seed", values, np.asarray):
                 yield SourceMap((*name, *which), read)
-            for contrast in request.contrasts:
+            for contrast in reader(results).tested_in(span[1], request.contrasts):
                 table = seed_test(results, contrast, chosen, span).table
                 yield SourceMap(("seed-t", contrast, *which), table["t"].to_numpy)
                 yield SourceMap(("seed-p", contrast, *which), table["p_value"].to_numpy)

@@ -21,6 +21,7 @@ from hpcconn.pipeline.sources.filters import FilterInputs
 from hpcconn.pipeline.spectra.coefficients import used_trials
 from hpcconn.pipeline.spectra.csds import mean_spectra
 from hpcconn.pipeline.spectra.frequencies import resolved
+from hpcconn.pipeline.spectra.pieces import Pieces, in_pieces
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Items
 from hpcconn.userfiles.textfiles import channel_key
@@ -77,11 +78,12 @@ def map_external(
     window: Interval | None,
     subtract_evoked: bool,
     estimator: Arguments,
+    pieces: Pieces | None = None,
     **filters: Any,
 ) -> Items:
     inputs = FilterInputs(**filters)
     sensors, spectra, condition = inputs.sensors, inputs.spectra, inputs.condition
-    trials, channels = open_trials(recording), sensors["channels"]
+    trials, channels = in_pieces(open_trials(recording), pieces), sensors["channels"]
     names, n = external_names(trials.info, wanted), len(channels)
     basis = make_basis(trials.times, trials.info["sfreq"], window, band, **resolved(estimator))
     joint = mean_spectra(

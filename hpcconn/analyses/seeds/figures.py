@@ -20,10 +20,10 @@ def seed_map(
     window: str | None = None,
 ) -> Figure:
     """Each condition's group mean from a seed or external channel, or a contrast's t values."""
-    chosen, span = find_map(results, seed, metric), reader(results).span(band, window)
+    contrast = None if contrast is None else reader(results).choose("contrast", contrast)
+    chosen, span = find_map(results, seed, metric), reader(results).span(band, window, contrast)
     title = (f"{chosen.metric} with {chosen.seed}", contrast, *span)
     if contrast is not None:
-        contrast = reader(results).choose("contrast", contrast)
         return map_test(seed_test(results, contrast, chosen, span), *title)
     means = {
         name: seed_values(of_conditions(results, [name]), chosen, span).of(name).values

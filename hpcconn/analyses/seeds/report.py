@@ -27,14 +27,14 @@ def write(page: Page[SeedResults]) -> None:
         page.heading(joined(chosen.seed, chosen.metric, band, window))
         leads = " Positive where the seed leads." if chosen.features.has_direction else ""
         show(caption=f"The group's mean.{leads}")
-        for contrast in results.contrasts:
+        for contrast in reader(results).tested_in(window):
             test = seed_test(results, contrast, chosen, (band, window))
             if not test.is_significant.any():
                 page.text(f"{contrast}: no significant cluster.")
                 continue
             peak = test.clusters().iloc[0]
             caption = (
-                f"The cluster test of {contrast}. The clearest cluster has p = "
+                f"The cluster test of {contrast} (n = {test.n}). The clearest cluster has p = "
                 f"{peak['p_value']:.3g}, and peaks at {coordinates(peak[['x', 'y', 'z']])} mm in "
                 "MNI152."
             )

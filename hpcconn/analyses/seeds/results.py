@@ -67,7 +67,7 @@ class SeedResults(SharedResults):
         A seed's significant clusters have a spread_share and an amplitude_share, as in `bundles`.
         """
         contrast, chosen = self._choose("contrast", contrast), find_map(self, seed, metric)
-        return seed_test(self, contrast, chosen, self._reader.span(band, window)).table
+        return seed_test(self, contrast, chosen, self._reader.span(band, window, contrast)).table
 
 
 def seed_maps(results: SeedResults) -> list[SeedMap]:
@@ -96,12 +96,19 @@ def seed_test(
     return test.with_shares(SEED_TEST, chosen.seed) if is_source else test
 
 
+def _flow(results: SeedResults, chosen: SeedMap, test: MapTest) -> np.ndarray:
+    """(source,): the mean of all that the test compared."""
+    stored, (band, window) = reader(results), test.span
+    model, windows = stored.contrasts[test.contrast], stored.compared_windows(test.contrast, window)
+    compared = {"subject": list(model["subjects"]), "condition": list(model["weights"])}
+    maps = [seed_values(results, chosen, (band, each)).values.sel(compared) for each in windows]
+    return np.hstack(maps).mean(axis=(0, 1))
+
+
 def findings(results: SeedResults) -> Iterator[Finding]:
-    stored = reader(results)
-    for contrast, chosen, span in product(results.contrasts, seed_maps(results), stored.spans):
-        test, flow = seed_test(results, contrast, chosen, span), None
-        if test.features.has_direction and test.is_significant.any():
-            model, values = stored.contrasts[contrast], seed_values(results, chosen, span).values
-            compared = values.sel(subject=list(model["subjects"]), condition=list(model["weights"]))
-            flow = compared.values.mean(axis=(0, 1))
-        yield from of_map(test, "seeds", chosen.seed, flow)
+    for contrast, chosen in product(results.contrasts, seed_maps(results)):
+        for span in reader(results).spans_of(contrast):
+            test = seed_test(results, contrast, chosen, span)
+            has_flow = test.features.has_direction and test.is_significant.any()
+            flow = _flow(results, chosen, test) if has_flow else None
+            yield from of_map(test, "seeds", chosen.seed, flow)

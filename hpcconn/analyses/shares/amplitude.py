@@ -31,17 +31,24 @@ def measure_ends(
     sensors: Arrays,
     shared_grid: Arrays,
     orientation: Orientation,
+    references: dict[str, Arrays] | None = None,
 ) -> Iterator[tuple[str, object]]:
-    """`tested` is as from `Tested.for_subject`. All conditions go through the same filters."""
+    """`tested` is as from `Tested.for_subject`. All conditions go through the same filters.
+
+    references: the spectra of the windows that tests subtract. Their conditions follow, by window.
+    """
+    windows = [spectra, *(references or {}).values()]
     yield "conditions", spectra["conditions"]
+    if references:
+        yield "references", list(references)
     if any(pairs["n_significant"] for _, pairs, _ in tested):
         fields = kept_dipoles(forward, sensors, shared_grid, orientation, None)["leadfield"]
-        csds = reduced(sensors, spectra["equalized_csd"]).real
+        csds = reduced(sensors, np.vstack([each["equalized_csd"] for each in windows])).real
         fitted_to = loaded(csds.mean(axis=0), _LOADING, len(sensors["channels"]))
         powers = PairPowers(fields, fitted_to, csds)
         yield "level", np.log(powers.alone()).mean(axis=1)
     for number, (_, pairs, parcels) in enumerate(tested):
-        ends = np.zeros((len(spectra["conditions"]), 2, pairs["n_significant"]))
+        ends = np.zeros((len(windows) * len(spectra["conditions"]), 2, pairs["n_significant"]))
         if pairs["n_significant"]:
             finding = pairs["finding"]
             place = np.arange(len(finding)) - np.searchsorted(finding, finding)
@@ -62,8 +69,11 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
             "shared_grid": out.GRID.need(),
             "orientation": study.connectivity.orientation,
         }
+        references = dict.fromkeys(filter(None, (each.model.reference for each in tests)))
+        if references:
+            arguments["references"] = {w: out.SPECTRA.need(subject, span[0], w) for w in references}
         memory = 1e8 + 4 * field_bytes(study, subject)
-        memory += len(study.conditions) * vector_bytes(study, subject, size)
+        memory += len(study.conditions) * (1 + len(references)) * vector_bytes(study, subject, size)
         yield END_POWERS.task((subject, *span), measure_ends, arguments, memory=memory)
 
 

@@ -24,6 +24,7 @@ END_POWERS = Output(
     "end-powers",
     "recording band window",
     Value("conditions", list[str], "Their names"),
+    Value("references", list[str], "Windows whose conditions follow these", optional=True),
     Array("level", "float64", "condition", "Mean log power over the grid", optional=True),
     Array("ends", "float64", "condition 2 finding", "Mean log power at each", numbered_by="test"),
     is_test=True,

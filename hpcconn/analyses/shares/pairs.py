@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS, PARCEL_TEST, SUMMARY
+from hpcconn.analyses.hypotheses.outputs import PAIR_TEST, REGION_MEANS
+from hpcconn.analyses.hypotheses.stated import SIGNALS, tested_values
 from hpcconn.analyses.regions.outputs import COUPLING_TEST, PARCEL_COUPLING, PARCEL_SOURCES
 from hpcconn.analyses.seeds.clusters import seed_values
 from hpcconn.analyses.seeds.maps import seed_maps
@@ -17,11 +18,11 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.items import Arguments, NamedItems
-from hpcconn.outputs.output import Part
+from hpcconn.outputs.output import Part, connectivity_spans
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.metrics import Matrix
-from hpcconn.pipeline.planner import GridSize, Planner
-from hpcconn.pipeline.statistics.feature_tests import subject_means
+from hpcconn.pipeline.planner import GridSize, Planner, as_list
+from hpcconn.pipeline.statistics.feature_tests import subject_means, summary_need
 from hpcconn.store.arrays import Arrays, Items
 
 # A sample of its pairs stands for a large pair of parcels, or a large cluster.
@@ -30,7 +31,10 @@ _PAIRS_A_TEST, _FEWEST_PAIRS, _MOST_PAIRS = 400_000, 100, 2000
 
 @dataclass(frozen=True)
 class Tested:
-    """One test of coupling. `stage` is that of its output, and `seed` is "" but for a seed's."""
+    """One test of coupling. `stage` is that of its output.
+
+    seed: a seed's name, or the analysis whose values the hypotheses average; or else "".
+    """
 
     stage: str
     contrast: str
@@ -44,12 +48,16 @@ class Tested:
         return self.stage, self.contrast, self.metric, self.seed, *self.span
 
     def matrices(self) -> list[list[Matrix]]:
-        """By subject, then weighted condition."""
-        return [[Matrix(s, c, *self.span) for c in self.model.weights] for s in self.model.subjects]
+        """By subject, then cell."""
+        band, cells = self.span[0], self.model.cells(self.span[1])
+        return [[Matrix(s, c, band, w) for c, w in cells] for s in self.model.subjects]
 
     def for_subject(self, subject: str) -> tuple[str, Need, Need | None]:
         """What a task on one subject needs of it: its metric, and the arguments of `ends_of`."""
-        has_own_sources = self.stage == COUPLING_TEST.stage
+        is_hypothesis = self.stage == PAIR_TEST.stage
+        has_own_sources = (
+            self.seed == SIGNALS if is_hypothesis else self.stage == COUPLING_TEST.stage
+        )
         parcels = PARCEL_SOURCES.need(subject, *self.span) if has_own_sources else None
         return self.metric, FINDING_PAIRS.need(*self.name), parcels
 
@@ -71,11 +79,10 @@ def _items(number: np.ndarray, means: np.ndarray, ends: list[np.ndarray]) -> Nam
     }
 
 
-def _sampled(first: np.ndarray, second: np.ndarray, n_findings: int) -> np.ndarray:
-    """(2, pair): some of these pairs, in a random order."""
-    most = int(np.clip(_PAIRS_A_TEST // n_findings, _FEWEST_PAIRS, _MOST_PAIRS))
-    chosen = np.random.default_rng(0).choice(len(first), min(most, len(first)), replace=False)
-    return np.array([first[chosen], second[chosen]])
+def _sampled(ends: np.ndarray, n_findings: int) -> np.ndarray:
+    """Some of the pairs `ends` (2, pair), in a random order."""
+    most, count = int(np.clip(_PAIRS_A_TEST // n_findings, _FEWEST_PAIRS, _MOST_PAIRS)), len(ends.T)
+    return ends[:, np.random.default_rng(0).choice(count, min(most, count), replace=False)]
 
 
 def pairs_of_bundles(bundles: Arrays, effects: Arrays, shared_grid: Arrays, alpha: float) -> Items:
@@ -92,6 +99,20 @@ def pairs_of_bundles(bundles: Arrays, effects: Arrays, shared_grid: Arrays, alph
     }
 
 
+def _pairs_in(cells: np.ndarray, places: tuple[Arrays, Arrays] | None) -> np.ndarray:
+    """(2, pair): the kept sources' pairs in `cells` (cell, 2); without `places`, the cells."""
+    if places is None:
+        return cells.T
+    atlas, grid = places
+    parcel, position, found = atlas["parcel"][grid["kept"]], grid["position"], []
+    for cell in cells:
+        first, second = (np.flatnonzero(parcel == each) for each in cell)
+        distances = np.linalg.norm(position[first, None] - position[second], axis=2)
+        rows, columns = np.nonzero((distances >= grid["min_distance"]) & (distances > 0))
+        found.append([first[rows], second[columns]])
+    return np.hstack(found)
+
+
 def pairs_of_parcels(
     test: tuple[Arrays, int],
     values: Arguments,
@@ -105,17 +126,19 @@ def pairs_of_parcels(
     """
     significant = Part(*test)["p_value"] <= alpha
     cells = np.argwhere(significant if is_two_way else np.triu(significant | significant.T))
-    ends = [cell[:, None] for cell in cells]
-    if places is not None:
-        atlas, grid = places
-        parcel, position = atlas["parcel"][grid["kept"]], grid["position"]
-        for index, cell in enumerate(cells):
-            first, second = (np.flatnonzero(parcel == each) for each in cell)
-            distances = np.linalg.norm(position[first, None] - position[second], axis=2)
-            rows, columns = np.nonzero((distances >= grid["min_distance"]) & (distances > 0))
-            ends[index] = _sampled(first[rows], second[columns], len(cells))
+    ends = [_sampled(_pairs_in(cell[None], places), len(cells)) for cell in cells]
     means = subject_means(**values)[:, :, *cells.T] if len(cells) else np.empty((0, 0, 0))
     return _items(cells @ [len(significant), 1], means, ends)
+
+
+def pairs_of_hypotheses(
+    test: tuple[Arrays, int], values: Arguments, alpha: float, places: tuple[Arrays, Arrays] | None
+) -> Items:
+    """The arguments are as for `pairs_of_parcels`."""
+    number = np.flatnonzero(Part(*test)["p_value"] <= alpha)
+    shares = as_list(values["summary"])[0]["shares"][number]
+    ends = [_sampled(_pairs_in(np.argwhere(each), places), len(number)) for each in shares]
+    return _items(number, subject_means(**values)[..., number], ends)
 
 
 def pairs_of_seed(
@@ -135,15 +158,20 @@ def pairs_of_seed(
     values = seed_values(maps, metric, row)
     means = np.stack([values[..., each].mean(axis=2) for each in members], axis=2)
     every_pair = (np.meshgrid(seeds["rows"][row], each) for each in members)
-    ends = [_sampled(first.ravel(), second.ravel(), len(number)) for first, second in every_pair]
+    ends = [_sampled(np.reshape(each, (2, -1)), len(number)) for each in every_pair]
     return _items(number, means, ends)
+
+
+def _contrasts_by_span(study: Study) -> Iterator[tuple[str, Model, int, tuple[str, str]]]:
+    for contrast, model in models(study).items():
+        for part, span in enumerate(connectivity_spans(study, contrast)):
+            yield contrast, model, part, span
 
 
 def _tests(study: Study) -> Iterator[tuple[Tested, Callable[..., Items], Arguments]]:
     """Each test, with the function that lists its pairs and that function's arguments."""
     settings, grid = study.connectivity, out.GRID.need()
-    spans = enumerate(product(study.connectivity_bands, study.windows))
-    for (contrast, model), (part, span) in product(models(study).items(), spans):
+    for contrast, model, part, span in _contrasts_by_span(study):
         axes = {"subjects": study.subjects, "conditions": list(study.conditions), "model": model}
         for metric in settings.metrics:
             name = contrast, metric, *span
@@ -157,12 +185,20 @@ def _tests(study: Study) -> Iterator[tuple[Tested, Callable[..., Items], Argumen
             for metric in metrics:
                 arguments: Arguments = {
                     "test": (test.need(contrast, metric), part),
-                    "values": axes | {"summary": values.need(metric, *span)},
+                    "values": axes | {"summary": summary_need(values, model, metric, *span)},
                     "is_two_way": METRICS[metric].direction == "two-way",
                     "places": places,
                 }
                 tested = Tested(test.stage, contrast, metric, "", span, model)
                 yield tested, pairs_of_parcels, arguments
+        for stated in (each for each in tested_values(study) if not each.is_power):
+            arguments = {
+                "test": (PAIR_TEST.need(contrast, *stated), part),
+                "values": axes | {"summary": summary_need(REGION_MEANS, model, *stated, *span)},
+                "places": None if stated.analysis == SIGNALS else (out.ATLAS.need(), grid),
+            }
+            tested = Tested(PAIR_TEST.stage, contrast, stated.metric, stated.analysis, span, model)
+            yield tested, pairs_of_hypotheses, arguments
         for seed, metric, family, row in seed_maps(study):
             if seed in settings.seeds:  # an external channel is no source
                 tested = Tested(SEED_TEST.stage, contrast, metric, seed, span, model)

@@ -28,13 +28,15 @@ def _of_spread(sums: list[list[tuple[Arrays, int]]], pairs: Arrays, model: Model
 
 
 def _end_powers(powers: list[list[Arrays]], number: int, model: Model) -> np.ndarray:
-    """Log power (subject, weighted condition, 2, finding)."""
+    """Log power (subject, cell, 2, finding)."""
+
+    def row(stored: Arrays, condition: str, reference: str) -> int:
+        window = 1 + stored["references"].index(reference) if reference else 0
+        return window * len(stored["conditions"]) + stored["conditions"].index(condition)
 
     def gathered(item: str) -> np.ndarray:
-        by_subject = (zip(subject, model.weights, strict=True) for subject in powers)
-        return np.array(
-            [[each[item][each["conditions"].index(c)] for each, c in row] for row in by_subject]
-        )
+        by_subject = (zip(subject, model.cells(""), strict=True) for subject in powers)
+        return np.array([[each[item][row(each, *cell)] for each, cell in s] for s in by_subject])
 
     ends, level = gathered(f"ends{number}"), gathered("level")
     # A subject's overall level moves no coupling, and would only blur a contrast of subjects.
@@ -61,7 +63,7 @@ def find_shares(
     number: int,
     sums: list[list[tuple[Arrays, int]]] | None = None,
 ) -> Items:
-    """`powers` and `sums` are by subject, then weighted condition.
+    """`powers` and `sums` are by subject, then cell.
 
     number: the test's, among the items of `powers`.
     """
@@ -83,7 +85,7 @@ def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
     }
     for span, tests in tests_by_span(study).items():
         for number, tested in enumerate(tests):
-            recordings = [study.recording_of(condition) for condition in tested.model.weights]
+            recordings = [study.recording_of(condition) for condition in tested.model.conditions]
             arguments = {
                 "pairs": FINDING_PAIRS.need(*tested.name),
                 "metric": tested.metric,

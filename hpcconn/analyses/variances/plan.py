@@ -11,14 +11,14 @@ from hpcconn.analyses.power.clusters import power_needs, power_values
 from hpcconn.analyses.regions.outputs import PARCEL_COUPLING
 from hpcconn.analyses.seeds.clusters import seed_needs, seed_values
 from hpcconn.analyses.seeds.maps import seed_maps
-from hpcconn.analyses.seeds.outputs import SEED_TEST
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
+from hpcconn.outputs.output import connectivity_spans
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import ByRecording, GridSize, Planner
-from hpcconn.pipeline.statistics.feature_tests import subject_means
+from hpcconn.pipeline.statistics.feature_tests import subject_means, summary_need
 from hpcconn.statistics.spreads import pooling_caution, sizes_differ, slope_caution
 from hpcconn.store.arrays import Arrays, Items
 
@@ -82,7 +82,7 @@ def pooled_tests(study: Study) -> dict[str, Model]:
 
 def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
     for contrast, model in pooled_tests(study).items():
-        has_pairs, spans = bool(study.connectivity_bands), SEED_TEST.parts_of(study)
+        has_pairs, spans = bool(study.connectivity_bands), connectivity_spans(study, contrast)
         stretches = [
             (chunk, block[start : start + _STRETCH_PAIRS])
             for chunk, block in (blocks(study, size) if has_pairs else ())
@@ -105,18 +105,18 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
                 if test.contrast == contrast
             ],
             "seeds": [
-                (seed, metric, row, seed_needs(study, model, family))
+                (seed, metric, row, seed_needs(study, contrast, model, family))
                 for seed, metric, family, row in seed_maps(study)
             ],
             "parcels": [
-                (metric, PARCEL_COUPLING.need(metric, *span))
+                (metric, summary_need(PARCEL_COUPLING, model, metric, *span))
                 for metric in study.connectivity.parcel_metrics
                 for span in spans
             ],
             "subjects": study.subjects,
             "parcel_conditions": list(study.conditions),
         }
-        arguments |= power_needs(study, model)
+        arguments |= power_needs(study, contrast, model)
         memory = 40 * _STRETCHES * _STRETCH_PAIRS * len(model.subjects)
         yield out.VARIANCES.task(contrast, compare_variances, arguments, memory=memory)
 

@@ -13,7 +13,7 @@ from hpcconn.methods.spectra.estimators import (
     tapered_basis,
     window_samples,
 )
-from hpcconn.methods.spectra.response import gain, response
+from hpcconn.methods.spectra.response import response
 
 
 def baseline_bases(
@@ -28,11 +28,7 @@ def baseline_bases(
     else:
         bases = [make_basis(times, sfreq, span, **estimate)]
     # A wavelet that overhangs the trial's edge passes less.
-    scales = [np.sqrt(gain(window) / gain(basis)) for basis in bases]
-    return [
-        Basis(basis.window, [(start, scale * matrix) for start, matrix in basis.blocks])
-        for basis, scale in zip(bases, scales, strict=True)
-    ]
+    return [basis.scaled(np.sqrt(window.gain / basis.gain)) for basis in bases]
 
 
 def _tapered_pieces(

@@ -17,6 +17,7 @@ _BLOCK_COLUMNS = 512
 _COVARIANCE_BLOCK = 64
 _NEGLIGIBLE_POWER = 1e-13
 WIDEST_STEP = 2.0  # Hz between wavelets
+_CLEARANCE = 2  # standard deviations, beyond which a wavelet has 0.2% of its energy on one side
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,19 @@ class Basis:
             for m in {id(matrix): matrix for _, matrix in self.blocks}.values()
         }
         return Basis(self.window, [(start, picked[id(matrix)]) for start, matrix in self.blocks])
+
+    def scaled(self, factor: float) -> "Basis":
+        matrices = {id(matrix): factor * matrix for _, matrix in self.blocks}
+        return Basis(self.window, [(start, matrices[id(matrix)]) for start, matrix in self.blocks])
+
+    def delayed(self, n_samples: int) -> "Basis":
+        window = slice(self.window.start + n_samples, self.window.stop + n_samples)
+        return Basis(window, [(start + n_samples, matrix) for start, matrix in self.blocks])
+
+    @property
+    def gain(self) -> float:
+        """The power that it gives for white noise of unit variance."""
+        return sum(np.sum(np.abs(matrix) ** 2) for _, matrix in self.blocks)
 
     def coefficients(self, trials: np.ndarray) -> Iterator[np.ndarray]:
         """(trial, channel, time) -> complex (trial, channel, coefficient), a block at a time."""
@@ -131,6 +145,37 @@ def morlet_basis(
     return Basis(inside, blocks)
 
 
+def whole_wavelets(
+    times: np.ndarray, window: tuple[float, float], frequency: float, n_cycles: float
+) -> tuple[float, float]:
+    """The part of `window` (s) whose wavelets fit into `times`. If none, it runs backward."""
+    clearance = _CLEARANCE * n_cycles / (2 * np.pi * frequency)
+    return max(window[0], times[0] + clearance), min(window[1], times[-1] - clearance)
+
+
+def piece_morlet_basis(
+    times: np.ndarray,
+    sfreq: float,
+    window: tuple[float, float],
+    frequencies: np.ndarray,
+    n_cycles: float = 7,
+    decim: int | None = None,
+    compress: bool = True,
+) -> Basis:
+    """`morlet_basis` for a piece that was cut from a trial, without the points near its edges.
+
+    A wavelet that is cut off would take in slow waves. Where none fits, the middle ones are used.
+    """
+    start, end = whole_wavelets(times, window, frequencies[0], n_cycles)
+    if end - start < 2 / sfreq:
+        middle = np.clip((times[0] + times[-1]) / 2, window[0] + 1 / sfreq, window[1] - 1 / sfreq)
+        start, end = middle - 1 / sfreq, middle + 1 / sfreq
+    decim = decim and max(1, min(decim, int((end - start) * sfreq)))
+    basis = morlet_basis(times, sfreq, (start, end), frequencies, n_cycles, decim, compress)
+    with_whole_gain = basis.scaled(np.sqrt(2 / sfreq / basis.gain))
+    return Basis(window_samples(times, window), with_whole_gain.blocks)
+
+
 def _shifted(wavelets: list[np.ndarray], centres: np.ndarray, n_samples: int) -> np.ndarray:
     columns = np.zeros((len(centres), len(wavelets), n_samples), np.complex128)
     for at_centre, centre in zip(columns, centres, strict=True):
@@ -197,18 +242,21 @@ def make_basis(
     band: tuple[float, float],
     method: str,
     bins_of: tuple[int, float] | None = None,
+    is_piece: bool = False,
     **options: Any,
 ) -> Basis:
     """`method` is a study's, with the `options` that it uses, or "covariance".
 
     bins_of: the samples and rate of another window, whose Fourier frequencies to use.
+    is_piece: for wavelets, whether `times` are those of a piece that was cut from the trial.
     """
     window = window or (times[0], times[-1])
     if method == "covariance":
         return covariance_basis(times, window)
     if method == "morlet":
         frequencies = band_frequencies(band, options.pop("frequency_step"))
-        return morlet_basis(times, sfreq, window, frequencies, **options)
+        wavelets = piece_morlet_basis if is_piece else morlet_basis
+        return wavelets(times, sfreq, window, frequencies, **options)
     inside = window_samples(times, window)
     n = inside.stop - inside.start
     bins_of = bins_of or (n, sfreq)

@@ -16,11 +16,6 @@ _MARGIN, _RELATIVE_MARGIN = 2.0, 0.2
 _NOTABLE_WEIGHT = 0.25
 
 
-def gain(basis: Basis) -> float:
-    """The power that it gives for white noise of unit variance."""
-    return sum(np.sum(np.abs(matrix) ** 2) for _, matrix in basis.blocks)
-
-
 def overlap(first: Basis, second: Basis) -> float:
     """Half the covariance of the two bases' power in white noise of unit variance."""
     total = 0.0
@@ -35,7 +30,7 @@ def overlap(first: Basis, second: Basis) -> float:
 
 def independent_samples(basis: Basis) -> float:
     """How many independent complex samples would estimate white noise as well as one trial does."""
-    return gain(basis) ** 2 / (2 * overlap(basis, basis))
+    return basis.gain**2 / (2 * overlap(basis, basis))
 
 
 def response(basis: Basis, n_points: int) -> np.ndarray:

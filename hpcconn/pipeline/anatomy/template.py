@@ -164,7 +164,12 @@ def inspect_template(grid: Arguments, labels: Arguments, build: bool) -> Facts:
 def _inspections(study: Study) -> Iterator[Task]:
     spacing = study.anatomy.volume_spacing
     if spacing is None or _FINEST <= spacing <= _COARSEST:
-        build = bool(spacing or study.connectivity.seeds or study.analysis_sections)
+        names_places = (
+            study.connectivity.seeds
+            or study.regions
+            or (study.statistics and study.statistics.hypotheses)
+        )
+        build = bool(spacing or names_places or study.analysis_sections)
         arguments = {"grid": grid_arguments(study), "labels": _label_arguments(study)}
         yield Task(("template",), inspect_template, arguments | {"build": build})
 

@@ -36,6 +36,7 @@ from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.metrics import Matrix, matrices
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.recordings.sensors import reduced
+from hpcconn.pipeline.spectra.pooled_windows import pooled_need
 from hpcconn.pipeline.spectra.trials import described_trials, pooled_matrix
 from hpcconn.store.arrays import Arrays, Items
 
@@ -112,6 +113,7 @@ class FilterInputs:
     reg: float
     common: bool
     model: Arrays | None = None
+    pooled: Arrays | None = None
 
     def __post_init__(self) -> None:
         # Dipoles are stored in float32, which is too coarse for inverting their products.
@@ -129,7 +131,7 @@ class FilterInputs:
 
     def orienting_csd(self) -> np.ndarray:
         """The CSD by which the minimum norm chooses its directions."""
-        pooled = self.spectra["equalized_csd"].mean(axis=0)
+        pooled = (self.pooled or self.spectra)["equalized_csd"].mean(axis=0)
         return reduced(self.sensors, pooled) if self.common else self.csd()
 
     def at_most_two_dipoles(self) -> dict[str, np.ndarray]:
@@ -200,10 +202,11 @@ def model_cost(study: Study, subject: str, n_matrices: int) -> dict[str, float]:
 def _model_tasks(study: Study) -> Iterator[Task]:
     settings = study.connectivity
     for subject, band, window in product(study.subjects, study.connectivity_bands, study.windows):
+        of_window = out.SPECTRA.need(subject, band, window)
+        if is_lcmv := settings.inverse == "lcmv":
+            of_window = out.COVARIANCE.need(subject, window)
         arguments = {
-            "spectra": out.COVARIANCE.need(subject, window)
-            if settings.inverse == "lcmv"
-            else out.SPECTRA.need(subject, band, window),
+            "spectra": pooled_need(study, subject, band, window, is_lcmv) or of_window,
             "trials": described_trials(study, subject),
             "forward": out.FORWARD.need(subject),
             "sensors": out.SENSORS.need(subject),
@@ -228,6 +231,8 @@ def filter_arguments(study: Study, matrix: Matrix) -> Arguments:
     }
     if _has_common_model(study):
         arguments["model"] = out.COMMON_MODEL.need(matrix.subject, matrix.band, matrix.window)
+    elif settings.common_filter and (pooled := pooled_need(study, matrix.subject, *matrix[2:])):
+        arguments["pooled"] = pooled
     return arguments
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
+from hpcconn.config.windows import estimated_span
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.methods.spectra.baseline import baseline_bases, mismatch
@@ -71,8 +72,8 @@ def compute_baseline(
 def _tasks(study: Study) -> Iterator[Task]:
     if (settings := study.spectra) is None or not settings.baseline or study.input.csd:
         return
-    for subject, (window, span) in product(study.subjects, study.windows.items()):
-        dims = dimensions(study, subject)
+    for subject, window in product(study.subjects, study.windows):
+        dims, span = dimensions(study, subject), estimated_span(study, window)
         bands = None, *study.bands.values()
         bases = max(basis_bytes(study, dims, each, span) for each in bands)
         memory = dims.trial_memory + 3 * dims.csd_bytes(study) + 3 * bases
@@ -101,7 +102,8 @@ def _input_problems(study: Study, known: Known) -> list[str]:
     if (settings := study.spectra) is None or (span := settings.baseline) is None:
         return []
     for facts in {(f.sfreq, f.tmin, f.n_times): f for f in known.all(TrialFacts).values()}.values():
-        for band, window in product(study.bands.values(), study.windows.values()):
+        for band, name in product(study.bands.values(), study.windows):
+            window = estimated_span(study, name)
             with suppress(ValueError, IndexError, MemoryError):  # the windows' checks say why
                 _, _, warnings = _bases(
                     facts.times, facts.sfreq, window, span, band=band, **estimator(settings, band)

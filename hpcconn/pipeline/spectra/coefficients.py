@@ -13,6 +13,7 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
+from hpcconn.config.windows import estimated_span
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.methods.metrics.metric import Family
@@ -35,6 +36,7 @@ from hpcconn.pipeline.spectra.frequencies import (
     resolved,
     shared_estimator,
 )
+from hpcconn.pipeline.spectra.pieces import Pieces, in_pieces, window_arguments
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
@@ -49,8 +51,17 @@ def used_trials(spectra: Arrays, condition: str) -> np.ndarray:
 
 def without_evoked(trials: Trials, channels: list[str], used: np.ndarray) -> Trials:
     """Trials that read less the average of the `used` ones, for `channels` only."""
-    total = sum(batch.sum(axis=0) for _, batch in trials.batches(channels, used))
-    return replace(trials, read=lambda *which: trials.read(*which) - total / len(used))
+    latencies = trials.latencies
+    averages = np.zeros((latencies.max() + 1, len(channels), len(trials.times)))
+    for latency in np.unique(latencies[used]):
+        alike = used[latencies[used] == latency]
+        total = sum(batch.sum(axis=0) for _, batch in trials.batches(channels, alike))
+        averages[latency] = total / len(alike)
+
+    def read(indices: np.ndarray, picks: np.ndarray) -> np.ndarray:
+        return trials.read(indices, picks) - averages[latencies[indices]]
+
+    return replace(trials, read=read)
 
 
 def count_frequencies(
@@ -71,10 +82,11 @@ def _by_frequency(
     band: Interval,
     window: Interval | None,
     subtract_evoked: bool,
+    pieces: Pieces | None = None,
     **estimator: Any,
 ) -> Iterator[np.ndarray]:
     """Complex64 (sample, rank) for each frequency, of the coefficients that make the CSD."""
-    trials, used = open_trials(recording), used_trials(spectra, condition)
+    trials, used = in_pieces(open_trials(recording), pieces), used_trials(spectra, condition)
     channels, transform = sensors["channels"], sensors["transform"]
     if subtract_evoked:
         trials = without_evoked(trials, channels, used)
@@ -124,7 +136,8 @@ def _shape(study: Study, matrix: Matrix) -> tuple[int, int, int]:
     """About the (frequency, sample, rank) of a matrix's coefficients."""
     assert study.spectra
     dims, band = dimensions(study, matrix.subject, matrix.condition), study.bands[matrix.band]
-    n_frequencies, a_trial = basis_shape(study.spectra, dims, band, study.windows[matrix.window])
+    span = estimated_span(study, matrix.window)
+    n_frequencies, a_trial = basis_shape(study.spectra, dims, band, span)
     n_trials = min(dims.n_trials, study.spectra.trials or dims.n_trials)
     return n_frequencies, a_trial * n_trials, dims.rank
 
@@ -146,8 +159,9 @@ def _tasks(study: Study) -> Iterator[Task]:
         return
     if "lcmv" in (study.connectivity.inverse, study.power_inverse):
         for subject in study.subjects:
-            for window, span in study.windows.items():
-                estimate = {"band": None, "method": "covariance", "window": span}
+            for window in study.windows:
+                estimate = {"band": None, "method": "covariance"}
+                estimate |= window_arguments(study, subject, window)
                 yield spectra_task(study, out.COVARIANCE, (subject, window), estimate)
     reads = _readers(study)
     for matrix in matrices(study) if reads["bins"] or reads["samples"] else ():
@@ -158,7 +172,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "spectra": out.SPECTRA.need(matrix.subject, matrix.band, matrix.window),
             "condition": matrix.condition,
             "band": band,
-            "window": study.windows[matrix.window],
+            **window_arguments(study, matrix.subject, matrix.window),
             "subtract_evoked": settings.subtract_evoked,
             **shared_estimator(study, matrix.band, matrix.window),
         }

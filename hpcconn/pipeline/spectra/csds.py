@@ -10,7 +10,7 @@ from hpcconn.config.base import Interval
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.errors import note, suggest
+from hpcconn.errors import InputError, note, suggest
 from hpcconn.methods.spectra import estimators
 from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.outputs.items import Arguments
@@ -26,6 +26,7 @@ from hpcconn.pipeline.spectra.frequencies import (
     resolved,
     shared_estimator,
 )
+from hpcconn.pipeline.spectra.pieces import Pieces, in_pieces, window_arguments
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
 from hpcconn.recordings.trials import Conditions, Trials
 from hpcconn.store.arrays import Arrays, Items
@@ -40,25 +41,34 @@ def mean_spectra(
 ) -> np.ndarray:
     """(set, channel, channel) in unit²/Hz: the mean over each set of trials, and over `bases`."""
     sums = np.zeros((len(sets), len(channels), len(channels)), complex)
-    evoked: dict[tuple[int, int], np.ndarray] = {}
+    # The average is taken among the trials of one latency: by set, latency and block.
+    latencies = trials.latencies if subtract_evoked else np.zeros(len(trials.events), int)
+    evoked: dict[tuple[int, int, int], np.ndarray] = {}
     for indices, mixing, batch in trials.unmixed_batches(channels, np.unique(np.concatenate(sets))):
         # Trials that belong to the same sets share their outer products.
-        membership = np.array([np.isin(indices, members) for members in sets]).T
-        kinds, kind = np.unique(membership, axis=0, return_inverse=True)
+        traits = np.array([latencies[indices], *(np.isin(indices, members) for members in sets)])
+        kinds, kind = np.unique(traits.T, axis=0, return_inverse=True)
         blocks = (block for basis in bases for block in basis.coefficients(batch))
         if mixing is not None:
             blocks = ((mixing @ each.view(float)).view(complex) for each in blocks)
         for block, coefficients in enumerate(blocks):
-            for index, in_sets in enumerate(kinds):
-                of_kind = coefficients[kind.ravel() == index]
-                sums[in_sets] += estimators.outer_sum(of_kind)
-                for member in np.flatnonzero(in_sets).tolist() if subtract_evoked else ():
-                    evoked[member, block] = evoked.get((member, block), 0) + of_kind.sum(axis=0)
-    for (member, _), total in evoked.items():
-        sums[member] -= estimators.outer_sum(total[None]) / len(sets[member])
-    # Subtracting the average uses up one trial's worth of variance.
-    lost = 1 if subtract_evoked else 0
-    counts = [len(bases) * (len(indices) - lost) for indices in sets]
+            for index, (latency, *in_sets) in enumerate(kinds.tolist()):
+                of_kind, members = coefficients[kind.ravel() == index], np.flatnonzero(in_sets)
+                sums[members] += estimators.outer_sum(of_kind)
+                for member in members.tolist() if subtract_evoked else ():
+                    key = member, latency, block
+                    evoked[key] = evoked.get(key, 0) + of_kind.sum(axis=0)
+    for (member, latency, _), total in evoked.items():
+        n_trials = np.sum(latencies[sets[member]] == latency)
+        sums[member] -= estimators.outer_sum(total[None]) / n_trials
+    # Subtracting an average uses up one trial's worth of variance.
+    left = [len(each) - subtract_evoked * len(set(latencies[each])) for each in sets]
+    if subtract_evoked and not all(left):
+        raise InputError(
+            "spectra.subtract_evoked leaves nothing of a condition with so few trials. Turn it "
+            "off, or leave the subject out."
+        )
+    counts = [len(bases) * count for count in left]
     return sums / np.reshape(counts, (-1, 1, 1))
 
 
@@ -72,9 +82,10 @@ def compute_spectra(
     subtract_evoked: bool,
     limits: Arrays | None = None,
     consecutive: bool = False,
+    pieces: Pieces | None = None,
     **estimator: Any,
 ) -> Items:
-    trials, projector = open_trials(recording), sensors["projector"]
+    trials, projector = in_pieces(open_trials(recording), pieces), sensors["projector"]
     every, drawn = choose_trials(trials, conditions, equalize, limits, consecutive)
     basis = make_basis(trials.times, trials.info["sfreq"], window, band, **resolved(estimator))
     sets = [*every.values(), *drawn.values()]
@@ -116,8 +127,9 @@ def _tasks(study: Study) -> Iterator[Task]:
         return
     for subject in study.subjects:
         for band, limits in study.bands.items():
-            for window, span in study.windows.items():
-                estimate = shared_estimator(study, band, window) | {"band": limits, "window": span}
+            for window in study.windows:
+                estimate = shared_estimator(study, band, window) | {"band": limits}
+                estimate |= window_arguments(study, subject, window)
                 yield spectra_task(study, out.SPECTRA, (subject, band, window), estimate)
 
 

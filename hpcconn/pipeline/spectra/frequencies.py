@@ -7,6 +7,7 @@ from hpcconn import outputs as out
 from hpcconn.config.base import Interval
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
+from hpcconn.config.windows import estimated_span, tied_windows
 from hpcconn.engine.task import Task
 from hpcconn.methods.spectra.estimators import (
     band_frequencies,
@@ -41,8 +42,12 @@ def _has_bins(study: Study) -> bool:
 def shared_estimator(study: Study, band: str, window: str) -> Arguments:
     """`estimator` as a task's arguments. The task passes them through `resolved`."""
     assert study.spectra
-    shared = {"shared_bins": out.FREQUENCIES.need(window)} if _has_bins(study) else {}
-    return estimator(study.spectra, study.bands[band]) | shared
+    used = estimator(study.spectra, study.bands[band])
+    if _has_bins(study):
+        used["shared_bins"] = out.FREQUENCIES.need(window)
+    elif len(tied_windows(study, window)) > 1:
+        used["is_piece"] = True
+    return used
 
 
 def resolved(arguments: Arguments) -> Arguments:
@@ -104,8 +109,9 @@ def share_frequencies(recordings: list[Arrays | None], window: str) -> Items:
 
 
 def _recording_tasks(study: Study) -> Iterator[Task]:
+    windows = {name: estimated_span(study, name) for name in study.windows}
     for subject in study.subjects if _has_bins(study) else ():
-        arguments = {"recording": trial_source(study, subject), "windows": study.windows}
+        arguments = {"recording": trial_source(study, subject), "windows": windows}
         yield out.SAMPLING.task(subject, count_samples, arguments)
 
 

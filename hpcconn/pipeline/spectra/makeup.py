@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from typing import Self
 
 import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
+from hpcconn.config.windows import estimated_span
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.methods.inverse.beamformer import loaded
 from hpcconn.methods.spectra.baseline import baseline_bases
-from hpcconn.methods.spectra.estimators import Basis, even_step, make_basis
+from hpcconn.methods.spectra.estimators import Basis, even_step, make_basis, whole_wavelets
 from hpcconn.methods.spectra.response import Weights, independent_samples
 from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.items import Arguments
@@ -32,6 +32,7 @@ from hpcconn.pipeline.spectra.frequencies import (
     resolved,
     shared_estimator,
 )
+from hpcconn.pipeline.spectra.pieces import Pieces, in_pieces, pieces_of
 from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
@@ -46,9 +47,20 @@ _BANDWIDTH_REMEDIES = {
 }
 
 
-def band_caution(name: str, weights: Weights, estimator: Arguments) -> str:
-    """What to say of a band that does not hold its frequencies evenly, or alone; "" if nothing."""
+def band_caution(name: str, weights: Weights, estimator: Arguments, times: np.ndarray) -> str:
+    """What to say of a band that does not hold its frequencies evenly, or alone; "" if nothing.
+
+    times: those of the trials, or of their pieces.
+    """
     band = estimator["band"]
+    if estimator.get("is_piece"):
+        start, end = whole_wavelets(times, estimator["window"], band[0], estimator["n_cycles"])
+        if start > end:
+            return (
+                f"the wavelets of spectra.bands.{name} are cut short to keep them out of the "
+                "compared window, so slow waves and other rhythms leak in. Lengthen the shortest "
+                "compared window, move it away from the event, or lower spectra.n_cycles"
+            )
     if weights.takes_in_other_rhythms(band):
         low, high = weights.reach
         return (
@@ -66,47 +78,56 @@ def band_caution(name: str, weights: Weights, estimator: Arguments) -> str:
 
 
 @dataclass(frozen=True)
-class _Span:
-    """A band and window's estimators, and what whitens the channels as a beamformer weighs them."""
+class _Estimator:
+    """Of a window or a baseline, with what whitens the channels as a beamformer weighs them."""
 
-    window: Basis
-    baseline: list[Basis]
+    bases: list[Basis]
     whitener: np.ndarray
-
-    @classmethod
-    def of(
-        cls, span: Arguments, trials: Trials, sensors: Arrays, baseline: Interval | None
-    ) -> Self:
-        estimate, timing = resolved(span["estimate"]), (trials.times, trials.info["sfreq"])
-        window = make_basis(*timing, estimate.pop("window"), **estimate)
-        before = baseline_bases(*timing, window, baseline, **estimate) if baseline else []
-        pooled = reduced(sensors, span["spectra"]["equalized_csd"].mean(axis=0)).real
-        root = np.linalg.cholesky(loaded(pooled, _LOADING, len(sensors["channels"])))
-        return cls(window, before, np.linalg.solve(root, sensors["transform"]))
+    pieces: Pieces | None = None
 
     def powers(self, batch: np.ndarray, mixing: np.ndarray | None = None) -> np.ndarray:
-        """(2, trial) in the window and in the baseline, of (trial, signal, time)."""
+        """(trial,), of (trial, signal, time)."""
         to_white = self.whitener if mixing is None else self.whitener @ mixing
-        powers = np.zeros((2, len(batch)))
-        for power, bases in zip(powers, ([self.window], self.baseline), strict=True):
-            for block in (block for basis in bases for block in basis.coefficients(batch)):
-                power += np.sum((to_white @ block.view(float)) ** 2, axis=(1, 2))
-        return powers
+        power = np.zeros(len(batch))
+        for block in (block for basis in self.bases for block in basis.coefficients(batch)):
+            power += np.sum((to_white @ block.view(float)) ** 2, axis=(1, 2))
+        return power
+
+
+def _estimators(
+    span: Arguments, trials: Trials, sensors: Arrays, baseline: Interval | None
+) -> tuple[_Estimator, _Estimator]:
+    """Those of a band's window and of its baseline."""
+    estimate, sfreq, pieces = resolved(span["estimate"]), trials.info["sfreq"], span.get("pieces")
+    window = make_basis(in_pieces(trials, pieces).times, sfreq, estimate.pop("window"), **estimate)
+    before = baseline_bases(trials.times, sfreq, window, baseline, **estimate) if baseline else []
+    pooled = reduced(sensors, span["spectra"]["equalized_csd"].mean(axis=0)).real
+    root = np.linalg.cholesky(loaded(pooled, _LOADING, len(sensors["channels"])))
+    whitener = np.linalg.solve(root, sensors["transform"])
+    return _Estimator([window], whitener, pieces), _Estimator(before, whitener)
 
 
 def _trial_powers(
-    trials: Trials, channels: list[str], spans: list[_Span], drawn: list[np.ndarray]
+    whole: Trials, channels: list[str], estimators: list[_Estimator], drawn: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`_Span.powers` as (2, span, trial), and the window's (span, condition) of summed trials."""
-    powers = np.zeros((2, len(spans), len(trials.events)))
-    sums = np.zeros((len(drawn), len(channels), len(trials.times)))
-    for indices, mixing, batch in trials.unmixed_batches(channels, np.unique(np.hstack(drawn))):
-        for number, span in enumerate(spans):
-            powers[:, number, indices] = span.powers(batch, mixing)
-        for total, members in zip(sums, drawn, strict=True):
-            of_batch = batch[np.isin(indices, members)].sum(axis=0, dtype=np.float64)
-            total += of_batch if mixing is None else mixing @ of_batch
-    return powers, np.array([span.powers(sums)[0] for span in spans])
+    """The powers (estimator, trial), and those (estimator, condition) of the summed trials."""
+    powers = np.zeros((len(estimators), len(whole.events)))
+    of_sums, used = np.zeros((len(estimators), len(drawn))), np.unique(np.hstack(drawn))
+    for pieces in dict.fromkeys(each.pieces for each in estimators if each.bases):
+        trials = in_pieces(whole, pieces)
+        alike = {at: each for at, each in enumerate(estimators) if each.pieces == pieces}
+        for latency in np.unique(trials.latencies[used]):
+            sums = np.zeros((len(drawn), len(channels), len(trials.times)))
+            chosen = used[trials.latencies[used] == latency]
+            for indices, mixing, batch in trials.unmixed_batches(channels, chosen):
+                for at, each in alike.items():
+                    powers[at, indices] = each.powers(batch, mixing)
+                for total, members in zip(sums, drawn, strict=True):
+                    of_batch = batch[np.isin(indices, members)].sum(axis=0, dtype=np.float64)
+                    total += of_batch if mixing is None else mixing @ of_batch
+            for at, each in alike.items():
+                of_sums[at] += each.powers(sums)
+    return powers, of_sums
 
 
 def _effective(powers: np.ndarray) -> np.ndarray:
@@ -123,23 +144,27 @@ def _loud(powers: np.ndarray, drawn: np.ndarray) -> list[int]:
 def _of_trials(
     trials: Trials, sensors: Arrays, given: list[Arguments], baseline: Interval | None
 ) -> Arguments:
-    sfreq, spans = trials.info["sfreq"], [_Span.of(s, trials, sensors, baseline) for s in given]
-    bases = [span.window for span in spans]
+    sfreq = trials.info["sfreq"]
+    windows, baselines = zip(
+        *(_estimators(s, trials, sensors, baseline) for s in given), strict=True
+    )
+    bases = [window.bases[0] for window in windows]
     weights = [Weights.of(basis, sfreq) for basis in bases]
     drawn = [*map(np.array, given[0]["spectra"]["equalized_trials"])]  # alike in every span
-    powers, of_sums = _trial_powers(trials, sensors["channels"], spans, drawn)
+    powers, of_sums = _trial_powers(trials, sensors["channels"], [*windows, *baselines], drawn)
+    powers, of_sums = powers.reshape(2, len(given), -1), of_sums[: len(given)]
     effective = np.transpose([_effective(powers[0][:, each]) for each in drawn])
-    cautions = [
-        vars(Caution(text, spans=(span["labels"],)))
-        for span, of_span in zip(given, weights, strict=True)
-        if (text := band_caution(span["labels"][0], of_span, span["estimate"]))
-    ]
+    cautions = []
+    for span, window, of_span in zip(given, windows, weights, strict=True):
+        times = in_pieces(trials, window.pieces).times
+        if text := band_caution(span["labels"][0], of_span, span["estimate"], times):
+            cautions.append(vars(Caution(text, spans=(span["labels"],))))
     items = {
         "highpass": float(trials.info["highpass"]),
         "lowpass": float(trials.info["lowpass"]),
         "reach": np.array([each.reach for each in weights]),
         "seconds": np.array([(basis.window.stop - basis.window.start) / sfreq for basis in bases]),
-        "trials": np.tile([*map(len, drawn)], (len(spans), 1)),
+        "trials": np.tile([*map(len, drawn)], (len(given), 1)),
         "effective_trials": effective,
         "samples": effective * np.array([*map(independent_samples, bases)])[:, None],
         "evoked": of_sums / np.transpose([powers[0][:, each].sum(axis=1) for each in drawn]),
@@ -172,7 +197,7 @@ def describe_makeup(
     spans: list[Arguments],
     baseline: Interval | None,
 ) -> Items:
-    """Each of `spans` has its `labels`, `spectra`, and with trials, `make_basis`'s `estimate`."""
+    """Each of `spans` has its `labels`, `spectra`, `make_basis`'s `estimate`, and any `pieces`."""
     gain, *quarters = _sensor_levels(forward, sensors)
     levels = []
     for span in spans:
@@ -197,7 +222,8 @@ def describe_makeup(
 def _tasks(study: Study) -> Iterator[Task]:
     def span(subject: str, band: str, window: str) -> Arguments:
         found = {"labels": (band, window), "spectra": out.SPECTRA.need(subject, band, window)}
-        where = {"band": study.bands[band], "window": study.windows[window]}
+        where = {"band": study.bands[band], "window": estimated_span(study, window)}
+        found |= {"pieces": pieces} if (pieces := pieces_of(study, subject, window)) else {}
         return found | {"estimate": shared_estimator(study, band, window) | where}
 
     for subject in study.subjects if study.bands else ():
@@ -221,14 +247,21 @@ def _input_problems(study: Study, known: Known) -> list[str]:
     if (settings := study.spectra) is None:
         return []
     timings = {(f.sfreq, f.n_times): f for f in known.all(TrialFacts).values()}
-    of_each_length = {span and round(span[1] - span[0], 6): span for span in study.windows.values()}
+    # One window of each length, and one of each set that is cut into pieces
+    kinds = {}
+    for name in study.windows:
+        span, pieces = estimated_span(study, name), pieces_of(study, "", name)
+        kinds[span and round(span[1] - span[0], 6), pieces and pieces.spans] = span, pieces
     cautions = []
-    for facts, (name, band) in product(timings.values(), study.bands.items()):
-        estimate: Arguments = estimator(settings, band) | {"band": band}
-        for window in of_each_length.values():
-            with suppress(ValueError, IndexError, MemoryError):  # the windows' checks say why
-                basis = make_basis(facts.times, facts.sfreq, window, **estimate)
-                cautions.append(band_caution(name, Weights.of(basis, facts.sfreq), estimate))
+    for facts, (name, band), (window, pieces) in product(
+        timings.values(), study.bands.items(), kinds.values()
+    ):
+        estimate: Arguments = estimator(settings, band) | {"band": band, "window": window}
+        estimate |= {"is_piece": True} if pieces and settings.method == "morlet" else {}
+        with suppress(ValueError, IndexError, MemoryError):  # the windows' checks say why
+            times = pieces.layout(facts.times).times if pieces else facts.times
+            weights = Weights.of(make_basis(times, facts.sfreq, **estimate), facts.sfreq)
+            cautions.append(band_caution(name, weights, estimate, times))
     for caution in filter(None, dict.fromkeys(cautions)):
         note(caution)
     return []

@@ -46,7 +46,7 @@ def _head_shift(model: Model, sensors: list[list[Arrays]]) -> float:
     fitted = np.tensordot(effect @ np.linalg.pinv(effect), shifts, 1)
     # The same for every subject in a paired test; otherwise, from one extreme to the other.
     is_paired = model.predictor is None and not model.is_f_test
-    scale = sum(map(abs, model.weights.values())) / (2 if min(model.weights.values()) < 0 else 1)
+    scale = np.abs(model.cell_weights).sum() / (2 if model.cell_weights.min() < 0 else 1)
     moved = (fitted[0] if is_paired else np.ptp(fitted, axis=0)) / scale
     distance = float(np.sqrt(np.sum(moved**2, axis=0).mean()))
     is_systematic = distance > _SMALL_SHIFT and differs(model, probes, shifts[0].size)
@@ -64,13 +64,13 @@ def find_confounds(
 ) -> Items:
     """`warnings` for what bears on every measure, and differs in the way that the contrast tests.
 
-    `sensors` and `quality` are by subject, then weighted condition. `trials` is likewise for each
+    `sensors` and `quality` are by subject, then cell. `trials` is likewise for each
     analysis, and `whole_trials` says which analyses have no window.
     """
     figures = [("the data's rank", [[each["rank"] for each in subject] for subject in sensors])]
     for subjects, is_whole in zip(trials, whole_trials, strict=True):
         used = [
-            [each["used"][c] for each, c in zip(subject, model.weights, strict=True)]
+            [each["used"][c] for each, c in zip(subject, model.conditions, strict=True)]
             for subject in subjects
         ]
         figures.append(("the number of trials", used))
@@ -116,7 +116,7 @@ def _tasks(study: Study) -> Iterator[Task]:
         for name, section in drawing_sections(study).items()
     }
     for contrast, model in models(study).items():
-        recordings = [study.recording_of(condition) for condition in model.weights]
+        recordings = [study.recording_of(condition) for condition in model.conditions]
         labels = [[study.label(subject, name) for name in recordings] for subject in model.subjects]
         arguments = {
             "contrast": contrast,

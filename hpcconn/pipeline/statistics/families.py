@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypedDict
+from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -18,10 +18,14 @@ from hpcconn.store.arrays import Arrays
 
 
 class SharedNulls(TypedDict):
-    """The `nulls` of a test and then of the rest of its `Family`, and the family's `factor`."""
+    """The `nulls` of a test and then of the rest of its `Family`, and the family's `factor`.
+
+    places: where those others have other parts, each one's number for the test's parts, or None.
+    """
 
     nulls: list[Arrays]
     factor: float
+    places: NotRequired[list[list[int | None]]]
 
 
 # See `corrected_together`.
@@ -73,7 +77,9 @@ def families(study: Study, tests: Mapping[Member, Model]) -> dict[Member, Family
     return found
 
 
-def corrected_together(study: Study, tests: Mapping[Member, Task]) -> Iterator[Task]:
+def corrected_together(
+    study: Study, tests: Mapping[Member, Task], parts: Mapping[Member, list[tuple[str, ...]]]
+) -> Iterator[Task]:
     """Tests that each fit in a task. Where they have a family, their nulls are made first.
 
     A task's function gives only its `maxima` (part, threshold, row) with `family="null"`, and
@@ -91,6 +97,11 @@ def corrected_together(study: Study, tests: Mapping[Member, Task]) -> Iterator[T
             yield replace(task, name=names[member], arguments=task.arguments | {"family": "null"})
             needs = [out.TEST_NULL.need(*names[each][1:]) for each in (member, *family.others)]
             shared = {"nulls": needs, "factor": family.factor}
+            if any(parts[other] != parts[member] for other in family.others):
+                shared["places"] = [
+                    [*map({p: n for n, p in enumerate(parts[other])}.get, parts[member])]
+                    for other in family.others
+                ]
             task = replace(task, arguments=task.arguments | {"family": shared})
         yield task
 
@@ -100,18 +111,20 @@ def joint_nulls(
 ) -> list[JointNull]:
     """The null of each part (a band and window), from maxima (part, threshold, row)."""
 
-    def of_parts(maxima: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(maxima.max(axis=0), maxima.shape) if correct_bands else maxima
+    others = [each["maxima"] for each in family["nulls"][1:]] if family else []
+    places = family.get("places") if family else None
 
-    others = [of_parts(each["maxima"]) for each in family["nulls"][1:]] if family else []
-    return [
-        JointNull(
-            maxima,
-            np.vstack([each[part] for each in others]) if others else None,
-            family["factor"] if family else 1.0,
-        )
-        for part, maxima in enumerate(of_parts(maxima_by_part))
-    ]
+    def null(part: int) -> JointNull:
+        if correct_bands:
+            maxima, shared = maxima_by_part.max(axis=0), [each.max(axis=0) for each in others]
+        else:
+            numbers = [row[part] for row in places] if places else [part] * len(others)
+            maxima = maxima_by_part[part]
+            shared = [each[n] for each, n in zip(others, numbers, strict=True) if n is not None]
+        factor = family["factor"] if family else 1.0
+        return JointNull(maxima, np.vstack(shared) if shared else None, factor)
+
+    return [*map(null, range(len(maxima_by_part)))]
 
 
 def _input_problems(study: Study, _: Known) -> Iterator[str]:

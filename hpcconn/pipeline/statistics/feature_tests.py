@@ -12,12 +12,13 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Task
+from hpcconn.engine.task import Need, Task
 from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, numbered
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.dimensions import parcel_count
+from hpcconn.pipeline.planner import as_list
 from hpcconn.pipeline.statistics.families import (
     FamilyArgument,
     Member,
@@ -81,7 +82,7 @@ def compare_features(
     power_threshold: float | tuple[float, ...] = (),
     family: FamilyArgument = None,
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """`parts` has (subject, weighted condition, feature, ...) for each band and window.
+    """`parts` has (subject, cell, feature, ...) for each band and window.
 
     The other arguments are those that `plan_tests` adds to a task's.
     """
@@ -105,29 +106,42 @@ def compare_features(
         yield from numbered(number, **test.items(null))
 
 
+def summary_need(values: Output, model: Model, *labels: str) -> Need | list[Need]:
+    """The `summary` of `subject_means`. `labels` name one of `values`, and end in a window."""
+    if not model.reference:
+        return values.need(*labels)
+    return [values.need(*labels), values.need(*labels[:-1], model.reference)]
+
+
 def subject_means(
-    summary: Arrays, subjects: list[str], conditions: list[str], model: Model
+    summary: Arrays | list[Arrays], subjects: list[str], conditions: list[str], model: Model
 ) -> np.ndarray:
-    """The model's subjects and conditions, from `subject_means` (subject, condition, ...)."""
-    means = summary.columns("subject_means", [*map(conditions.index, model.weights)])
-    return means[[*map(subjects.index, model.subjects)]]
+    """The model's (subject, cell, ...), from `subject_means` (subject, condition, ...)."""
+    rows, columns = [*map(subjects.index, model.subjects)], [*map(conditions.index, model.weights)]
+    return np.hstack([each.columns("subject_means", columns)[rows] for each in as_list(summary)])
 
 
 def compare_parcels(
-    summaries: list[Arrays], subjects: list[str], conditions: list[str], model: Model, **test: Any
+    summaries: list[Arrays | list[Arrays]],
+    subjects: list[str],
+    conditions: list[str],
+    model: Model,
+    **test: Any,
 ) -> Items:
-    """`summaries` has an output with `subject_means` for each band and window."""
+    """`summaries` has the `summary` of `subject_means` for each band and window."""
     parts = (subject_means(summary, subjects, conditions, model) for summary in summaries)
     return compare_features(parts, model, **test)
 
 
-def _cost(study: Study, output: Output, arguments: Arguments) -> dict[str, float]:
+def _cost(study: Study, output: Output, model: Model, n_parts: int) -> dict[str, float]:
     """A test holds every part's contrast, one part's conditions, and a batch of permutations."""
-    model, n_parts = arguments["model"], len(output.parts_of(study))
     n_features, batch = template_size(study), 512  # of a map, only the hits are kept
     if output.features != "sources":
-        n_features, batch = parcel_count(study) ** (1 if output.features == "parcels" else 2), 2048
-    n_values = len(model.subjects) * len(model.weights)
+        n_features, batch = (
+            parcel_count(study) ** (2 if output.features == "parcel pairs" else 1),
+            2048,
+        )
+    n_values = len(model.subjects) * len(model.conditions)
     n_observations = n_values if model.keeps_conditions else len(model.subjects)
     memory = 1e8 + 8 * n_features * (n_parts * n_observations + 4 * n_values + batch)
     return {"disk": 20 * n_parts * n_features, "memory": memory}
@@ -149,13 +163,18 @@ def plan_tests(
     if output.features == "sources":
         threshold = study.statistics.power_threshold
         shared = {"template": out.TEMPLATE.need(), "power_threshold": threshold} | shared
+    parts = {member: output.parts_of(study, member.contrast) for member in tests}
     tasks = {
         member: output.task(
-            member.labels, function, arguments | shared, **_cost(study, output, arguments)
+            member.labels,
+            function,
+            arguments | shared,
+            **_cost(study, output, arguments["model"], len(parts[member])),
         )
         for member, arguments in tests.items()
+        if parts[member]
     }
-    yield from corrected_together(study, tasks)
+    yield from corrected_together(study, tasks, parts)
 
 
 def plan_parcel_tests(
@@ -164,7 +183,10 @@ def plan_parcel_tests(
     """A test for each contrast and metric. `tested` has `subject_means` by metric and span."""
     tests = {
         Member(contrast, metric): {
-            "summaries": [tested.need(metric, *span) for span in output.parts_of(study)],
+            "summaries": [
+                summary_need(tested, model, metric, *span)
+                for span in output.parts_of(study, contrast)
+            ],
             "subjects": study.subjects,
             "conditions": list(study.conditions),
             "model": model.for_metric(metric),

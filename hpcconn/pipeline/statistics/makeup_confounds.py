@@ -15,6 +15,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.outputs.cautions import COUPLING, POWER, Caution
+from hpcconn.outputs.output import power_spans
 from hpcconn.pipeline.contrasts import Model, models, usable_models
 from hpcconn.pipeline.facts import Known, TrialFacts, name_subjects
 from hpcconn.pipeline.planner import Planner
@@ -61,7 +62,7 @@ _LAYOUT = (
     "balance the systems. Those who differ from {first} are {subjects}"
 )
 
-# The logarithms (subject, weighted condition) of columns of `results.makeup()`
+# The logarithms (subject, cell) of columns of `results.makeup()`
 Figures = dict[str, np.ndarray]
 Span = tuple[str, str]  # band and window
 _COLUMNS = (
@@ -79,7 +80,7 @@ class _Imbalance:
 
 
 def _imbalance(model: Model, values: np.ndarray) -> _Imbalance | None:
-    """`values` (subject, weighted condition) are logarithms."""
+    """`values` (subject, cell) are logarithms."""
     if (size := gap(model, values)) < _LEAST_GAP or not differs(model, values):
         return None
     higher = model.sides(values[..., None])[0, ..., 0]
@@ -123,14 +124,16 @@ def _layout_cautions(contrast: str, model: Model, sensors: list[list[Arrays]]) -
     ]
     in_use = {channel_key(n) for subject in sensors for each in subject for n in each["channels"]}
     has = np.unique([[name in names for names in fitted] for name in in_use], axis=0).T
-    has = np.repeat(has[:, None].astype(float), len(model.weights), axis=1)
+    has = np.repeat(has[:, None].astype(float), len(model.conditions), axis=1)
     if model.predictor and differs(views(model)[-1], has, has.shape[2]):
         others = [s for s, row in zip(model.subjects, has, strict=True) if (row != has[0]).any()]
         named = {"first": model.subjects[0], "subjects": name_subjects(others)}
         yield Caution(_LAYOUT.format(contrast=contrast, **named), contrast=contrast)
 
 
-def _figures(model: Model, makeup: list[list[Arrays]], spans: list[Span]) -> dict[Span, Figures]:
+def _figures(
+    model: Model, makeup: list[list[Arrays]], spans: list[Span], tested: list[Span]
+) -> dict[Span, Figures]:
     def of_condition(stored: Arrays, condition: str, name: str) -> np.ndarray:
         # What is not there, such as the trials of ready-made CSDs, differs in nobody.
         values = np.broadcast_to(stored.get(name, 1), (len(spans), len(stored["conditions"])))
@@ -139,13 +142,18 @@ def _figures(model: Model, makeup: list[list[Arrays]], spans: list[Span]) -> dic
     columns = {
         name: np.array(
             [
-                [of_condition(*each, name) for each in zip(of, model.weights, strict=True)]
+                [of_condition(*each, name) for each in zip(of, model.conditions, strict=True)]
                 for of in makeup
             ]
         )
         for name in _COLUMNS
     }
-    return {span: {n: columns[n][..., at] for n in _COLUMNS} for at, span in enumerate(spans)}
+
+    def of_span(band: str, window: str) -> Figures:
+        places = [spans.index((band, each)) for _, each in model.cells(window)]
+        return {name: values[:, range(len(places)), places] for name, values in columns.items()}
+
+    return {span: of_span(*span) for span in tested}
 
 
 def _worded(text: str, contrast: str, model: Model, by_span: list[_Imbalance]) -> str:
@@ -165,13 +173,15 @@ def find_makeup_confounds(
     gain_scales_power: bool,
     has_evoked: bool,
     broadband: tuple[str, ...],
+    tested_spans: list[Span] | None = None,
 ) -> Items:
-    """`makeup` and `sensors` are by subject, then weighted condition.
+    """`makeup` and `sensors` are by subject, then cell.
 
     has_evoked: the average was left in the trials.
     broadband: the measures whose filters are LCMV's.
+    tested_spans: those of a contrast of windows. Other contrasts are tested in all `spans`.
     """
-    figures = _figures(model, makeup, spans)
+    figures = _figures(model, makeup, spans, tested_spans or spans)
     cautions = list(_layout_cautions(contrast, model, sensors))
     for text, test, tested, measures in (
         (_NOISY, _of_noise, views(model), ()),
@@ -199,7 +209,7 @@ def _tasks(study: Study) -> Iterator[Task]:
     has_pairs = bool(study.connectivity_bands and study.metrics_in_use)
     inverses = {POWER: study.power_inverse, COUPLING: has_pairs and study.connectivity.inverse}
     for contrast, model in models(study).items():
-        recordings = [study.recording_of(condition) for condition in model.weights]
+        recordings = [study.recording_of(condition) for condition in model.conditions]
         labels = [[study.label(subject, name) for name in recordings] for subject in model.subjects]
         arguments = {
             "contrast": contrast,
@@ -210,7 +220,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "gain_scales_power": study.power_inverse != "mne" and not study.baseline,
             "has_evoked": has_pairs and not study.spectra.subtract_evoked,
             "broadband": tuple(name for name, inverse in inverses.items() if inverse == "lcmv"),
-        }
+        } | ({"tested_spans": power_spans(study, contrast)} if model.reference else {})
         yield out.MAKEUP_CONFOUNDS.task(contrast, find_makeup_confounds, arguments)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from hpcconn.errors import InputError, suggest
@@ -14,11 +14,16 @@ _DOUBTFUL_NUMBERS = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
 
 
 def read_columns(
-    path: Path, subjects: Sequence[str], columns: Sequence[str], labels: Sequence[str] = ()
+    path: Path,
+    subjects: Sequence[str],
+    columns: Sequence[str],
+    labels: Sequence[str] = (),
+    allow_absent: bool = False,
 ) -> list[list[str]]:
     """For each column, every subject's cell, which is empty where its value is missing.
 
     The columns in `labels` hold groups that the study file names, so "NA" can be one.
+    With `allow_absent`, a subject without a row has no values.
     """
     rows: dict[str, dict[str, str]] = {}
     for row in read_table(path, required=["participant_id", *columns]):
@@ -26,13 +31,15 @@ def read_columns(
             raise InputError(f"{path} has a row without a participant_id. Fill it in.")
         if rows.setdefault(subject_key(row["participant_id"]), row) != row:
             raise InputError(f"{path} has two rows for {row['participant_id']}. Keep one.")
-    if absent := [subject for subject in subjects if subject_key(subject) not in rows]:
+    absent = [subject for subject in subjects if subject_key(subject) not in rows]
+    if absent and not (allow_absent and len(absent) < len(subjects)):
         raise InputError(f"{path} has no row for {', '.join(absent)}. Add them.")
-    found = [[rows[subject_key(subject)][column] for subject in subjects] for column in columns]
-    return [
-        cells if column in labels else ["" if is_missing(cell) else cell for cell in cells]
-        for column, cells in zip(columns, found, strict=True)
-    ]
+
+    def cell(subject: str, column: str) -> str:
+        text = rows.get(subject_key(subject), {}).get(column, "")
+        return "" if is_missing(text) and column not in labels else text
+
+    return [[cell(subject, column) for subject in subjects] for column in columns]
 
 
 def doubtful_values(cells: Sequence[str]) -> list[str]:
@@ -50,10 +57,11 @@ def doubtful_values(cells: Sequence[str]) -> list[str]:
     )
 
 
-def group_members(cells: Sequence[str], label: str, where: str) -> list[bool]:
+def group_members(cells: Sequence[str], label: str, where: str, known: Iterable[str]) -> list[bool]:
+    """`known` has the labels of all subjects, also of those who were left out."""
     members = [cell.casefold() == label.casefold() for cell in cells]
     if sum(members) < 2:
-        advice = "A group needs two." if any(members) else suggest(label, cells)
+        advice = "A group needs two." if any(members) else suggest(label, [*filter(None, known)])
         raise InputError(f"{where} has {sum(members)} subjects labelled {label!r}. {advice}")
     return members
 

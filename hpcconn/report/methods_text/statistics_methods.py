@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from hpcconn.config.statistics import StatisticsSettings, each_threshold
+from hpcconn.config.windows import compared_windows, tied_windows
 from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.output import power_spans
 from hpcconn.report.contrasts import question
 from hpcconn.report.methods_text.main_methods import metrics_reading
 from hpcconn.report.methods_text.references import Citations
@@ -38,6 +40,23 @@ def _permutations(results: SharedResults, contrast: str) -> str:
     return f"{model['permutations']:,} random {kind} (seed {model['seed']})"
 
 
+def _compared_windows(results: SharedResults) -> Iterator[str]:
+    study = reader(results).study
+    groups = {tuple(tied_windows(study, window)) for window, _ in compared_windows(study)}
+    for tied in sorted(groups):
+        lengths = {
+            round(end - start, 9) for start, end in map(results.window_spans.__getitem__, tied)
+        }
+        if len(lengths) > 1:
+            yield (
+                f"So that {listed(tied)} had equally many independent samples, each trial gave one "
+                f"piece of {min(lengths):g} s of each, and the trials' pieces were spread evenly "
+                "over a longer window. That is hpcconn's own and unpublished method."
+            )
+    if groups and study.spectra and study.spectra.method == "morlet":
+        yield "No wavelet of a compared window reached into the window that it was compared with."
+
+
 def _designs(results: SharedResults, cite: Citations) -> Iterator[str]:
     asked = reader(results).study.contrasts.values()
     if any(each.covariates and each.variance == "pooled" for each in asked):
@@ -65,7 +84,8 @@ def _designs(results: SharedResults, cite: Citations) -> Iterator[str]:
 def _corrections(
     results: SharedResults, settings: StatisticsSettings, cite: Citations
 ) -> Iterator[str]:
-    if len(results.bands) > 1 or len(results.windows) > 1:
+    study = reader(results).study
+    if any(len(power_spans(study, contrast)) > 1 for contrast in results.contrasts):
         corrected = "were also" if settings.corrects("bands") else "were not"
         yield f"The p-values {corrected} corrected across bands and time windows."
     sizes = {"contrasts": len(results.contrasts), "metrics": len(metrics_reading(results))}
@@ -96,6 +116,9 @@ def statistics(results: SharedResults, cite: Citations) -> Iterator[str]:
             f"The contrast {contrast} tested {question(results, contrast)}, against "
             f"{_permutations(results, contrast)}."
         )
+        if reasons := reader(results).contrasts[contrast].get("left_out"):
+            yield f"It left out {listed(f'{who} ({why})' for who, why in reasons.items())}."
+    yield from _compared_windows(results)
     yield from _designs(results, cite)
     yield from _corrections(results, settings, cite)
     yield f"The significance level was {settings.alpha:g}."

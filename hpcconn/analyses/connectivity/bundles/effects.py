@@ -14,8 +14,7 @@ from hpcconn.analyses.connectivity.bundles.tests import (
     tests_by_matrix,
 )
 from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS, MATRIX_SUMS, SUMS
-from hpcconn.analyses.power.clusters import power_values
-from hpcconn.analyses.power.outputs import POWER
+from hpcconn.analyses.power.clusters import power_values, subjects_power
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.methods.metrics.table import METRICS, version_of
@@ -25,7 +24,7 @@ from hpcconn.outputs.output import Part, numbered
 from hpcconn.outputs.values import MetricInputs, inputs_of, strip_values
 from hpcconn.pipeline.anatomy.grid import blocks
 from hpcconn.pipeline.contrasts import Model
-from hpcconn.pipeline.planner import ByRecording, GridSize, each_recording, recording_order
+from hpcconn.pipeline.planner import ByRecording, GridSize, recording_order
 from hpcconn.store.arrays import Arrays, Items
 from hpcconn.store.chunks import ChunkValues
 
@@ -174,9 +173,7 @@ def effect_tasks(study: Study, n_sums: int) -> Iterator[Task]:
     for test in tests(study):
         arguments = {
             "sums": [SUMS.need(*test.name, index) for index in range(n_sums)],
-            "power": [
-                each_recording(study, POWER, s, test.band, test.window) for s in test.model.subjects
-            ],
+            "power": subjects_power(study, test.model, test.band, test.window),
             "conditions": recording_order(study),
             "model": test.model,
             **_described(study, test),

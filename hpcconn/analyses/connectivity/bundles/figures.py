@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
-from hpcconn.analyses.connectivity.bundles.results import BundleResults, p_of_null
+from hpcconn.analyses.connectivity.bundles.results import BundleResults, cell_means, p_of_null
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.config.statistics import Contrast, each_threshold
 from hpcconn.errors import InputError
@@ -207,11 +207,11 @@ def subject_values(
     test = reader(results).test(contrast, metric, band, window)
     if not (numbers := _chosen(results, test, bundles)):
         return nothing_to_draw(_NONE, *test)
-    means = results.bundle_means(test[0], test[2], metric=test[1], window=test[3]).values
+    means, weights = cell_means(results, test)
     if max(numbers) >= means.shape[2]:
         raise InputError(f"Subjects' values are stored for the {means.shape[2]} heaviest bundles.")
     model = reader(results).contrasts[test[0]]
-    asked, weights = reader(results).study.contrasts[test[0]], model["weights"]
+    asked = reader(results).study.contrasts[test[0]]
     n_columns = min(3, len(numbers))
     n_rows = -(-len(numbers) // n_columns)
     figure = new_figure(0.4 + 2.9 * n_rows, *test, width=min(WIDTH, 2 + 3 * n_columns))
@@ -224,7 +224,8 @@ def subject_values(
         else:
             values = means[..., number] @ np.array(list(weights.values()))
             _by_predictor(axes, values, np.array(model["predictor"]), asked, colour)
-            label += ",\ndifference of conditions" if min(weights.values()) < 0 else ""
+            if min(weights.values()) < 0:
+                label += f",\ndifference of {'windows' if asked.windows else 'conditions'}"
         axes.set_title(f"Bundle {number}", fontsize=10)
         axes.set_ylabel(label)
         axes.spines[["top", "right"]].set_visible(False)

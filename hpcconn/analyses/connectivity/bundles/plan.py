@@ -62,7 +62,9 @@ def _block_task(output: Output, labels: Name, block: tuple[int, range], search: 
         **search.arguments,
     }
     memory, disk = search.cost(len(block[1]))
-    return output.task(labels, search_block, arguments, disk=disk, memory=memory)
+    return output.task(
+        labels, search_block, arguments, disk=disk, memory=memory, version=search.version
+    )
 
 
 def search_tasks(

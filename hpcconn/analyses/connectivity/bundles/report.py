@@ -79,7 +79,7 @@ def _peak(bundle: pd.Series, end: str) -> str:
 
 def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
     bundles = page.results.bundles(test.contrast, **test.matrix.keywords)
-    effect = f"effect size ({bundles.attrs['effect_size']})"
+    effect = f"selected {reader(page.results).effect_size_kind(test.contrast)}"
     cautions = bundles.attrs["cautions"]
     bundles = bundles.head(test.n_significant + _OTHER_BUNDLES).reset_index()
     stored, metric = reader(page.results), test.matrix.metric
@@ -101,7 +101,8 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
         f"are marked. Mass is the sum of {stored.statistic(test.contrast)}, and each end is named "
         "by the parcel that holds most of it. The coordinates are those of the strongest pair, in "
         "MNI152 (mm), with their parcel where that is another. A p-value belongs to the bundle as "
-        "a whole, and to none of its pairs."
+        "a whole, and to none of its pairs. The effect size is of pairs that were selected for "
+        "it, and is large even in pure noise: for one to report, state a hypothesis."
     )
     caption += SHARES_CAPTION
     shown = bundles[list(columns)].rename(columns=columns)
@@ -147,7 +148,7 @@ def _details(page: Page[BundleResults], test: _Test) -> None:
 
 def _tests(results: BundleResults) -> list[_Test]:
     """The clearest first."""
-    tests = [_Test.read(results, c, m) for c in results.contrasts for m in reader(results).measures]
+    tests = [_Test.read(results, c, m) for c, m in reader(results).tests]
     return sorted(tests, key=lambda test: test.smallest_p)
 
 

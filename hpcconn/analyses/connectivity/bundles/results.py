@@ -25,14 +25,15 @@ class BundleResults(SharedResults):
     ) -> pd.DataFrame:
         """A row for each bundle of at least `min_size` pairs, the clearest first.
 
-        size, mass (the sum of t), p_value, significant; threshold, at which it was formed;
+        size, mass (the sum of t), p_value, significant, n (subjects); its forming threshold;
         parcel_a and parcel_b, where most of each end lies (for a directed metric, a leads b in
         the flow that exists, and the mass is negative where that flow falls);
         parcels, all that it touches; x_a, y_a, z_a, x_b, y_b and z_b, the MNI152 coordinates in
         mm of those ends in its pair with the largest |t|; and peak_parcel_a and peak_parcel_b,
         where those two points lie, which need not be where most of the bundle does.
 
-        For significant bundles and the 200 clearest also: effect_size, of the subjects' means;
+        For significant bundles and the 200 clearest also: effect_size, of the subjects' means,
+        which is too large since the pairs were selected for it, as effect_size_kind says;
         spread_share, the part of the effect that uncoupled sources of the same powers would give
         (NaN for metrics that field spread cannot cause); power_t_a, power_t_b and power_p, the
         same contrast on log power at the two ends, with the smaller uncorrected p; and
@@ -78,6 +79,9 @@ class BundleResults(SharedResults):
             table[[f"{axis}_{end}" for axis in "xyz"]] = self.sources["mni"].values[peaks]
         for end, peaks in zip("ab", ends[:, strongest], strict=True):
             table[f"peak_parcel_{end}"] = names[peaks + 1]
+        kind = f"{self._reader.effect_size_kind(name[0])}, selected"
+        table["effect_size_kind"] = np.where(table["effect_size"].notna(), kind, "")
+        table["n"] = self._reader.n_subjects(name[0])
         table.attrs["cautions"] = self._reader.threats(
             name[0], Features.of_metric("sources", name[1]), name[2:]
         )
@@ -120,12 +124,15 @@ class BundleResults(SharedResults):
     ) -> xr.DataArray:
         """(subject, condition, bundle): the mean over the pairs of bundles with an effect_size.
 
-        The pairs were chosen for their effect, so these overstate it.
+        The pairs were chosen for their effect, so these overstate it. A contrast of windows has
+        its two as a dimension `window`, after `condition`.
         """
         name = self._reader.test(contrast, metric, band, window)
         means, model = self._read(EFFECTS, *name)["means"], self._reader.contrasts[name[0]]
         axes = {"subject": model["subjects"], "condition": list(model["weights"])}
-        return self._labelled(means.copy(), axes | {"bundle": range(means.shape[2])}, name[1])
+        if len(windows := self._reader.compared_windows(name[0], name[3])) > 1:
+            means, axes["window"] = np.stack(np.split(means, 2, axis=1), axis=2), windows
+        return self._labelled(means.copy(), axes | {"bundle": range(means.shape[-1])}, name[1])
 
     def null(
         self,
@@ -142,6 +149,24 @@ class BundleResults(SharedResults):
         return self._read(BUNDLES, *self._reader.test(contrast, metric, band, window))[
             "maxima"
         ].copy()
+
+
+def cell_means(
+    results: BundleResults, test: tuple[str, ...]
+) -> tuple[np.ndarray, dict[str, float]]:
+    """`bundle_means` as (subject, cell, bundle), and each cell's weight by its name."""
+    stored = reader(results)
+    weights, windows = (
+        stored.contrasts[test[0]]["weights"],
+        stored.compared_windows(test[0], test[3]),
+    )
+    if len(windows) > 1:
+        weights = {
+            window if len(weights) == 1 else f"{condition}, {window}": sign * weight
+            for window, sign in zip(windows, (1, -1), strict=True)
+            for condition, weight in weights.items()
+        }
+    return stored.read(EFFECTS, *test)["means"], weights
 
 
 def oriented(results: BundleResults, test: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -45,6 +45,11 @@ class HitSearch:
     def arguments(self) -> Arguments:
         return {"model": self.test.model, "threshold": self.threshold, "batches": self.batches}
 
+    @property
+    def version(self) -> int:
+        """Release 1.1 ignored the transform in an F test over conditions."""
+        return 2 if self.test.model.keeps_conditions and self.test.model.exponent != 1 else 1
+
     def cost(self, n_pairs: int) -> tuple[float, float]:
         """The bytes of memory and of disk that it takes on this many pairs."""
         model, n_rows = self.test.model, sum(map(len, self.batches))
@@ -58,8 +63,9 @@ def _contrasted(
 ) -> np.ndarray:
     """`Model.combine` of what is `read` from each of `values`, one subject at a time."""
     if model.keeps_conditions:
-        return np.array([read(each) for conditions in values for each in conditions], np.float64)
-    weights, combined = list(map(np.float64, model.weights.values())), None
+        by_subject = (np.array([read(each) for each in conditions]) for conditions in values)
+        return np.vstack([model.combine(subject[None]) for subject in by_subject])
+    weights, combined = model.cell_weights, None
     for subject, conditions in enumerate(values):
         for each, weight in zip(conditions, weights, strict=True):
             transformed = model.transformed(read(each))
@@ -80,7 +86,7 @@ def search_pairs(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The hits of each batch, named by its first permutation; and alone, the observed ones.
 
-    values: by subject, then weighted condition. read: gives some of the pairs of one of them.
+    values: by subject, then cell. read: gives some of the pairs of one of them.
     index, ends: (pair,) and (2, pair), in the shared grid.
     """
     first, ends = batches[0].start, ends.astype(np.uint16)

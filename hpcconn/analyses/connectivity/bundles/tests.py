@@ -7,7 +7,7 @@ from itertools import chain, product
 from hpcconn.analyses.connectivity.all_pairs import StoredMetric, stored_metrics
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need
-from hpcconn.outputs.output import Output
+from hpcconn.outputs.output import Output, connectivity_spans
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.metrics import Matrix
 
@@ -33,9 +33,9 @@ class Test:
         return self.stored.antisymmetric and not self.model.is_f_test
 
     def matrices(self) -> list[list[Matrix]]:
-        """By subject, then weighted condition."""
+        """By subject, then cell."""
         return [
-            [Matrix(subject, c, self.band, self.window) for c in self.model.weights]
+            [Matrix(subject, c, self.band, w) for c, w in self.model.cells(self.window)]
             for subject in self.model.subjects
         ]
 
@@ -54,7 +54,7 @@ def tests(study: Study) -> list[Test]:
         # A directed pair's sign follows the order of its sources, so one tail means nothing.
         suited = model.model_copy(update={"tail": "both"}) if stored.antisymmetric else model
         suited = suited.for_metric(metric)
-        spans = product(study.connectivity_bands, study.windows)
+        spans = connectivity_spans(study, contrast)
         found += [Test(contrast, metric, *span, suited, stored) for span in spans]
     return found
 
@@ -71,7 +71,7 @@ def tests_by_matrix(study: Study, metrics: Container[str]) -> dict[Matrix, list[
 def parts_by_matrix(
     test: Test, output: Output, using: dict[Matrix, list[Test]]
 ) -> list[list[tuple[Need, int]]]:
-    """By subject and weighted condition: a matrix's output, and the test's number in it."""
+    """By subject and cell: a matrix's output, and the test's number in it."""
     return [
         [(output.need(*m), [each.name for each in using[m]].index(test.name)) for m in subject]
         for subject in test.matrices()

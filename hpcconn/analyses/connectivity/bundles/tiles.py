@@ -63,17 +63,20 @@ def gather_tile(
     shared_grid: Arrays,
     atlas: Arrays | None,
     searches: list[tuple[int, list[list[int]], Arguments]],
+    n_references: int = 0,
 ) -> Iterator[tuple[str, np.ndarray]]:
     """With an atlas, each metric's `summarize_pairs`; and each search's `search_pairs`.
 
     inputs: each matrix's `inputs_of`, by condition and then subject.
+    n_references: the last of them are of other windows, which a contrast subtracts.
     searches: the metric's number, those of the matrices, and the search's arguments.
     """
     index, ends = PairGrid.from_arrays(shared_grid).tile(rows, columns)
     values = _tile_values(inputs, metrics, rows, columns, ends)
     for row, name in enumerate(metrics):
         if atlas:
-            by_condition = np.split(values[:, row], len(values) // n_subjects)
+            of_window = values[: len(values) - n_references, row]
+            by_condition = np.split(of_window, len(of_window) // n_subjects)
             pairs, antisymmetric = shared_grid["kept"][ends], METRICS[name].is_antisymmetric
             yield from prefixed(
                 f"totals{row}_", summarize_pairs(by_condition, pairs, antisymmetric, atlas)
@@ -94,7 +97,6 @@ def tile_tasks(
 ) -> tuple[list[Task], list[Arguments]]:
     """As `search_tasks`. The tiles of a run, unlike those of a preview, give the summaries too."""
     tasks, found = [], [Arguments() for _ in searches]
-    places = {place: n for n, place in enumerate(product(study.conditions, study.subjects))}
     for (family, metrics), *span in product(
         by_family(study.connectivity.metrics).items(), study.connectivity_bands, study.windows
     ):
@@ -103,8 +105,11 @@ def tile_tasks(
             for number, search in enumerate(searches)
             if search.test.metric in metrics and list(search.test.name[2:]) == span
         }
+        of_window = [Matrix(s, c, *span) for c, s in product(study.conditions, study.subjects)]
+        tested = (m for search in in_tile.values() for row in search.test.matrices() for m in row)
+        places = {matrix: n for n, matrix in enumerate(dict.fromkeys([*of_window, *tested]))}
         shared = {
-            "inputs": [inputs_of(family, (subject, c, *span)) for c, subject in places],
+            "inputs": [inputs_of(family, matrix) for matrix in places],
             "n_subjects": len(study.subjects),
             "metrics": metrics,
             "shared_grid": out.GRID.need(),
@@ -112,19 +117,16 @@ def tile_tasks(
             "searches": [
                 (
                     search.test.stored.row,
-                    [
-                        [places[m.condition, m.subject] for m in row]
-                        for row in search.test.matrices()
-                    ],
+                    [[places[m] for m in row] for row in search.test.matrices()],
                     search.arguments,
                 )
                 for search in in_tile.values()
             ],
         }
-        computing = max(
-            strip_memory(study, family, Matrix(s, c, *span), 2 * (tile_side(study) or 0))
-            for c, s in places
-        )
+        if n_references := len(places) - len(of_window):
+            shared["n_references"] = n_references
+        computing = max(strip_memory(study, family, m, 2 * (tile_side(study) or 0)) for m in places)
+        version = version_of(metrics) + max((s.version - 1 for s in in_tile.values()), default=0)
         needs, costs = [], {}
         for index, (rows, columns) in enumerate(tiles(study, size)):
             if (n_pairs := len(rows) * len(columns)) not in costs:
@@ -135,7 +137,7 @@ def tile_tasks(
                 (family.name, *span, index),
                 gather_tile,
                 shared | {"rows": rows, "columns": columns},
-                version=version_of(metrics),
+                version=version,
                 memory=memory + totals["memory"] + computing,
                 disk=costs[n_pairs][:, 1].sum() + len(metrics) * totals["disk"],
             )

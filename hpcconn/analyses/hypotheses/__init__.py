@@ -1,0 +1,14 @@
+"""Tests of the regions and pairs of regions that the study names beforehand."""
+
+from hpcconn.analyses.record import Analysis
+
+ANALYSIS = Analysis(
+    __name__,
+    planners=["plan.PLANNER"],
+    accessors=["results.HypothesisResults"],
+    findings=["results.findings"],
+    figures=["figures.hypothesis_intervals"],
+    sections={"Stated hypotheses": "report.write"},
+    methods=["report.methods"],
+    exports=["export.contents"],
+)

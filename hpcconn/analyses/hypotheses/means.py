@@ -1,0 +1,73 @@
+"""Each subject's mean over a region, or over the pairs between two regions."""
+
+import numpy as np
+
+from hpcconn.errors import note
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.pipeline.planner import ByRecording, as_list
+from hpcconn.store.arrays import Arrays, Items
+
+# For each hypothesis: its name, and the parcels of each of its regions
+Stated = list[tuple[str, list[tuple[str, ...]]]]
+
+
+def _cells(first: np.ndarray, second: np.ndarray, metric: str) -> np.ndarray:
+    """(parcel, parcel): the pairs between two regions, each of which is a mask (parcel,)."""
+    between = np.outer(first, second)
+    if METRICS[metric].is_antisymmetric:
+        return between & ~between.T  # where the regions overlap, the two directions cancel
+    return between if METRICS[metric].is_directed else np.triu(between | between.T)
+
+
+def _note_empty(stated: Stated, means: np.ndarray, lacks: str) -> None:
+    for (name, _), is_known in zip(stated, np.isfinite(means).all(axis=(0, 1)), strict=True):
+        if not is_known:
+            note(f"the hypothesis {name} is not tested, since {lacks}")
+
+
+def mean_between(
+    table: Arrays, atlas: Arrays, stated: Stated, metric: str, n_conditions: int
+) -> Items:
+    """`table` has `subject_means` between parcels. Where those are means over pairs of sources,
+    every such pair weighs alike. Otherwise every pair of parcels does.
+    """
+    masks = ([np.isin(atlas["names"], parcels) for parcels in regions] for _, regions in stated)
+    shares = np.array([_cells(first, second, metric) for first, second in masks], float)
+    shares *= table["parcel_count"][0] if "parcel_count" in table else 1
+    used = shares.any(axis=0)
+    values = np.hstack(
+        [table.columns("subject_means", [c])[..., used] for c in range(n_conditions)]
+    )
+    # A pair of parcels counts only if everybody has it, so that all means are of the same places.
+    shares[:, used] *= np.isfinite(values).all(axis=(0, 1))
+    totals = shares.sum(axis=(1, 2), keepdims=True)
+    shares /= np.where(totals > 0, totals, 1)
+    means = np.where(totals.ravel() > 0, np.nan_to_num(values) @ shares[:, used].T, np.nan)
+    lacks = (
+        f"its regions have no pair of sources for {metric}. Lower connectivity.min_distance, or "
+        "raise anatomy.max_sensor_distance"
+    )
+    _note_empty(stated, means, lacks)
+    return {"subject_means": means, "shares": shares}
+
+
+def mean_power(power: list[ByRecording], order: list[int], atlas: Arrays, stated: Stated) -> Items:
+    """Log power, over the baseline's where there is one. `power` is by subject.
+
+    order: each condition's place among those of the recordings.
+    """
+    is_inside = np.array(
+        [np.isin(atlas["parcel"], np.flatnonzero(np.isin(atlas["names"], r))) for _, (r,) in stated]
+    )
+    used = is_inside.any(axis=0)
+
+    def logs(recordings: ByRecording) -> np.ndarray:
+        maps = (Arrays(each.file) for each in as_list(recordings))  # anew, so that none is kept
+        return np.log(np.vstack([m["power"] / m.get("baseline", 1) for m in maps])[order][:, used])
+
+    values = np.array([*map(logs, power)])
+    weights = is_inside[:, used] & np.isfinite(values).all(axis=(0, 1))
+    counts = weights.sum(axis=1)
+    means = np.nan_to_num(values) @ weights.T / np.where(counts > 0, counts, np.nan)
+    _note_empty(stated, means, "its region has no source inside every skull. Choose a finer grid")
+    return {"subject_means": means}

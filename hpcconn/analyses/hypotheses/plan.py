@@ -1,0 +1,145 @@
+"""The tests of the stated hypotheses, each with its estimate."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcconn import outputs as out
+from hpcconn.analyses.connectivity.outputs import SUMMARY
+from hpcconn.analyses.hypotheses.means import mean_between, mean_power
+from hpcconn.analyses.hypotheses.outputs import PAIR_TEST, REGION_MEANS, REGION_POWER_TEST
+from hpcconn.analyses.hypotheses.stated import ALL_PAIRS, Values, parcels_of, tested_values
+from hpcconn.analyses.power.outputs import POWER
+from hpcconn.analyses.regions.outputs import PARCEL_COUPLING
+from hpcconn.config.study import Study
+from hpcconn.engine.task import Task
+from hpcconn.errors import suggest
+from hpcconn.methods.metrics.table import METRICS
+from hpcconn.outputs.items import Arguments
+from hpcconn.outputs.output import Output, numbered
+from hpcconn.pipeline.contrasts import Model, models
+from hpcconn.pipeline.dimensions import parcel_count
+from hpcconn.pipeline.facts import Known, TemplateFacts
+from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
+from hpcconn.pipeline.statistics.families import Member
+from hpcconn.pipeline.statistics.feature_tests import (
+    compare_features,
+    plan_tests,
+    subject_means,
+    summary_need,
+)
+from hpcconn.statistics.designs import Design
+from hpcconn.store.arrays import Arrays
+
+
+def _estimates(design: Design, values: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+    """`values` is (observation, hypothesis)."""
+    is_known = np.isfinite(values).all(axis=0)
+    found = design.estimate(np.where(is_known, values, 0))
+    t = design.t(np.where(is_known, values, 0))[0]
+    items = {
+        "difference": found.size,
+        "interval": found.interval(alpha),
+        "df": found.df,
+        "p_uncorrected": design.uncorrected_p(t, found.df),
+    }
+    return {name: np.where(is_known, item, np.nan) for name, item in items.items()}
+
+
+def compare_regions(
+    summaries: list[Arrays | list[Arrays]],
+    subjects: list[str],
+    conditions: list[str],
+    model: Model,
+    alpha: float,
+    **test: Any,
+) -> Iterator[tuple[str, np.ndarray]]:
+    """`summaries` has the `summary` of `subject_means` for each band and window."""
+    parts = [subject_means(summary, subjects, conditions, model) for summary in summaries]
+    yield from compare_features(parts, model, **test)
+    for number, values in enumerate(parts if test.get("family") != "null" else ()):
+        yield from numbered(number, **_estimates(model.design(), model.combine(values), alpha))
+
+
+def _mean_task(study: Study, values: Values, band: str, window: str) -> Task:
+    stated = [
+        (", ".join(regions), [parcels_of(study, region) for region in regions])
+        for regions in values.hypotheses(study)
+    ]
+    labels, arguments = (*values, band, window), {"atlas": out.ATLAS.need(), "stated": stated}
+    if values.is_power:
+        power = [each_recording(study, POWER, s, band, window) for s in study.subjects]
+        order = [*map(recording_order(study).index, study.conditions)]
+        return REGION_MEANS.task(labels, mean_power, arguments | {"power": power, "order": order})
+    tables = SUMMARY if values.analysis == ALL_PAIRS else PARCEL_COUPLING
+    between = {"table": tables.need(values.metric, band, window), "metric": values.metric}
+    a_table = 8 * parcel_count(study) ** 2
+    return REGION_MEANS.task(
+        labels,
+        mean_between,
+        arguments | between | {"n_conditions": len(study.conditions)},
+        disk=a_table * len(stated),
+        memory=a_table * (2 * len(study.subjects) + 3 * len(stated)),
+    )
+
+
+def _tasks(study: Study, _: GridSize) -> Iterator[Task]:
+    tests: dict[Output, dict[Member, Arguments]] = {PAIR_TEST: {}, REGION_POWER_TEST: {}}
+    for values in tested_values(study):
+        assert study.statistics
+        for span in product(values.bands(study), study.windows):
+            yield _mean_task(study, values, *span)
+        for contrast, model in models(study).items():
+            member = Member(contrast, values.metric, (values.analysis,))
+            spans = values.spans(study, contrast)
+            tests[REGION_POWER_TEST if values.is_power else PAIR_TEST][member] = {
+                "summaries": [summary_need(REGION_MEANS, model, *values, *s) for s in spans],
+                "subjects": study.subjects,
+                "conditions": list(study.conditions),
+                "model": model if values.is_power else model.for_metric(values.metric),
+                "alpha": study.statistics.alpha,
+            }
+    for output, members in tests.items():
+        yield from plan_tests(study, output, compare_regions, members)
+
+
+def _setting_problems(study: Study) -> Iterator[str]:
+    yield from (
+        f"regions.{n} is empty. List its parcels." for n, p in study.regions.items() if not p
+    )
+    stated = study.statistics.hypotheses if study.statistics else ()
+    tested = {regions for values in tested_values(study) for regions in values.hypotheses(study)}
+    has_direction = any(METRICS[m].is_directed for m in study.metrics_in_use if m in METRICS)
+    for at, regions in enumerate(stated):
+        key = f"statistics.hypotheses: {list(regions)}"
+        if regions in stated[:at] or (regions[::-1] in stated[:at] and not has_direction):
+            yield f"{key} is there twice. Remove one."
+        elif regions not in tested:
+            needs = "connectivity.metrics or parcel_metrics, and " if len(regions) == 2 else ""
+            yield f"{key} has nothing to be tested on. It needs {needs}a band in spectra.bands."
+    if stated and not study.contrasts:
+        yield "statistics.hypotheses are tested under the contrasts. Add statistics.contrasts."
+
+
+def _input_problems(study: Study, known: Known) -> Iterator[str]:
+    if not (template := known.get(TemplateFacts)):
+        return
+    for region, parcels in study.regions.items():
+        for parcel in (parcel for parcel in parcels if parcel not in template.names):
+            yield (
+                f"regions.{region}: the atlas has no parcel {parcel!r}. "
+                f"{suggest(parcel, template.names)}"
+            )
+    stated = study.statistics.hypotheses if study.statistics else ()
+    names = [*study.regions, *template.names]
+    for region in dict.fromkeys(region for regions in stated for region in regions):
+        if region not in names:
+            yield (
+                f"statistics.hypotheses: {region!r} is neither in [regions] nor a parcel. "
+                f"{suggest(region, names)}"
+            )
+
+
+PLANNER = Planner(_setting_problems, input_problems=_input_problems, grid_tasks=_tasks)

@@ -1,0 +1,80 @@
+"""The time windows in which each contrast is tested, and those that contrasts compare."""
+
+from collections.abc import Iterator
+
+from hpcconn.config.base import Interval
+from hpcconn.config.study import Study
+from hpcconn.errors import suggest
+
+EVERY_OTHER = "*"
+
+
+def _spans(study: Study) -> dict[str, Interval]:
+    return study.spectra.named_windows if study.spectra else {}
+
+
+def _overlap(first: Interval, second: Interval) -> bool:
+    return min(first[1], second[1]) - max(first[0], second[0]) > 1e-9
+
+
+def tested_windows(study: Study, contrast: str) -> list[str]:
+    """All windows, unless the contrast compares some with its reference."""
+    asked = study.contrasts[contrast]
+    if not asked.windows:
+        return list(study.windows)
+    spans = _spans(study)
+    return [
+        name
+        for name in (spans if asked.reference in spans else ())
+        if asked.windows[0] in (name, EVERY_OTHER)
+        and not _overlap(spans[name], spans[asked.reference])
+    ]
+
+
+def compared_windows(study: Study) -> list[tuple[str, str]]:
+    """Each (tested window, reference) of the study's contrasts."""
+    return [
+        (window, asked.reference)
+        for name, asked in study.contrasts.items()
+        for window in (tested_windows(study, name) if asked.windows else ())
+    ]
+
+
+def tied_windows(study: Study, window: str) -> list[str]:
+    """The windows that contrasts tie to this one, with itself. They are all estimated alike."""
+
+    def groups() -> list[set[str]]:
+        found: list[set[str]] = []
+        for pair in map(set, compared_windows(study)):
+            tied = pair.union(*(group for group in found if group & pair))
+            found = [*(group for group in found if not group & tied), tied]
+        return found
+
+    group = next((each for each in study.remembered("tied", groups) if window in each), None)
+    return [name for name in study.windows if name in group] if group else [window]
+
+
+def estimated_span(study: Study, window: str) -> Interval | None:
+    """The window's span (s) or, where it is tied to others, that of the shortest of them."""
+    tied, spans = tied_windows(study, window), _spans(study)
+    if len(tied) == 1:
+        return study.windows[window]
+    return min((spans[name] for name in tied), key=lambda span: round(span[1] - span[0], 9))
+
+
+def window_problems(study: Study, contrast: str) -> Iterator[str]:
+    asked, spans = study.contrasts[contrast], _spans(study)
+    if not asked.windows:
+        return
+    if not spans:
+        yield (
+            "it compares windows, but the study names none. Write spectra.windows = "
+            "{ pre = [-1, 0], post = [0.2, 1.2] }, in place of spectra.window."
+        )
+        return
+    named = asked.windows[1:] if asked.windows[0] == EVERY_OTHER else asked.windows
+    unknown = [name for name in named if name not in spans]
+    yield from (f"{name!r} is not a window. {suggest(name, spans)}" for name in unknown)
+    if not unknown and not tested_windows(study, contrast):
+        overlapping = "every other window" if len(named) == 1 else asked.windows[0]
+        yield f"{overlapping} overlaps {asked.reference}. Compare windows that lie apart."
