@@ -22,8 +22,6 @@ from hpcconn.statistics.ratio_designs import (
 )
 from hpcconn.userfiles.textfiles import JsonObject, parse_numbers
 
-_NO_GROUP = "in neither group"
-
 
 class Model(BaseModel, frozen=True):
     """A contrast in numbers, which is what its tasks are keyed on.
@@ -149,7 +147,7 @@ def left_out(study: Study, name: str) -> dict[str, str]:
     groups = [group.casefold() for group in contrast.groups or ()]
     for subject, label in cells[contrast.columns[0]].items() if groups else ():
         if label and label.casefold() not in groups:
-            reasons[subject] = _NO_GROUP
+            reasons[subject] = "in neither group"
     for column, of_subjects in cells.items():
         empty = [s for s, cell in of_subjects.items() if not cell and s not in reasons]
         if empty and contrast.missing != "drop":
@@ -261,8 +259,7 @@ def _input_problems(study: Study, known: Known) -> list[str]:
         reasons = left_out(study, name)
         for reason in dict.fromkeys(reasons.values()):
             others = name_subjects([subject for subject in reasons if reasons[subject] == reason])
-            verb = "are" if reason == _NO_GROUP else "have"
-            note(f"{name} leaves out {others}, who {verb} {reason}")
+            note(f"{name} leaves out {others} ({reason})")
     return []
 
 

@@ -1,21 +1,25 @@
-"""A task study: in "go" trials, two sources couple and lose power once the event is over."""
+"""A task study: in "go" trials, two sources couple and lose power after the event. The left leads."""
 
 import shutil
 from itertools import product
 
 import numpy as np
+from scipy.stats import ttest_1samp
 
+import hpcconn
+from hpcconn.report.methods_text.methods import PARAGRAPHS
+from hpcconn.report.methods_text.references import Citations
 from hpcconn.simulation.study import Simulation, band_noise
 from tests.support import link_inputs, write_study
 
 ONSET = 0.1  # s
-LEFT, RIGHT = "inferiorparietal-lh", "precentral-rh"
+LEFT, RIGHT = "supramarginal-lh", "rostralmiddlefrontal-rh"  # the parcels of the planted sources
 
 
 def _signals(rng, condition, count, times):
     first, other = band_noise(rng, (2, count, len(times)), 100.0, (14, 26))
     is_active = (times >= ONSET) & (condition == "go")
-    second = np.where(is_active, 0.95 * np.exp(-1j) * first + 0.31 * other, other)
+    second = np.where(is_active, 0.95 * np.roll(first, 1, axis=1) + 0.31 * other, other)
     return np.stack([first.real, second.real], axis=1) * np.where(is_active, 1.1, 1.5)
 
 
@@ -36,7 +40,7 @@ TASK = Simulation(
             "seeds": {"left": {"parcel": LEFT}},
         },
         "parcels": {"atlas": "aparc"},
-        "regions": {"back": [LEFT, "supramarginal-lh"], "front": [RIGHT, "caudalmiddlefrontal-rh"]},
+        "regions": {"back": [LEFT, "inferiorparietal-lh"], "front": [RIGHT, "parsopercularis-rh"]},
         "statistics": {
             "threshold": 5.0,
             "max_spread": 0.04,
@@ -69,17 +73,30 @@ def write_participants(folder):
 
 
 def changed_study(task, folder, **changes):
-    """A copy of the finished task study with other settings. Returns its study file."""
+    """The task study with other settings, not yet run. Returns its study file."""
     link_inputs(task.path.parent, folder)
     write_participants(folder)
-    shutil.copytree(task.path, folder / "results")
     return write_study(folder, TASK, **changes)
+
+
+def rerun(task, folder, **changes):
+    """The results of `changed_study`, computed from a copy of the task's."""
+    shutil.copytree(task.path, folder / "results")
+    return hpcconn.run(changed_study(task, folder, **changes), workers=0)
+
+
+def check(cli, study):
+    """The exit code of `hpcconn check`, and what it printed on one line."""
+    code, printed = cli("check", study)
+    return code, " ".join(printed.split())
+
+
+def methods_text(results):
+    return " ".join(text for write in PARAGRAPHS for text in write(results, Citations()))
 
 
 def flipped_p(differences):
     """The p of each column of (subject, n) against the largest |t| of every flip of signs."""
-    from scipy.stats import ttest_1samp
-
     signs = np.array(list(product([1, -1], repeat=len(differences))))
     t = np.abs(ttest_1samp(signs[:, :, None] * differences, 0, axis=1).statistic)
     return np.mean(t.max(axis=1)[:, None] >= t[0] * (1 - 1e-9), axis=0)

@@ -33,7 +33,7 @@ def people(data, rest=EEGMAT):
 def read_rest(data, rest, subject):
     """With the electrodes under their standard names."""
     raw = mne.io.read_raw_edf(data / rest.format(subject=subject), preload=True, verbose="error")
-    if rest == EEGMAT:
+    if rest.startswith("eegmat"):
         raw.rename_channels({f"EEG {eeg.OLD_NAMES.get(n, n)}": n for n in eeg.CLINICAL})
     else:
         mne.datasets.eegbci.standardize(raw)

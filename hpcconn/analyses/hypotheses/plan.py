@@ -34,8 +34,8 @@ from hpcconn.statistics.designs import Design
 from hpcconn.store.arrays import Arrays
 
 
-def _estimates(design: Design, values: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
-    """`values` is (observation, hypothesis)."""
+def estimates(design: Design, values: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+    """The stored items beside those of the test. `values` is (observation, hypothesis)."""
     is_known = np.isfinite(values).all(axis=0)
     found = design.estimate(np.where(is_known, values, 0))
     t = design.t(np.where(is_known, values, 0))[0]
@@ -60,7 +60,7 @@ def compare_regions(
     parts = [subject_means(summary, subjects, conditions, model) for summary in summaries]
     yield from compare_features(parts, model, **test)
     for number, values in enumerate(parts if test.get("family") != "null" else ()):
-        yield from numbered(number, **_estimates(model.design(), model.combine(values), alpha))
+        yield from numbered(number, **estimates(model.design(), model.combine(values), alpha))
 
 
 def _mean_task(study: Study, values: Values, band: str, window: str) -> Task:
@@ -126,20 +126,20 @@ def _setting_problems(study: Study) -> Iterator[str]:
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
     if not (template := known.get(TemplateFacts)):
         return
+
+    def advice(name: str, names: list[str]) -> str:
+        if study.parcels.atlas is None and template.names[0].startswith("part"):
+            return 'For names like "precentral-lh", set parcels.atlas = "aparc".'
+        return suggest(name, names)
+
     for region, parcels in study.regions.items():
-        for parcel in (parcel for parcel in parcels if parcel not in template.names):
-            yield (
-                f"regions.{region}: the atlas has no parcel {parcel!r}. "
-                f"{suggest(parcel, template.names)}"
-            )
+        for name in (parcel for parcel in parcels if parcel not in template.names):
+            yield f"regions.{region}: the grid has no parcel {name!r}. {advice(name, template.names)}"
     stated = study.statistics.hypotheses if study.statistics else ()
     names = [*study.regions, *template.names]
-    for region in dict.fromkeys(region for regions in stated for region in regions):
-        if region not in names:
-            yield (
-                f"statistics.hypotheses: {region!r} is neither in [regions] nor a parcel. "
-                f"{suggest(region, names)}"
-            )
+    for name in dict.fromkeys(region for regions in stated for region in regions):
+        if name not in names:
+            yield f"statistics.hypotheses: {name!r} is no region or parcel. {advice(name, names)}"
 
 
 PLANNER = Planner(_setting_problems, input_problems=_input_problems, grid_tasks=_tasks)
