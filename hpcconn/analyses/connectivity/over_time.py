@@ -14,6 +14,7 @@ from hpcconn.results.reader import Measure, narrowed, of_conditions, reader
 from hpcconn.results.tests import ParcelTest
 
 _NOT_TESTED = "0.85"
+_LEAST_SCALE = 5  # of t, so that chance stays pale
 _Pair = tuple[int, int]
 
 
@@ -54,7 +55,7 @@ def _draw_test(axes: Axes, tests: list[ParcelTest], pair: _Pair) -> None:
         t[row, column] = test.stored["t"][pair]
         if test.is_significant[pair]:
             axes.plot(column, row, "o", color="k", markeredgecolor="w")
-    cmap, norm = colour_scale(t, signed=tests[0].is_signed)
+    cmap, norm = colour_scale(np.append(t, [0, _LEAST_SCALE]), signed=tests[0].is_signed)
     image = axes.imshow(t, cmap=cmap, norm=norm, origin="lower", aspect="auto")
     axes.set_facecolor(_NOT_TESTED)
     axes.figure.colorbar(image, ax=axes, label=tests[0].statistic, pad=0.015, aspect=8)
