@@ -57,6 +57,10 @@ def check(study: Path) -> None:
         click.echo("Events of all subjects, with their trials before any rejection:")
         print_table(["event", "found", "trials", "use"], needs.events)
         click.echo()
+    if needs.conditions:
+        click.echo("What each condition keeps of its events' trials, before any rejection:")
+        print_table(["condition", "trials", "kept", "no value", "fewest kept"], needs.conditions)
+        click.echo()
     click.echo(f"Grid: {about}{needs.size.n_kept:,} sources and {needs.size.n_pairs:,} pairs\n")
     print_table(["stage", "tasks"], [*needs.tasks.items(), ("all", sum(needs.tasks.values()))])
     memory, n_ranks = needs.memory, loaded.slurm.tasks

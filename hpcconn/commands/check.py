@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hpcconn import outputs as out
 from hpcconn.analyses.connectivity.outputs import CONNECTIVITY
-from hpcconn.commands.event_list import EventUse, listed_events
+from hpcconn.commands.event_list import ConditionCount, EventUse, condition_counts, listed_events
 from hpcconn.commands.memory import Memory, worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.commands.subject_list import subject_lines
@@ -59,6 +59,7 @@ class Needs:
     events: list[EventUse]
     disk_of_values: float
     subjects: list[str]  # lines of text
+    conditions: list[ConditionCount]
 
     @classmethod
     def of(cls, study: Study, graph: Graph, known: Known) -> "Needs":
@@ -92,6 +93,7 @@ class Needs:
             listed_events(study, known),
             sum(task.disk for task in tasks if task.stage == CONNECTIVITY.stage),
             subject_lines(study, known),
+            condition_counts(study, known),
         )
 
     def require_disk(self, study: Study) -> None:

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from hpcconn.config.conditions import Conditions, events_of, with_where
 from hpcconn.config.study import Study
 from hpcconn.pipeline.facts import Known, TrialFacts
-from hpcconn.recordings.trials import ALSO, Conditions, matching
+from hpcconn.recordings.trials import ALSO, matching
 
 _MOST_ROWS = 20  # of each use: a column of words has thousands of names
 
@@ -16,6 +17,32 @@ class EventUse(NamedTuple):
     found: int
     trials: int
     use: str
+
+
+class ConditionCount(NamedTuple):
+    """Over all subjects. `undecided` trials lack a value, and are among those left out."""
+
+    name: str
+    trials: int
+    kept: int
+    undecided: int
+    fewest: str
+
+
+def condition_counts(study: Study, known: Known) -> list[ConditionCount]:
+    """What each condition keeps of its events' trials. Empty if none has a `where`."""
+    rows = []
+    for part in study.parts if with_where(study.conditions) else ():
+        subjects = known.of_part(part).all(TrialFacts)
+        for name, selection in part.conditions.items():
+            kept = {s: facts.counts({name: selection})[name] for s, facts in subjects.items()}
+            trials = sum(facts.count(events_of(selection)) for facts in subjects.values())
+            choices = [facts.choices[name] for facts in subjects.values() if name in facts.choices]
+            undecided = sum(choice["undecided"] for choice in choices)
+            subject = min(kept, key=kept.__getitem__)
+            fewest = f"{kept[subject]} ({subject})"
+            rows.append(ConditionCount(name, trials, sum(kept.values()), undecided, fewest))
+    return rows
 
 
 def listed_events(study: Study, known: Known) -> list[EventUse]:
@@ -41,7 +68,7 @@ def event_uses(conditions: Conditions, subjects: Iterable[TrialFacts]) -> list[E
                 found.update(dict.fromkeys(names.split(ALSO), count))
     by_use: dict[str, list[EventUse]] = {}
     for name, count in sorted(found.items(), key=lambda item: (-item[1], item[0])):
-        users = [c for c, events in conditions.items() if len(matching([name], events))]
+        users = [c for c, each in conditions.items() if len(matching([name], events_of(each)))]
         # A code that epochs.trigger_codes leaves out is not among the trials' names.
         use = f"in {', '.join(users)}" if users and name in trials else "ignored"
         row = EventUse(name, count, trials[name] if use != "ignored" else 0, use)

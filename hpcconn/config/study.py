@@ -16,6 +16,7 @@ from pydantic import (
 from hpcconn.analyses import ANALYSES
 from hpcconn.config import files
 from hpcconn.config.base import AnalysisSettings, Interval, Section, Word, Words
+from hpcconn.config.conditions import Condition, Conditions, events_of
 from hpcconn.config.connectivity import ConnectivitySettings
 from hpcconn.config.inputs import AnatomySettings, InputSettings
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
@@ -76,10 +77,11 @@ class StudySettings(Section):
     subjects: Words = Field(
         (), description="The names that `{subject}` stands for. If absent, all that `[input]` has."
     )
-    conditions: dict[Word, Words] = Field(
+    conditions: dict[Word, Condition] = Field(
         {},
-        description="Conditions by name, each a list of event names or `/` tags. If absent, "
-        'each recording is a condition, or else every trial belongs to one named "all".',
+        description="Conditions by name, each a list of event names or `/` tags, or a table with "
+        "`where`. If absent, each recording is a condition, or else every trial belongs to one "
+        'named "all".',
     )
     participants: str | None = Field(
         None, description="A table with a `participant_id` column, for groups and covariates."
@@ -165,12 +167,11 @@ class Study(_WithAnalyses):
         return self.study.subjects
 
     @property
-    def conditions(self) -> dict[str, tuple[str, ...] | None]:
-        """The event names of each condition; None for every trial."""
-        if self._whole:
-            return {name: events or None for name, events in self.study.conditions.items()}
-        by_recording = {name: (name,) for name in self.input.recordings}
-        return dict(self.study.conditions or by_recording) or {EVERY_TRIAL: None}
+    def conditions(self) -> Conditions:
+        """What chooses each condition's trials. `Trials.chosen` gives their indices."""
+        listed = {name: each.selection for name, each in self.study.conditions.items()}
+        by_recording: Conditions = {name: (name,) for name in self.input.recordings}
+        return listed or by_recording or {EVERY_TRIAL: None}
 
     @model_validator(mode="before")
     @classmethod
@@ -209,10 +210,9 @@ class Study(_WithAnalyses):
     def _recordings_of(self, condition: str) -> set[str]:
         """The recordings that its events name. An event that names none belongs to all."""
         names = set(self.input.recordings)
-        named = (
-            names & set(event.split("/")) or names for event in self.conditions[condition] or ()
-        )
-        return set().union(*named)
+        if (events := events_of(self.conditions[condition])) is None:
+            return names
+        return set().union(*(names & set(event.split("/")) or names for event in events))
 
     def recording_of(self, condition: str) -> str:
         """The recording that has a condition's trials. Empty where subjects have only one."""
@@ -225,12 +225,14 @@ class Study(_WithAnalyses):
 
     def _part(self, name: str) -> "Study":
         conditions = {}
-        for condition, events in self.conditions.items():
+        for condition, selection in self.conditions.items():
             if self.recording_of(condition) == name:
-                rest = [
-                    "/".join(t for t in event.split("/") if t != name) for event in events or ()
-                ]
-                conditions[condition] = tuple(rest) if all(rest) else ()
+                events = events_of(selection) or ()
+                rest = tuple("/".join(t for t in event.split("/") if t != name) for event in events)
+                conditions[condition] = Condition.model_construct(
+                    events=rest if rest and all(rest) else None,
+                    where=selection.where if isinstance(selection, Condition) else None,
+                )
         section = self.study.model_copy(update={"conditions": conditions})
         part = self.model_copy(update={"study": section, "input": self.input.of_recording(name)})
         part = part.model_copy(

@@ -82,6 +82,7 @@ EPOCHS = Output(
     "epochs",
     "recording run",
     Value("trials", list[dict], "Each trial's number, event, onset, status and repairs"),
+    Value("table", dict, "The trials' rows of the events table, for `where`", optional=True),
     Value("samples", list[int], "A trial's first sample from its event, and its length"),
     Value("duration", float, "Of the run, in s"),
     Value("cuts", list[float], "The cuts at which a trial starts, in s", optional=True),

@@ -3,19 +3,31 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TypedDict, TypeVar
 
 import numpy as np
 
+from hpcconn.config.conditions import Condition, Conditions, events_of
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.errors import note
 from hpcconn.recordings.copies import Signature
-from hpcconn.recordings.trials import ALSO, Conditions, matching
+from hpcconn.recordings.trials import ALSO, matching
 from hpcconn.userfiles.textfiles import JsonObject
 
 _Kind = TypeVar("_Kind")
 _LOWPASS_SLOPE = 1.25  # MNE's filters fall off over a quarter of their frequency
+
+
+class Choice(TypedDict):
+    """What one condition's `where` does to a subject's trials, before rejection."""
+
+    kept: int
+    undecided: int  # left out for a missing value
+    found: list[list[str]]  # [column, text] for the quoted texts that some row has
+    others: dict[str, list[str]]  # some values of each column that lacks a quoted text
+    problem: str  # why `where` cannot be applied to `file`
+    file: str
 
 
 @dataclass(frozen=True)
@@ -23,7 +35,7 @@ class TrialFacts:
     """`events` counts the trials by name, before rejection. See `Trials` for joined names.
 
     For continuous recordings, `found` counts the events or blocks by name, whether or not they
-    give trials, and `marks` the bad spans.
+    give trials, and `marks` the bad spans. `choices` is by condition, for those with a `where`.
     """
 
     sfreq: float
@@ -34,6 +46,7 @@ class TrialFacts:
     events_from: str = ""  # for continuous recordings
     found: dict[str, int] = field(default_factory=dict)
     marks: dict[str, int] = field(default_factory=dict)
+    choices: dict[str, Choice] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -43,11 +56,18 @@ class TrialFacts:
     def times(self) -> np.ndarray:
         return self.tmin + np.arange(self.n_times) / self.sfreq
 
+    def count(self, selectors: tuple[str, ...] | None) -> int:
+        """The trials of some events, whatever a `where` makes of them."""
+        numbers = list(self.events.values())
+        return sum(numbers[index] for index in matching(list(self.events), selectors))
+
     def counts(self, conditions: Conditions) -> dict[str, int]:
-        names, numbers = list(self.events), list(self.events.values())
+        """A `where` that has a problem counts as absent, so that only its problem is reported."""
         return {
-            condition: sum(numbers[index] for index in matching(names, selectors))
-            for condition, selectors in conditions.items()
+            name: self.choices[name]["kept"]
+            if isinstance(selection, Condition) and not self.choices[name]["problem"]
+            else self.count(events_of(selection))
+            for name, selection in conditions.items()
         }
 
     def passed_of(self, band: tuple[float, float]) -> tuple[float, float]:

@@ -136,14 +136,18 @@ def baseline_samples(times: np.ndarray, window: Interval | None) -> np.ndarray:
     return inside
 
 
-def baseline_covariance(trials: Trials, channels: list[str], window: Interval | None) -> np.ndarray:
+def baseline_covariance(
+    trials: Trials, channels: list[str], window: Interval | None, indices: np.ndarray | None = None
+) -> np.ndarray:
+    """(channel, channel) of the trials at `indices`, or of all."""
+    count = len(trials.events if indices is None else indices)
     inside = baseline_samples(trials.times, window)
     total = np.zeros((len(channels),) * 2)
-    for _, batch in trials.batches(channels):
+    for _, batch in trials.batches(channels, indices):
         batch = batch[:, :, inside]
         flat = np.hstack(list(batch - batch.mean(axis=2, keepdims=True)))
         total += flat @ flat.T
-    return total / (len(trials.events) * (len(inside) - 1))
+    return total / (count * (len(inside) - 1))
 
 
 def whitened(transform: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -3,28 +3,35 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import mne
 import numpy as np
 
 from hpcconn.anatomy.heads.placeholders import mark_unlocated
+from hpcconn.config.conditions import Condition, Selection, events_of
+from hpcconn.config.conditions import Conditions as Conditions
+from hpcconn.config.where import parse_where
 from hpcconn.errors import InputError
 from hpcconn.recordings.formats.epoched import EpochsFile
 from hpcconn.recordings.formats.table import BTI, FIF, format_of
 from hpcconn.recordings.sensors.electrodes import Electrodes, use_electrodes, wanted_channels
+from hpcconn.recordings.trial_table import DROPPED, FALSE, TRUE, UNKNOWN, TrialTable, as_frame
 from hpcconn.userfiles.damage import opening
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BATCH_VALUES = 2**22
 # Joins the names of events at one onset into that of their trial. Nobody types it.
 ALSO = "\x1f"
+# A selector that names every event
+ANY_EVENT = "\x1e"
 _ADVICE = "Copy it again, or save it anew with MNE's Epochs.save."
-
-# The event names of each condition; None for every trial
-Conditions = dict[str, tuple[str, ...] | None]
 
 
 @runtime_checkable
@@ -48,6 +55,7 @@ class Trials:
         Projectors may not be applied yet.
     onset_sfreq: Hz, at which an epochs file counted its events. `onsets` assume that of `info`.
     dealt: (trial,), where each trial is one of several pieces of a window: the piece's number.
+    tables: what each file says of its trials, for `chosen` and `metadata`.
     """
 
     info: mne.Info
@@ -57,12 +65,35 @@ class Trials:
     onsets: np.ndarray
     read: Callable[[np.ndarray, np.ndarray], np.ndarray]
     onset_sfreq: float | None = None
+    tables: tuple[TrialTable, ...] = ()
     dealt: np.ndarray | None = None
 
     @property
     def latencies(self) -> np.ndarray:
         """(trial,): equal for the trials whose samples lie equally long after their events."""
         return np.zeros(len(self.events), int) if self.dealt is None else self.dealt
+
+    def chosen(self, selection: Selection) -> np.ndarray:
+        """The indices of a condition's trials."""
+        return chosen_among(self.events, self.tables, selection)
+
+    def pooled(self, conditions: Conditions) -> np.ndarray:
+        """The indices of the trials that are in any of the conditions."""
+        return np.unique(np.concatenate([*map(self.chosen, conditions.values())]))
+
+    def not_refused(self, conditions: Conditions) -> np.ndarray:
+        """The indices of all trials, less those that `where` leaves in no condition."""
+        by_events = self.pooled({name: events_of(each) for name, each in conditions.items()})
+        refused = np.setdiff1d(by_events, self.pooled(conditions))
+        return np.setdiff1d(np.arange(len(self.events)), refused)
+
+    @property
+    def metadata(self) -> pd.DataFrame | None:
+        """A row for each of `events`, as in `mne.Epochs.metadata`.
+
+        Continuous recordings have it only in a study in which some condition has a `where`.
+        """
+        return as_frame(self.tables, len(self.events)) if self.tables else None
 
     def batches(
         self, channels: Sequence[str], indices: np.ndarray | None = None
@@ -101,7 +132,7 @@ def _tags(name: str) -> set[str]:
 
 def matching(events: Sequence[str], selectors: Sequence[str] | None) -> np.ndarray:
     """Indices of the events that any selector names, in whole or by its `/` tags, as in MNE."""
-    if selectors is None:
+    if selectors is None or ANY_EVENT in selectors:
         return np.arange(len(events))
     wanted = [_tags(selector) for selector in selectors]
     chosen = {
@@ -110,6 +141,55 @@ def matching(events: Sequence[str], selectors: Sequence[str] | None) -> np.ndarr
         if any(tags <= _tags(name) for name in event.split(ALSO) for tags in wanted)
     }
     return np.flatnonzero([event in chosen for event in events])
+
+
+def judge_trials(
+    events: Sequence[str], tables: Sequence[TrialTable], condition: Condition
+) -> np.ndarray:
+    """(trial,) TRUE for those of the condition, and UNKNOWN where a missing value leaves it open.
+
+    Only the rows of the condition's events count.
+    """
+    if not tables:
+        raise InputError(
+            "the trials have no table to choose by. Give epochs their metadata, and continuous "
+            "recordings an events table (input.events) from which the trials are cut."
+        )
+    rule, verdicts = parse_where(condition.where or ""), np.full(len(events), FALSE)
+    for table in tables:
+        if not (rows := matching(table.events, condition.events).tolist()):
+            continue
+        decided: dict[int, int] = {}
+        for row, verdict in zip(rows, table.verdicts(rule, rows), strict=True):
+            if (trial := table.trials[row]) == DROPPED:
+                continue
+            if verdict != UNKNOWN and decided.setdefault(trial, verdict) != verdict:
+                names = " and ".join(map(repr, events[trial].split(ALSO)))
+                raise InputError(
+                    f"a trial of {names} has several rows, and `where` holds for only some of "
+                    "them. Name the event whose row counts in `events`, or remove the other rows."
+                )
+            verdicts[trial] = decided.get(trial, UNKNOWN)
+    return verdicts
+
+
+def chosen_among(
+    events: Sequence[str], tables: Sequence[TrialTable], selection: Selection
+) -> np.ndarray:
+    """The indices of a condition's trials. `events` and `tables` are as in `Trials`."""
+    if isinstance(selection, Condition):
+        return np.flatnonzero(judge_trials(events, tables, selection) == TRUE)
+    return matching(events, selection)
+
+
+def fates(runs: Iterable[Mapping[str, Any]], selection: Selection) -> Counter[str]:
+    """How many of a condition's trials have each status. `runs` are outputs of the cutting."""
+    counts: Counter[str] = Counter()
+    for run in runs:
+        trials, tables = run["trials"], [TrialTable(**run["table"])] if "table" in run else []
+        chosen = chosen_among([trial["event"] for trial in trials], tables, selection)
+        counts.update(trials[index]["status"] for index in chosen)
+    return counts
 
 
 def split_parts(path: Path) -> list[Path]:
@@ -160,4 +240,5 @@ def read_epochs(path: Path, electrodes: Electrodes | None = None) -> Trials:
         file.samples[used] / sfreq,
         read,
         float(np.squeeze(getattr(epochs, "_raw_sfreq", sfreq))),
+        (file.table.keeping(used.tolist()),) if file.table else (),
     )

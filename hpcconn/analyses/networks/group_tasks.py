@@ -106,7 +106,7 @@ def find_windows(
     if not len(whole_windows(ticks, length)):
         raise InputError(
             f"no stretch of good data holds a window of {windows.length:g} s. Shorten "
-            "networks.windows.length, reject less, or leave this subject out."
+            "networks.windows.length, reject less, or name the subject in study.exclude."
         )
     separation = max(1, round(windows.separation / windows.step))
     rule = Rule(length, separation, windows.within, windows.external)

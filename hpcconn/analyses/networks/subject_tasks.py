@@ -11,6 +11,7 @@ from hpcconn.analyses.networks.leakage import symmetric_orthogonalization
 from hpcconn.analyses.networks.outputs import BAND_POWER, BAND_WEIGHTS, SENSOR_COMPONENTS
 from hpcconn.analyses.networks.settings import NetworksSettings
 from hpcconn.config.base import Interval
+from hpcconn.config.conditions import Conditions, with_where
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
@@ -27,7 +28,7 @@ from hpcconn.pipeline.recordings.cutting import wanted_events
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings import stretches
 from hpcconn.recordings.signal_space import ChannelFacts
-from hpcconn.recordings.trials import matching
+from hpcconn.recordings.trials import Trials, matching
 from hpcconn.store.arrays import Arrays, Items
 
 _ICA_SAMPLES = 60_000
@@ -36,15 +37,21 @@ _JOIN_ADVICE = (
     "the epochs afterwards"
 )
 
-Events = list[str] | None
+# The pooled trials: of some event names, all (None), or of conditions of which one has a `where`
+Events = list[str] | Conditions | None
+
+
+def _pooled(trials: Trials, events: Events) -> np.ndarray:
+    return trials.pooled(events) if isinstance(events, dict) else matching(trials.events, events)
 
 
 def stream_arguments(study: Study, subject: str) -> Arguments:
     """What `Stream` takes: the trials of all conditions, pooled."""
+    by_name = wanted_events(study) or None
     return {
         "recording": trial_source(study, subject),
         "sensors": out.SENSORS.need(subject),
-        "events": wanted_events(study) or None,
+        "events": study.conditions if with_where(study.conditions) else by_name,
     }
 
 
@@ -60,7 +67,7 @@ class Stream:
 
     def __init__(self, recording: TrialSource, sensors: Arrays, events: Events) -> None:
         self.trials, self.sensors = open_trials(recording), sensors
-        self.indices = matching(self.trials.events, events)
+        self.indices = _pooled(self.trials, events)
         self.sfreq = self.trials.info["sfreq"]
 
     def pieces(self, reduction: np.ndarray | None = None) -> Iterator[band_power.Piece]:
@@ -200,9 +207,10 @@ def _setting_problems(study: Study) -> Iterator[str]:
 def inspect_stretches(recording: TrialSource, events: Events) -> Facts:
     try:
         trials = open_trials(recording)
+        indices = _pooled(trials, events)
     except InputError:
         return {}  # The recording's inspection says why.
-    if not len(indices := matching(trials.events, events)):
+    if not len(indices):
         return {}
     if isinstance(recording, list) and (problem := stretches.joining_problem(trials, indices)):
         raise InputError(f"networks needs unbroken data from {recording[0]}, but {problem}")

@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from hpcconn.config.conditions import events_of, with_where
 from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
 from hpcconn.pipeline.recordings.stored_runs import load_run
@@ -17,15 +18,24 @@ from hpcconn.recordings.events.events import read_events
 from hpcconn.recordings.formats import cuts
 from hpcconn.recordings.raw import Run, open_raw
 from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.recordings.trials import ANY_EVENT
 from hpcconn.store.arrays import Arrays
 
 _BLOCK_VALUES = 2**21
 
 
 def wanted_events(study: Study) -> list[str]:
-    """The events that the conditions name. Empty if a condition takes every trial."""
-    listed = list(study.conditions.values())
-    return sorted({name for names in listed for name in names or ()}) if all(listed) else []
+    """The events that the conditions name. Empty if a condition takes every trial.
+
+    With `where`, ANY_EVENT stands for such a condition, since the others' names still decide how
+    the table is read. Resting data that one condition takes whole have no blocks, though.
+    """
+    conditions = study.conditions
+    listed = [events_of(each) or (ANY_EVENT,) for each in conditions.values()]
+    names = sorted({name for names in listed for name in names})
+    if None in conditions.values() and (study.epochs.length or not with_where(conditions)):
+        return []
+    return names
 
 
 def timing_of(run: Run) -> Run:
@@ -76,10 +86,12 @@ def cut_epochs(
     overrides: list[Override],
     copies: bool = True,
     limits: Arrays | None = None,
+    with_table: bool = False,
 ) -> Iterator[tuple[str, object]]:
     """Judges every trial, and with `copies`, stores the kept ones.
 
     `recording` has the events. With the subject's `limits`, faulty electrodes are repaired.
+    `with_table` stores all columns of the events table, so that a new `where` cuts nothing anew.
     """
     run, info = load_run(continuous, segments), read_header_bytes(cleaning["info"])
     trials, samples = trials_of(run, recording, settings, wanted)
@@ -108,3 +120,5 @@ def cut_epochs(
     if between := cuts.at_trial_starts(run.bad_segments, firsts, sfreq):
         yield "cuts", between
     yield "trials", [trial.record() for trial in trials]
+    if with_table:
+        yield "table", vars(epochs.table_of(trials))

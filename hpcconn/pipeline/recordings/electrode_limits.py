@@ -6,6 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.config.conditions import events_of
 from hpcconn.config.preprocessing import EpochsSettings, RejectSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
@@ -145,7 +146,8 @@ def _recording(part: Study, subject: str) -> Arguments:
     return {
         "cleaning": out.CLEANING.need(label),
         "wanted": wanted_events(part),
-        "conditions": list(part.conditions.values()),
+        # Without `where`, so that choosing among trials does not change how they are cleaned
+        "conditions": list(map(events_of, part.conditions.values())),
         "runs": [
             {
                 "continuous": out.CONTINUOUS.need(label, run.run),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.methods.spectra.time_frequency import WaveletPower
@@ -12,7 +13,6 @@ from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.recordings.trials import Conditions, matching
 from hpcconn.store.arrays import Arrays, Items
 
 _TIME_POINTS = 40
@@ -40,8 +40,8 @@ def average_trials(
 
     evoked = np.zeros((len(conditions), len(projector), len(times)))
     power = np.zeros((*evoked.shape[:2], len(chosen), len(points)))
-    for index, events in enumerate(conditions.values()):
-        indices = matching(trials.events, events)
+    for index, selection in enumerate(conditions.values()):
+        indices = trials.chosen(selection)
         for _, batch in trials.batches(sensors["channels"], indices):
             batch = projector @ batch if projected else batch
             evoked[index] += batch.sum(axis=0) / len(indices)

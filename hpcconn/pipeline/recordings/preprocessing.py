@@ -17,6 +17,7 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.anatomy.heads.placeholders import meg_rows
+from hpcconn.config.conditions import with_where
 from hpcconn.config.preprocessing import (
     EpochsSettings,
     IcaSettings,
@@ -352,6 +353,7 @@ def subject_tasks(study: Study, subject: str) -> Iterator[Task]:
             reject=study.preprocessing.reject if "reject" in steps else None,
             overrides=select(overrides, "trial", run.run),
             **({"copies": False} if compact else {}),
+            **({"with_table": True} if with_where(study.conditions) else {}),
             **limits,
         )
     choice = study.preprocessing.ica

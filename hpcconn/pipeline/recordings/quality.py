@@ -6,6 +6,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.outputs.decisions import Runs, bad_row, cleaning_figures, decision_rows
@@ -17,7 +18,7 @@ from hpcconn.recordings.datasets.heads import placement, uses_template
 from hpcconn.recordings.datasets.runs import runs
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.signal_space import read_header_bytes
-from hpcconn.recordings.trials import Conditions, Trials, matching
+from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import JsonObject
 
@@ -46,8 +47,8 @@ def summarize_subject(
     figures: JsonObject = {}
     if recording:
         trials = open_trials(recording)
-        for name, selectors in conditions.items():
-            figures[f"trials_{name}"] = len(matching(trials.events, selectors))
+        for name, selection in conditions.items():
+            figures[f"trials_{name}"] = len(trials.chosen(selection))
         items |= _sensor_spectra(trials, sensors)
     decisions = [bad_row("channel", None, name=name, cause="marked") for name in info["bads"]]
     figures |= {

@@ -12,6 +12,7 @@ import mne
 import numpy as np
 
 from hpcconn.config.base import Interval
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
@@ -19,6 +20,7 @@ from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note
 from hpcconn.pipeline.facts import Known, RecordingFacts, TrialFacts, as_facts
 from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.recordings.chosen_trials import where_arguments
 from hpcconn.pipeline.recordings.cutting import wanted_events
 from hpcconn.pipeline.recordings.preprocessing import (
     alignment_settings,
@@ -131,9 +133,10 @@ def inspect_runs(
     rank: int | None,
     covariance: Path | None,
     bands: list[Interval],
+    conditions: Conditions | None = None,
 ) -> Facts:
     """The facts that the subject's epochs will have, before any trial is rejected."""
-    infos, problems, counted, seconds = {}, [], RunEvents(), 0.0
+    infos, problems, counted, seconds = {}, [], RunEvents(conditions or {}), 0.0
     signatures, lengths, loaded, is_mixed = [], [], 0, False
     for recording in recordings:
         try:
@@ -286,6 +289,7 @@ def _inspections(study: Study) -> Iterator[Task]:
                 "rank": study.input.rank,
                 "covariance": covariance_file(study, subject),
                 "bands": list(study.bands.values()),
+                **where_arguments(study),
             }
             yield Task(("recording", subject), inspect_runs, arguments, subject)
 

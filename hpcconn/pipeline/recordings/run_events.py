@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -10,10 +11,12 @@ from pathlib import Path
 import mne
 import numpy as np
 
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.preprocessing import EpochsSettings
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note
-from hpcconn.pipeline.facts import StretchFacts, TrialFacts
+from hpcconn.pipeline.facts import Choice, StretchFacts, TrialFacts
+from hpcconn.pipeline.recordings.chosen_trials import count_choices
 from hpcconn.recordings.cleaning import epochs
 from hpcconn.recordings.datasets.overrides import Override
 from hpcconn.recordings.datasets.runs import dataset, runs
@@ -21,7 +24,7 @@ from hpcconn.recordings.events import events as events_in
 from hpcconn.recordings.events.events import Events
 from hpcconn.recordings.raw import Run
 from hpcconn.recordings.stretches import unbroken_lengths
-from hpcconn.recordings.trials import ALSO, matching
+from hpcconn.recordings.trials import ALSO, chosen_among, matching
 from hpcconn.userfiles.textfiles import require_files
 
 _BLOCK_SLACK = 0.1  # s by which blocks overlap or overrun through rounding
@@ -41,8 +44,13 @@ def original_durations(study: Study, subject: str) -> dict[str, float]:
 
 @dataclass
 class RunEvents:
-    """Totals over the runs that were added, as in `TrialFacts`."""
+    """Totals over the runs that were added, as in `TrialFacts`.
 
+    conditions: the study's, if any has a `where`.
+    """
+
+    conditions: Conditions = field(default_factory=dict)
+    choices: dict[str, Choice] = field(default_factory=dict)
     trials: Counter[str] = field(default_factory=Counter)
     found: Counter[str] = field(default_factory=Counter)
     marks: Counter[str] = field(default_factory=Counter)
@@ -90,9 +98,25 @@ class RunEvents:
         self.found.update(Counter(found.names) + Counter(found.unnamed))
         self.marks.update(events_in.bad_marks(recording, raw, cutting.column, wanted))
         self.source = found.source
+        if self.conditions:
+            fitting = self._chosen(trials, events.rows is not None, recording)
         if by_blocks:
             longest = _longest_stretch(fitting, len(samples), sfreq)
             self.longest_stretch = max(longest, self.longest_stretch or 0)
+
+    def _chosen(
+        self, trials: list[epochs.Trial], has_table: bool, recording: Run
+    ) -> list[epochs.Trial]:
+        """The trials that fit in the run and are in some condition. Adds them to `choices`."""
+        kept = [at for at, trial in enumerate(trials) if trial.status == "kept"]
+        names = [trials[at].event for at in kept]
+        tables = [epochs.table_of(trials).keeping(kept)] if has_table else []
+        file = recording.events if has_table and recording.events else recording.path
+        count_choices(self.choices, self.conditions, names, tables, file)
+        with suppress(InputError):  # which `choices` now has
+            chosen = [chosen_among(names, tables, each) for each in self.conditions.values()]
+            kept = [kept[at] for at in np.unique(np.concatenate(chosen))]
+        return [trials[at] for at in kept]
 
     def facts(
         self, sfreq: float, samples: np.ndarray, passband: list[float]
@@ -111,6 +135,7 @@ class RunEvents:
             self.source,
             dict(self.found),
             dict(self.marks),
+            self.choices,
         )
         return [trials, StretchFacts(self.longest_stretch)] if self.longest_stretch else [trials]
 

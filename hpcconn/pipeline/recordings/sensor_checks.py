@@ -10,12 +10,14 @@ from pathlib import Path
 import mne
 import numpy as np
 
+from hpcconn.config.conditions import Conditions, events_of
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts, PartlyUsable
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
-from hpcconn.pipeline.facts import Known, RecordingFacts, TrialFacts, as_facts, merged
+from hpcconn.pipeline.facts import Choice, Known, RecordingFacts, TrialFacts, as_facts, merged
 from hpcconn.pipeline.planner import Planner
+from hpcconn.pipeline.recordings import chosen_trials
 from hpcconn.pipeline.recordings.sensors import (
     covariance_file,
     readable_covariance,
@@ -54,9 +56,10 @@ def _setting_problems(study: Study) -> Iterator[str]:
     for subject in study.subjects:
         if (first := spellings.setdefault(subject_key(subject), subject)) != subject:
             yield f"study.subjects: {first!r} and {subject!r} are one subject. Remove one."
-    for name, events in study.whole.study.conditions.items():
-        if not events:
+    for name, condition in study.whole.study.conditions.items():
+        if condition.events == ():
             yield f"study.conditions.{name} is empty. List its event names."
+    yield from chosen_trials.setting_problems(study)
     if source.noise_cov == "empty_room" and not source.is_continuous:
         yield 'input.noise_cov = "empty_room" needs raw or BIDS input. Name a covariance file.'
     if source.noise_cov == "empty_room" and source.has_eeg:
@@ -68,7 +71,11 @@ def _setting_problems(study: Study) -> Iterator[str]:
 
 
 def inspect_epochs(
-    recording: list[Path] | EegEpochs, channels: str, rank: int | None, noise: Path | None
+    recording: list[Path] | EegEpochs,
+    channels: str,
+    rank: int | None,
+    noise: Path | None,
+    conditions: Conditions | None = None,
 ) -> Facts:
     trials = open_trials(recording)
     info, times = trials.info, trials.times
@@ -79,7 +86,10 @@ def inspect_epochs(
         used = channels_in.channel_facts(info, channels, file)
     events = dict.fromkeys(trials.event_names, 0) | Counter(trials.events)
     passband, names = [info["highpass"], info["lowpass"]], used.channels
-    facts = as_facts(used, TrialFacts(info["sfreq"], float(times[0]), len(times), events, passband))
+    choices: dict[str, Choice] = {}
+    chosen_trials.count_choices(choices, conditions or {}, trials.events, trials.tables, file)
+    timing = info["sfreq"], float(times[0]), len(times)
+    facts = as_facts(used, TrialFacts(*timing, events, passband, choices=choices))
     distinct = set()
     for indices, batch in trials.batches(names):
         distinct |= {hash(trial.tobytes()) for trial in batch}
@@ -150,6 +160,7 @@ def _inspections(study: Study) -> Iterator[Task]:
                 "channels": study.input.channels,
                 "rank": study.input.rank,
                 "noise": covariance_file(study, subject),
+                **chosen_trials.where_arguments(study),
             }
             yield Task(("recording", subject), inspect_epochs, arguments, subject)
         if file := covariance_file(study, subject):
@@ -157,18 +168,19 @@ def _inspections(study: Study) -> Iterator[Task]:
 
 
 def _event_problems(study: Study, facts: TrialFacts) -> Iterator[str]:
-    names, counts = facts.names, facts.counts(study.conditions)
+    names = facts.names
     source = f" in the {facts.events_from}" if facts.events_from else ""
-    for condition, selectors in study.conditions.items():
+    for condition, selection in study.conditions.items():
+        selectors = events_of(selection)
         unknown = [s for s in selectors or () if not len(matching(names, [s]))]
         for selector in unknown:
             yield (
                 f"study.conditions.{condition}: no event is named {selector!r}{source}. "
                 + suggest(selector, names)
             )
-        if not unknown and not counts[condition]:
+        if not unknown and not facts.count(selectors):
             key = "length" if study.epochs.length else "window"
-            fix = f"Shorten epochs.{key}" if source else "Remove it, or the subject"
+            fix = f"Shorten epochs.{key}" if source else "Remove it, or use study.exclude"
             yield f"study.conditions.{condition} has no trials. {fix}."
 
 
@@ -223,6 +235,7 @@ def _filter_problems(study: Study, known: Known) -> Iterator[str]:
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
     yield from _filter_problems(study, known)
     yield from known.check(TrialFacts, lambda facts: _event_problems(study, facts))
+    yield from chosen_trials.input_problems(study, known)
     yield from known.check(ChannelFacts, lambda facts: _channel_problems(study, facts))
     if study.input.noise_cov == "baseline":
         yield from merged(

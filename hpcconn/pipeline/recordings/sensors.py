@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
+from hpcconn.config.conditions import Conditions, with_where
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
@@ -28,7 +28,7 @@ from hpcconn.recordings import signal_space as channels_in
 from hpcconn.recordings.noise import NoiseCovariance
 from hpcconn.recordings.sensors.electrodes import eeg_names
 from hpcconn.recordings.sensors.projectors import projector
-from hpcconn.recordings.trials import Conditions, matching
+from hpcconn.recordings.trials import fates
 from hpcconn.store.arrays import Arrays, Items
 from hpcconn.userfiles.textfiles import channels_not_among
 
@@ -103,7 +103,7 @@ def describe_sensors(
     conditions: Conditions | None = None,
     matched: Arrays | None = None,
 ) -> Items:
-    """`conditions` are given where preprocessing may have left one without trials."""
+    """`conditions` are given where cleaning may have left one without trials, or for `where`."""
     trials = open_trials(recording)
     if conditions and isinstance(recording, dict):
         _require_trials(recording["runs"], conditions)
@@ -115,7 +115,8 @@ def describe_sensors(
         info = with_all_projectors(info, names, matched["patterns"])
     matrix = opened.on(names) if opened else None
     if isinstance(noise, str):
-        matrix = noise_in.baseline_covariance(trials, names, noise_window)
+        used = trials.not_refused(conditions) if conditions else None
+        matrix = noise_in.baseline_covariance(trials, names, noise_window, used)
     covariance, n_samples = channels_in.sampled_covariance(trials, names)
     # `check` cannot know how many channels and components the cleaning will remove.
     may_lower = isinstance(recording, dict) or matched is not None
@@ -145,20 +146,18 @@ def rehearsed_rank(
 
 
 def _require_trials(runs: list[Arrays], conditions: Conditions) -> None:
-    trials = [trial for run in runs for trial in run["trials"]]
-    for condition, selectors in conditions.items():
-        chosen = matching([trial["event"] for trial in trials], selectors)
-        fates = Counter(trials[index]["status"] for index in chosen)
-        kept = fates.pop("kept", 0)
-        causes = ", ".join(f"{cause}: {count}" for cause, count in fates.most_common())
+    for condition, selection in conditions.items():
+        lost = fates(runs, selection)
+        kept = lost.pop("kept", 0)
+        causes = ", ".join(f"{cause}: {count}" for cause, count in lost.most_common())
         if not kept:
             raise InputError(
                 f"no trial of {condition} is left ({causes}). Raise the limits under "
                 "[preprocessing.reject], mark a noisy channel in preprocessing.overrides, or "
-                "leave the subject out."
+                "name the subject in study.exclude."
             )
-        if kept < fates.total():
-            note(f"only {kept} of {len(chosen)} trials of {condition} are left ({causes})")
+        if kept < lost.total():
+            note(f"only {kept} of {kept + lost.total()} trials of {condition} are left ({causes})")
 
 
 def noise_source(study: Study, subject: str) -> Path | Need | str | None:
@@ -184,6 +183,7 @@ def readable_covariance(file: Path | None) -> NoiseCovariance | None:
 
 
 def _tasks(study: Study) -> Iterator[Task]:
+    chooses_noise = study.input.noise_cov == "baseline" and with_where(study.conditions)
     for subject in study.subjects if not study.input.csd else ():
         arguments = {
             "recording": trial_source(study, subject),
@@ -191,7 +191,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "rank": study.input.rank,
             "noise": noise_source(study, subject),
             "noise_window": study.input.noise_window,
-            "conditions": study.conditions if study.input.is_continuous else None,
+            "conditions": study.conditions if study.input.is_continuous or chooses_noise else None,
         }
         dims = dimensions(study, subject)
         costs: Arguments = {"disk": dims.sensor_bytes, "memory": dims.trial_memory, "version": 2}

@@ -20,6 +20,7 @@ from hpcconn.recordings.cleaning.epochs import first_sample
 from hpcconn.recordings.datasets.runs import runs
 from hpcconn.recordings.sensors.electrodes import Electrodes, electrodes_of
 from hpcconn.recordings.signal_space import read_header_bytes
+from hpcconn.recordings.trial_table import TrialTable
 from hpcconn.recordings.trials import Trials, read_epochs, split_parts
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import JsonObject, channels_among
@@ -99,7 +100,16 @@ def stored_trials(
     if faulty := runs[0].get("often_faulty"):
         info = info.copy()  # the reader cleans the electrodes that were good until now
         info["bads"] += channels_among(info["ch_names"], faulty)
-    return Trials(info, times, names, every_name, np.array(onsets), read)
+    return Trials(info, times, names, every_name, np.array(onsets), read, tables=_tables(runs))
+
+
+def _tables(runs: list[Arrays]) -> tuple[TrialTable, ...]:
+    tables, first = [], 0
+    for run in runs if "table" in runs[0] else ():
+        kept = [at for at, trial in enumerate(run["trials"]) if trial["status"] == "kept"]
+        tables.append(TrialTable(**run["table"]).keeping(kept, first))
+        first += len(kept)
+    return tuple(tables)
 
 
 def _repairs(

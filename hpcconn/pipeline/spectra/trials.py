@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.base import DrawsTrials
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
@@ -21,7 +22,7 @@ from hpcconn.pipeline.contrasts import usable_models
 from hpcconn.pipeline.facts import Known, TrialFacts, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.recordings.trials import Conditions, Trials, matching
+from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
 Indices = dict[str, np.ndarray]
@@ -45,7 +46,7 @@ def choose_trials(
     equalize: the groups of conditions that get equal counts, the seed, and the subject.
     consecutive: draw one stretch. Overlapping trials that lie apart would hold more data.
     """
-    every = {name: matching(trials.events, events) for name, events in conditions.items()}
+    every = {name: trials.chosen(selection) for name, selection in conditions.items()}
     if equalize is None:
         return every, every
     groups, seed, subject = equalize
@@ -142,7 +143,7 @@ def trial_limits(
             problems.append(
                 f"spectra.trials is {limit}, but {condition} has fewer in {name_subjects(short)}, "
                 f"and a contrast between subjects needs equal counts. Lower it to {fewest}, or "
-                "leave them out."
+                "name them in study.exclude."
             )
         elif short := [subject for subject, count in by_subject.items() if count < limit]:
             note(

@@ -14,9 +14,10 @@ from hpcconn.recordings.cleaning.artifacts import overlaps
 from hpcconn.recordings.cleaning.electrode_limits import Limits, with_repairs
 from hpcconn.recordings.cleaning.runs import Mixer, RunData, trial_matrix
 from hpcconn.recordings.datasets.overrides import Override, select
-from hpcconn.recordings.events.events import Events, Span
+from hpcconn.recordings.events.events import Events, Row, Span
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.projectors import make_projector, projector
+from hpcconn.recordings.trial_table import TrialTable
 from hpcconn.recordings.trials import ALSO, matching
 from hpcconn.userfiles.textfiles import JsonObject
 
@@ -31,6 +32,7 @@ class Trial:
     status: str = "kept"  # or why not: "outside", "bad_segment", "amplitude", "override"
     twins: list[int] = field(default_factory=list)  # the numbers of further events at its onset
     repaired: list[int] = field(default_factory=list)  # among the electrodes that were judged
+    rows: list[tuple[str, Row]] = field(default_factory=list)  # of a table, by their event's name
 
     def record(self) -> JsonObject:
         cells = {name: getattr(self, name) for name in ("number", "event", "onset", "status")}
@@ -72,7 +74,7 @@ def block_events(
     two share is one trial and not two.
     """
     length = len(trial_samples(settings, sfreq))
-    pieces: set[tuple[int, str]] = set()
+    pieces: dict[tuple[float, str], list[Row]] = {}
     origin = covered = 0
     for index in matching(blocks.names, wanted):
         onset, duration = blocks.onsets[index], blocks.durations[index]
@@ -81,10 +83,16 @@ def block_events(
             origin = start
         steps = resting_events(settings, sfreq, stop - origin).onsets
         starts = [at for step in steps if (at := origin + round(step * sfreq)) >= start]
-        pieces |= {(at, blocks.names[index]) for at in starts}
+        name = blocks.names[index]
+        for at in starts:
+            pieces.setdefault((at / sfreq, name), []).extend(_rows(blocks, onset, name))
         covered = max(covered, starts[-1] + length if starts else 0)
-    ordered = sorted(pieces)
-    return Events([at / sfreq for at, _ in ordered], [name for _, name in ordered], blocks.source)
+    ordered, rows = sorted(pieces), None if blocks.rows is None else pieces
+    return Events([at for at, _ in ordered], [n for _, n in ordered], blocks.source, rows=rows)
+
+
+def _rows(events: Events, onset: float, name: str) -> list[Row]:
+    return events.rows[onset, name] if events.rows else []
 
 
 def cleaning(
@@ -122,10 +130,12 @@ def list_trials(
     for index in matching(events.names, wanted or None).tolist():
         onset, name = float(events.onsets[index]), events.names[index]
         number = events.numbers[index] if events.numbers else index
+        rows = [(name, row) for row in _rows(events, onset, name)]
         if not trials or round(trials[-1].onset * sfreq) != round(onset * sfreq):
-            trials.append(Trial(number, name, onset))
+            trials.append(Trial(number, name, onset, rows=rows))
             continue
         trials[-1].twins.append(number)
+        trials[-1].rows += rows
         if wanted and name not in trials[-1].event.split(ALSO):
             trials[-1].event += ALSO + name
     starts = np.array([first_sample(trial.onset, sfreq, samples[0]) for trial in trials])
@@ -137,6 +147,18 @@ def list_trials(
         elif is_marked:
             trial.status = "bad_segment"
     return trials
+
+
+def table_of(trials: list[Trial]) -> TrialTable:
+    """The rows of the events table from which a run's trials were cut."""
+    rows = [(at, name, row) for at, trial in enumerate(trials) for name, row in trial.rows]
+    columns = rows[0][2] if rows else {}
+    return TrialTable(
+        [name for _, name, _ in rows],
+        [at for at, _, _ in rows],
+        {column: [row[column] for _, _, row in rows] for column in columns},
+        is_text=True,
+    )
 
 
 def judged_samples(reject: RejectSettings | None, samples: np.ndarray, sfreq: float) -> slice:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hpcconn.config import files
+from hpcconn.config.conditions import events_of
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError
 from hpcconn.recordings.datasets.bids import Dataset
@@ -86,7 +87,7 @@ def _choose(study: Study, subject: str) -> tuple[list[Run], list[Override]]:
         and not select(overrides, "run", each.run)
     ]
     if not chosen:
-        raise InputError(f"preprocessing.overrides leaves {subject} no run. Leave the subject out.")
+        raise InputError(f"preprocessing.overrides leaves {subject} no run. Use study.exclude.")
     return chosen, _with_names_as_read(overrides, chosen[0].path)
 
 
@@ -155,8 +156,8 @@ def _with_cuts(study: Study, recording: Run) -> Run:
     """Add what the study and the events table tell of cuts, which filters need to know."""
     tags = {
         tag
-        for selectors in study.conditions.values()
-        for selector in selectors or ()
+        for selection in study.conditions.values()
+        for selector in events_of(selection) or ()
         for tag in selector.split("/")
     }
     events = tuple(name for name in cuts.AMBIGUOUS_NAMES if name in tags)

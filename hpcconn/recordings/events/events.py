@@ -16,7 +16,7 @@ from hpcconn.errors import InputError, note
 from hpcconn.recordings.events import originals, triggers
 from hpcconn.recordings.formats import cuts, edf
 from hpcconn.recordings.raw import Run
-from hpcconn.recordings.trials import matching
+from hpcconn.recordings.trials import ANY_EVENT, matching
 from hpcconn.userfiles.textfiles import parse_numbers, read_table
 
 Span = tuple[float, float]
@@ -31,6 +31,7 @@ class Events:
     durations: s, where they are read: of annotations, and of a table's rows for `epochs.length`.
     numbers: by which overrides name the events, if that is not their position.
     unnamed: the count of each trigger code that `epochs.trigger_codes` leaves out.
+    rows: by (onset, name), the rows of the events table that give an event. None without a table.
     """
 
     onsets: list[float]
@@ -39,15 +40,18 @@ class Events:
     durations: list[float] = field(default_factory=list)
     numbers: list[int] = field(default_factory=list)
     unnamed: dict[str, int] = field(default_factory=dict)
+    rows: dict[tuple[float, str], list[Row]] | None = None
 
 
 def read_events(
     recording: Run, raw: mne.io.BaseRaw, settings: EpochsSettings, wanted: Sequence[str]
 ) -> Events:
     """All events of a run in order of time. `wanted` names help to choose their source."""
-    source = settings.events
+    source, block_names = settings.events, wanted if settings.length else ()
+    wanted = [name for name in wanted if name != ANY_EVENT]
     if source == "table" or (source == "auto" and recording.events):
-        return _without_cuts(_from_table(recording, raw, settings, wanted), raw, wanted)
+        tabled = _from_table(recording, raw, settings, wanted, block_names)
+        return _without_cuts(tabled, raw, wanted)
     if source == "trigger":
         events = _from_trigger(recording.path, raw, settings, wanted)
     else:
@@ -187,7 +191,11 @@ def _durations(table: Path, rows: list[Row], used: Collection[int]) -> list[floa
 
 
 def _from_table(
-    recording: Run, raw: mne.io.BaseRaw, settings: EpochsSettings, wanted: Sequence[str]
+    recording: Run,
+    raw: mne.io.BaseRaw,
+    settings: EpochsSettings,
+    wanted: Sequence[str],
+    block_names: Sequence[str],
 ) -> Events:
     table, column = recording.events, settings.column
     if table is None:
@@ -213,13 +221,17 @@ def _from_table(
     source = f"events table's column {column!r}"
     if holding and key not in holding:
         source += f' (try epochs.column = "{holding[0]}")'
-    blocks = set(matching(names, wanted).tolist()) if settings.length else set()
+    blocks = set(matching(names, block_names).tolist())
     durations = _durations(table, rows, blocks) if blocks else [0.0] * len(rows)
+    by_event: dict[tuple[float, str], list[Row]] = {}
+    for index in kept:
+        by_event.setdefault((onsets[index], names[index]), []).append(rows[index])
     events = Events(
         [onsets[index] for index in kept],
         [names[index] for index in kept],
         source,
         [durations[index] for index in kept],
+        rows=by_event,
     )
     # Tables of overrides count these rows too.
     return _in_order(events, [(onsets[index], names[index]) for index in named if index in bad])

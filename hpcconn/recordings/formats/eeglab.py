@@ -15,6 +15,7 @@ from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import cuts, matlab, renamed
 from hpcconn.recordings.formats.epoched import NO_EVENT, EpochsFile, samples_or_apart
 from hpcconn.recordings.formats.matlab import Struct
+from hpcconn.recordings.trial_table import TrialTable
 from hpcconn.userfiles.damage import file_problem, truncated
 from hpcconn.userfiles.reader_warnings import reading
 
@@ -162,7 +163,31 @@ def read_epochs(path: Path) -> EpochsFile:
         [each or [NO_EVENT] for each in names],
         samples_or_apart(_original_samples(dataset, locked), count, length),
         np.flatnonzero(~is_marked & ~is_cut),
+        table=_table(dataset, types, locked),
     )
+
+
+def _table(dataset: Struct, types: list[list[str]], locked: list[np.ndarray]) -> TrialTable | None:
+    """The fields of the events at time zero. EEG.epoch has their `rt` as `eventrt`."""
+    structs = dataset.get("epoch")
+    fields = structs[0] if isinstance(structs, list) and structs else structs
+    rows = [(epoch, at) for epoch, events in enumerate(locked) for at in events.tolist() or [None]]
+
+    def cell(of_epoch: Any, epoch: int, at: int | None) -> object:
+        values = matlab.as_list(of_epoch)
+        if at is None or len(values) != len(types[epoch]):
+            return None
+        value = matlab.as_list(values[at])
+        return value[0] if len(value) == 1 else None
+
+    columns = {
+        field.removeprefix("event"): [cell(cells[epoch], epoch, at) for epoch, at in rows]
+        for field in (fields if isinstance(fields, dict) else ())
+        if re.fullmatch("event.+", field)
+        and len(cells := _column(dataset, "epoch", field)) == len(types)
+    }
+    events = [NO_EVENT if at is None else types[epoch][at] for epoch, at in rows]
+    return TrialTable(events, [epoch for epoch, _ in rows], columns) if columns else None
 
 
 def _events_of_epochs(

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcconn.errors import InputError, note
 from hpcconn.recordings.formats import matlab
-from hpcconn.recordings.formats.epoched import NO_EVENT, EpochsFile, samples_or_apart
+from hpcconn.recordings.formats.epoched import NO_EVENT, EpochsFile, row_an_epoch, samples_or_apart
 from hpcconn.recordings.formats.matlab import Struct
 from hpcconn.userfiles.reader_warnings import reading
 from hpcconn.userfiles.textfiles import channel_key, channels_not_among
@@ -57,8 +57,13 @@ def read_epochs(path: Path) -> EpochsFile:
     spans = np.asarray(struct.get("sampleinfo", []), float)
     is_timed = spans.shape == (count, 2) and np.all(np.diff(spans) == length - 1)
     zeros = np.rint(spans[:, 0] - 1 - epochs.tmin * epochs.info["sfreq"]) if is_timed else None
+    columns = {f"trialinfo{number}": list(cells) for number, cells in enumerate(codes.T, 1)}
     return EpochsFile(
-        epochs, names, samples_or_apart(zeros, count, length), np.flatnonzero(~is_blanked)
+        epochs,
+        names,
+        samples_or_apart(zeros, count, length),
+        np.flatnonzero(~is_blanked),
+        table=row_an_epoch(names, columns),
     )
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from hpcconn.recordings.formats.epoched import EpochsFile
+from hpcconn.recordings.formats.epoched import EpochsFile, row_an_epoch
+from hpcconn.recordings.trial_table import columns_of
 from hpcconn.userfiles.reader_warnings import reading
 
 
@@ -22,8 +23,9 @@ def read_epochs(path: Path) -> EpochsFile:
         epochs = mne.read_epochs(path, proj=False, preload=False)
     name_of = {code: name for name, code in epochs.event_id.items()}
     names = [[name_of[code]] for code in epochs.events[:, 2]]
+    table = row_an_epoch(names, {} if epochs.metadata is None else columns_of(epochs.metadata))
     return EpochsFile(
-        epochs, names, epochs.events[:, 0], np.arange(len(names)), (*epochs.event_id,)
+        epochs, names, epochs.events[:, 0], np.arange(len(names)), (*epochs.event_id,), table
     )
 
 

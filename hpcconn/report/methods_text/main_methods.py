@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 
 from hpcconn import outputs as out
+from hpcconn.config.conditions import Condition, events_of, with_where
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.methods.spectra.estimators import even_step
@@ -70,6 +71,19 @@ def software(results: SharedResults, cite: Citations) -> Iterator[str]:
         f"{kinds} recordings of {count(len(results.subjects), 'subject')} were analysed with "
         f"hpcconn {hpcconn}, which uses MNE-Python {mne} {cite('Gramfort et al., 2013')}."
     )
+
+
+def chosen_trials(results: SharedResults, cite: Citations) -> Iterator[str]:
+    conditions = reader(results).study.conditions
+    if not with_where(conditions):
+        return
+    for name, selection in conditions.items():
+        events = events_of(selection)
+        trials = f"the trials of {listed(events)}" if events else "the trials"
+        if isinstance(selection, Condition):
+            trials += f" for which “{' '.join((selection.where or '').split())}” held"
+        yield f"The condition {name} had {trials}."
+    yield "A trial was left out of a condition if a missing value left that rule undecided."
 
 
 def _heads(results: SharedResults) -> Iterator[str]:

@@ -14,6 +14,7 @@ from hpcconn.results.shared import SharedResults
 PARAGRAPHS: list[Callable[[SharedResults, Citations], Iterable[str]]] = [
     main_methods.software,
     quality.methods,
+    main_methods.chosen_trials,
     main_methods.anatomy,
     main_methods.spectra,
     main_methods.filters,

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.config.conditions import with_where
 from hpcconn.config.preprocessing import IcaSettings, PreprocessingSettings, RejectSettings
 from hpcconn.recordings.cleaning.electrode_limits import MOST_REPAIRED_TRIALS
 from hpcconn.recordings.cleaning.epochs import cuts_blocks
@@ -149,9 +150,12 @@ def _trials(results: SharedResults) -> Iterator[str]:
     settings = study.epochs
     if settings.length:
         overlap = f", overlapping by {settings.overlap:g} s" if settings.overlap else ""
-        wanted = sorted({name for names in study.study.conditions.values() for name in names})
+        conditions = study.study.conditions.values()
+        wanted = sorted({name for condition in conditions for name in condition.events or ()})
         whole = "The recordings"
-        if cuts_blocks(settings, wanted):
+        if with_where(study.conditions):
+            whole = "The blocks of the events tables"
+        elif cuts_blocks(settings, wanted):
             whole = f"The blocks marked as {listed(wanted)}"
         yield f"{whole} were cut into trials of {settings.length:g} s{overlap}."
         return
@@ -196,6 +200,8 @@ def _rejection(results: SharedResults, headers: list[Header]) -> Iterator[str]:
             limits.append(f"{1e15 * reject.mag:,.0f} fT on the {kind}")
     if "repaired_fraction" in (quality := results.quality()):
         yield from _subject_limits(reject, quality["repaired_fraction"].mean())
+        if with_where(reader(results).study.conditions):
+            yield "For these limits, a condition had all trials of its events."
     times = f" from {span_words(reject.window, 's')}" if reject.window else ""
     yield (
         f"Trials were rejected if the peak-to-peak amplitude{times} exceeded {' or '.join(limits)}."
