@@ -6,7 +6,7 @@ from hpcconn.engine.task import label as task_label
 from hpcconn.outputs.decisions import cleaning_figures, decision_rows
 from hpcconn.outputs.items import NamedItems
 from hpcconn.outputs.output import Output
-from hpcconn.recordings.trials import matching
+from hpcconn.recordings.trials import fates
 from hpcconn.results.reader import Reader
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import JsonObject
@@ -29,16 +29,11 @@ def quality_so_far(stored: Reader, subject: str, part: Study) -> NamedItems:
     }
     cleaning, sensors = read(out.CLEANING), read(out.SENSORS)
     rows = decision_rows(runs, cleaning, read(out.ICA), read(out.COMPONENTS))
-    trials = [
-        trial
-        for stages in runs.values()
-        if "epochs" in stages
-        for trial in stages["epochs"]["trials"]
-    ]
-    kept = [trial["event"] for trial in trials if trial["status"] == "kept"]
+    cut = [stages["epochs"] for stages in runs.values() if "epochs" in stages]
+    has_trials = any(run["trials"] for run in cut)
     figures: JsonObject = {
-        f"trials_{name}": len(matching(kept, selectors)) if trials else None
-        for name, selectors in part.conditions.items()
+        f"trials_{name}": fates(cut, selection)["kept"] if has_trials else None
+        for name, selection in part.conditions.items()
     }
     figures |= cleaning_figures(rows, runs, cleaning, read(out.ALIGNMENT))
     figures |= {"rank": sensors["rank"] if sensors else None, "coregistration_error": None}
