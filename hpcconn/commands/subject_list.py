@@ -74,4 +74,8 @@ def subject_lines(study: Study, known: Known) -> list[str]:
     lines = [f"Found {_counted(len(study.subjects), 'subject')}:"]
     if study.input.recordings:
         lines += _wrapped(list(study.subjects))
-    return lines + [line for part in study.parts for line in _part_lines(part, known.of_part(part))]
+    lines += [line for part in study.parts for line in _part_lines(part, known.of_part(part))]
+    if excluded := study.study.exclude:
+        lines.append(f"Left out {_counted(len(excluded), 'more subject')}:")
+        lines += [f"  {subject}: {reason}" for subject, reason in excluded.items()]
+    return lines

@@ -1,6 +1,7 @@
 """The whole study file, and what follows from it without opening another file."""
 
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -23,6 +24,7 @@ from hpcconn.config.preprocessing import EpochsSettings, PreprocessingSettings
 from hpcconn.config.slurm import SlurmSettings
 from hpcconn.config.spectra import EvokedSettings, PowerSettings, SpectraSettings
 from hpcconn.config.statistics import Contrast, ParcelSettings, ReportSettings, StatisticsSettings
+from hpcconn.userfiles.textfiles import subject_key
 
 _Settings = TypeVar("_Settings", bound=AnalysisSettings)
 
@@ -67,6 +69,12 @@ def _filled(value: object, recording: str) -> object:
     return value.replace("{recording}", recording) if isinstance(value, str) else value
 
 
+@lru_cache(maxsize=8)  # planners ask for the subjects once for every task
+def without_subjects(subjects: tuple[str, ...], excluded: tuple[str, ...]) -> tuple[str, ...]:
+    keys = set(map(subject_key, excluded))
+    return tuple(subject for subject in subjects if subject_key(subject) not in keys)
+
+
 class StudySettings(Section):
     """Who and what is analysed, and where the results go."""
 
@@ -76,6 +84,11 @@ class StudySettings(Section):
     output: Word = Field("results", description="The results folder: new, empty or hpcconn's own.")
     subjects: Words = Field(
         (), description="The names that `{subject}` stands for. If absent, all that `[input]` has."
+    )
+    exclude: dict[Word, str] = Field(
+        {},
+        description='Subjects who are left out, each with the reason, as in `{ s07 = "fell asleep" '
+        "}`. See [leaving subjects out](inputs.md#leaving-subjects-out).",
     )
     conditions: dict[Word, Condition] = Field(
         {},
@@ -91,6 +104,28 @@ class StudySettings(Section):
     @classmethod
     def _from_list(cls, value: object) -> object:
         return {str(name): name for name in value} if isinstance(value, list) else value
+
+    @field_validator("exclude", mode="before")
+    @classmethod
+    def _with_reasons(cls, value: object) -> object:
+        if not isinstance(value, dict) or not all(
+            isinstance(reason, str) and reason.strip() for reason in value.values()
+        ):
+            raise ValueError('give each subject a reason, as in { s07 = "fell asleep" }')
+        spellings: dict[str, str] = {}
+        for name in value:
+            if (first := spellings.setdefault(subject_key(name), name)) != name:
+                raise ValueError(f"{first!r} and {name!r} are one subject. Remove one")
+        return {name: " ".join(reason.split()) for name, reason in value.items()}
+
+    @field_validator("exclude")
+    @classmethod
+    def _leaves_somebody(cls, value: dict[str, str], validation: ValidationInfo) -> dict[str, str]:
+        if (listed := validation.data.get("subjects")) and not without_subjects(
+            listed, tuple(value)
+        ):
+            raise ValueError("it leaves none of study.subjects. Keep at least one")
+        return value
 
 
 class _SharedSections(Section):
@@ -164,7 +199,9 @@ class Study(_WithAnalyses):
 
     @property
     def subjects(self) -> tuple[str, ...]:
-        return self.study.subjects
+        """The subjects that are analysed. `study.subjects` also has the excluded ones."""
+        listed, excluded = self.study.subjects, tuple(self.study.exclude)
+        return without_subjects(listed, excluded) if excluded else listed
 
     @property
     def conditions(self) -> Conditions:

@@ -1,4 +1,4 @@
-"""The sections on the CSDs, the source grid, the run and its settings, and each subject's notes."""
+"""The sections on excluded subjects, CSDs, the grid, the run and its settings, and the notes."""
 
 import json
 from collections import defaultdict
@@ -14,6 +14,12 @@ from hpcconn.report.page import Page, count
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.store.published import NO_EFFECT
+
+
+def write_excluded(page: Page) -> None:
+    if excluded := reader(page.results).study.study.exclude:
+        table = pd.DataFrame(list(excluded.items()), columns=["left out", "reason"])
+        page.table(table, "The subjects in study.exclude, who are in no analysis.")
 
 
 def write_grid(page: Page) -> None:

@@ -318,7 +318,8 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         note(message)
     with suppress(InputError):
         table = study.path(settings.overrides or "")
-        if settings.overrides and (others := other_subjects(table, study.subjects)):
+        named = [*study.subjects, *study.study.exclude]
+        if settings.overrides and (others := other_subjects(table, named)):
             note(f"{table} has rows for subjects who are not in the study: {', '.join(others)}")
 
 

@@ -9,7 +9,7 @@ from hpcconn.config import files
 from hpcconn.config.study import Study
 from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
-from hpcconn.errors import InputError, note
+from hpcconn.errors import InputError, note, suggest
 from hpcconn.pipeline.facts import Known, RecordingFacts, as_facts, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.copies import copies_among, digest_signature
@@ -22,7 +22,7 @@ from hpcconn.recordings.datasets.near_misses import (
 from hpcconn.recordings.datasets.participants import doubtful_values, read_columns
 from hpcconn.recordings.sensors.electrode_names import some_of
 from hpcconn.store.files import digest_file
-from hpcconn.userfiles.textfiles import subject_key
+from hpcconn.userfiles.textfiles import read_table, subject_key
 
 _MOST_NAMED = 6
 _COPY_SUFFIX = re.compile(r"( ?\(\d+\)|[-_ ]+(copy|backup|bak)[-_ ]?\d*)$", re.IGNORECASE)
@@ -100,11 +100,42 @@ def _lacking(part: Study) -> list[str]:
     ]
 
 
+def _participants(study: Study) -> set[str]:
+    """The keys of the subjects in the study's participants table, and in a BIDS dataset's."""
+    roots = filter(None, (part.input.bids_root for part in study.parts))
+    tables = [study.study.participants, *(f"{root}/participants.tsv" for root in roots)]
+    keys = set()
+    for table in filter(None, tables):
+        with suppress(InputError):  # which a contrast reports, if it needs the table
+            rows = read_table(study.path(table), ["participant_id"])
+            keys |= {subject_key(row["participant_id"]) for row in rows}
+    return keys
+
+
+def _exclusion_problems(study: Study) -> Iterator[str]:
+    """A name must be known from somewhere, since a misspelt one would keep its subject in."""
+    known = set(map(subject_key, study.study.subjects))
+    if not known.issuperset(map(subject_key, study.study.exclude)):
+        known = known.union(_participants(study), *map(_subjects_with_files, study.parts))
+    for name in study.study.exclude:
+        if subject_key(name) not in known:
+            yield (
+                f"study.exclude: no subject {name!r}. {suggest(name, study.subjects)} If their "
+                "files are gone, keep them in study.subjects or in the participants table."
+            )
+        if subject_key(name) == subject_key(study.anatomy.reference_subject or ""):
+            yield f"anatomy.reference_subject: {name} is in study.exclude. Name another subject."
+
+
 def _setting_problems(study: Study) -> Iterator[str]:
     """Names the files that nearly fit. A missing file is refused later, when it is opened."""
-    if not study.subjects:
+    if not study.study.subjects:
         yield from map(_no_subjects, study.parts)
         return
+    if not study.subjects:
+        yield "study.exclude leaves none of the subjects that [input] has. Keep at least one."
+        return
+    yield from _exclusion_problems(study)
     lacking = {part.recording: _lacking(part) for part in study.parts}
     for part in study.parts:
         keys = set(map(subject_key, lacking[part.recording]))
@@ -115,18 +146,18 @@ def _setting_problems(study: Study) -> Iterator[str]:
         ]:
             yield (
                 f"input.recordings.{part.recording} is missing for {name_subjects(partly)}, though "
-                "another recording is there. Add it, or list the other subjects in study.subjects."
+                "another recording is there. Add it, or name them in study.exclude."
             )
 
 
 def _note_near_misses(study: Study) -> None:
     chosen = set(map(subject_key, study.subjects))
+    excluded = set(map(subject_key, study.study.exclude))
     for part in study.parts:
         # Where the study file picks some subjects, the others' files are nobody's concern.
-        takes_all = _subjects_with_files(part) <= chosen
-        if misses := [
-            m for m in _near_misses(part) if takes_all or subject_key(m.subject) in chosen
-        ]:
+        takes_all = _subjects_with_files(part) <= chosen | excluded
+        misses = [m for m in _near_misses(part) if subject_key(m.subject) not in excluded]
+        if misses := [m for m in misses if takes_all or subject_key(m.subject) in chosen]:
             note(
                 f"these nearly fit [input], and are not used: {_named(misses)}. If they belong to "
                 "the study, rename them"
@@ -172,7 +203,7 @@ def _note_doubtful_values(study: Study) -> None:
                 who = [s for s, cell in zip(study.subjects, cells, strict=True) if cell == value]
                 note(
                     f"{path} gives {name_subjects(who)} the {column} {value!r}, which is taken as "
-                    "it is. If it means that the value is missing, fill it in or leave them out"
+                    "it is. If it means that the value is missing, fill it in or use study.exclude"
                 )
 
 

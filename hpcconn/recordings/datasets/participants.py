@@ -33,7 +33,9 @@ def read_columns(
             raise InputError(f"{path} has two rows for {row['participant_id']}. Keep one.")
     absent = [subject for subject in subjects if subject_key(subject) not in rows]
     if absent and not (allow_absent and len(absent) < len(subjects)):
-        raise InputError(f"{path} has no row for {', '.join(absent)}. Add them.")
+        raise InputError(
+            f"{path} has no row for {', '.join(absent)}. Add them, or use study.exclude."
+        )
 
     def cell(subject: str, column: str) -> str:
         text = rows.get(subject_key(subject), {}).get(column, "")

@@ -143,8 +143,8 @@ def read_epochs(path: Path) -> EpochsFile:
     is_marked = _marked_epochs(dataset, count)
     if is_marked.all():
         raise InputError(
-            f"{path}: every epoch is marked in EEG.reject. Clear the marks in EEGLAB, or leave "
-            "the subject out."
+            f"{path}: every epoch is marked in EEG.reject. Clear the marks in EEGLAB, or name "
+            "the subject in study.exclude."
         )
     if is_marked.any():
         note(

@@ -48,7 +48,7 @@ def read_epochs(path: Path) -> EpochsFile:
     epochs.rename_channels({label: original[label] for label in epochs.ch_names})
     is_blanked = np.isnan(epochs.get_data(copy=False)).all(axis=(1, 2))
     if is_blanked.all():
-        raise InputError(f"{path}: every trial is NaN. Leave the subject out.")
+        raise InputError(f"{path}: every trial is NaN. Name the subject in study.exclude.")
     if is_blanked.any():
         note(f"{is_blanked.sum()} of the {count} trials of {path} are all NaN, and are left out")
     _to_volts(epochs, int(is_blanked.argmin()))

@@ -71,6 +71,10 @@ def software(results: SharedResults, cite: Citations) -> Iterator[str]:
         f"{kinds} recordings of {count(len(results.subjects), 'subject')} were analysed with "
         f"hpcconn {hpcconn}, which uses MNE-Python {mne} {cite('Gramfort et al., 2013')}."
     )
+    if excluded := reader(results).study.study.exclude:
+        who = listed(f"{subject} ({reason})" for subject, reason in excluded.items())
+        were = "was" if len(excluded) == 1 else "were"
+        yield f"{count(len(excluded), 'further subject')} {were} left out: {who}."
 
 
 def chosen_trials(results: SharedResults, cite: Citations) -> Iterator[str]:
