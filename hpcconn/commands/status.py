@@ -9,7 +9,7 @@ from hpcconn import outputs as out
 from hpcconn.commands.check import planned_graph
 from hpcconn.commands.preflight import settings_problems
 from hpcconn.config.loading import load_study
-from hpcconn.config.study import Study
+from hpcconn.config.study import Study, without_subjects
 from hpcconn.engine import activity, supervision, tally
 from hpcconn.engine.fingerprints import Fingerprints
 from hpcconn.errors import InputError
@@ -82,7 +82,10 @@ def _status(
     problems: Iterable[str] = (),
 ) -> JsonObject:
     if subjects is None:
-        subjects = journal.study.get("settings", {}).get("study", {}).get("subjects", ())
+        stored = journal.study.get("settings", {}).get("study", {})
+        subjects = without_subjects(
+            tuple(stored.get("subjects", ())), tuple(stored.get("exclude", ()))
+        )
     total = dict.fromkeys(_STATES, 0)
     by_stage = {stage: total.copy() for stage, _, _ in counts}
     by_subject = {subject: total.copy() for subject in subjects}

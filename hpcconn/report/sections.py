@@ -19,7 +19,7 @@ def _sections() -> dict[str, list[Writer]]:
     return sections | {
         "CSD": [run.write_csd],
         "Source grid": [run.write_grid],
-        "Cohort": [quality.write_cohort],
+        "Cohort": [quality.write_cohort, run.write_excluded],
         "Time and memory": [run.write_costs],
         "Methods": [methods.write],
         "Settings": [run.write_settings],

@@ -67,7 +67,7 @@ def _setting_problems(study: Study) -> Iterator[str]:
     if "{subject}" in (settings.subjects_dir or ""):
         yield "anatomy.subjects_dir is one folder. Put a pattern in anatomy.freesurfer instead."
     for name in settings.without_mri:
-        if subject_key(name) not in map(subject_key, study.subjects):
+        if subject_key(name) not in map(subject_key, [*study.subjects, *study.study.exclude]):
             yield f"anatomy.without_mri: no subject {name!r}. {suggest(name, study.subjects)}"
 
 
