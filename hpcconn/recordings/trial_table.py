@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 FALSE, UNKNOWN, TRUE = -1, 0, 1
 DROPPED = -1
 _BOOLEANS = {"true": "1", "false": "0"}
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _OPERATORS = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -100,8 +102,14 @@ def _words(values: Collection[str]) -> list[str]:
     return sorted(value for value in set(values) if value and isinstance(_plain(value), str))
 
 
-def _numbers(values: list[str], name: str) -> np.ndarray:
+def _numbers(table: TrialTable, values: list[str], name: str) -> np.ndarray:
     """(row,), with NaN for a missing value."""
+    has_decimal_commas = any("," in str(cell) for cell in table.columns.get("onset", ()))
+    if has_decimal_commas and (grouped := next(filter(_THOUSANDS.fullmatch, values), None)):
+        raise InputError(
+            f"the column {name!r} holds {grouped!r} in a table with decimal commas, so its point "
+            "may mark thousands. Write decimal points throughout, and no thousands separator."
+        )
     if words := _words(values):
         raise InputError(
             f"the column {name!r} holds the text {words[0]!r}, and is compared as numbers. Compare "
@@ -154,7 +162,9 @@ class _Judge:
 
     def _as_numbers(self, rule: Comparison) -> tuple[np.ndarray, np.ndarray]:
         left, right = (
-            _numbers(self._values(side), side.name) if isinstance(side, Column) else float(side)
+            _numbers(self.table, self._values(side), side.name)
+            if isinstance(side, Column)
+            else float(side)
             for side in (rule.left, rule.right)
         )
         return _OPERATORS[rule.operator](left, right), ~np.isnan(left) & ~np.isnan(right)
@@ -208,6 +218,6 @@ def as_frame(tables: Sequence[TrialTable], n_trials: int) -> pd.DataFrame:
 def _typed(table: TrialTable, name: str) -> np.ndarray | list[str | None]:
     values = _values([_as_text(cell) for cell in table.columns[name]])
     try:
-        return _numbers(values, name)
+        return _numbers(table, values, name)
     except InputError:
         return [value or None for value in values]
