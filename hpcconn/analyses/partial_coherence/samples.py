@@ -10,6 +10,7 @@ from hpcconn.analyses.partial_coherence.estimates import sample_csd
 from hpcconn.analyses.partial_coherence.outputs import PARCEL_SAMPLES
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.config.base import Interval
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.methods.inverse.weights import scalar_weights
@@ -22,7 +23,6 @@ from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
-from hpcconn.recordings.trials import Conditions
 from hpcconn.store.arrays import Arrays
 
 
