@@ -116,8 +116,8 @@ def _too_few_trials(results: SharedResults) -> list[str]:
     return [
         f"too few trials for a usable estimate, or under a third of them, are left in "
         f"{_some(short)}. Their values weigh in the tests as much as anybody's. See "
-        "why on the subject's page, and mend the cleaning, widen the bands or windows, or leave "
-        "the subject out of study.subjects"
+        "why on the subject's page, and mend the cleaning, widen the bands or windows, or put "
+        "the subject in study.exclude"
     ]
 
 

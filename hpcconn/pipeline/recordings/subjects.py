@@ -198,7 +198,8 @@ def _note_doubtful_values(study: Study) -> None:
         return
     path = study.path(study.study.participants)
     with suppress(InputError):  # which the contrasts report
-        for column, cells in zip(columns, read_columns(path, study.subjects, columns), strict=True):
+        found = read_columns(path, study.subjects, columns, allow_absent=True)
+        for column, cells in zip(columns, found, strict=True):
             for value in doubtful_values([cell for cell in cells if cell]):
                 who = [s for s, cell in zip(study.subjects, cells, strict=True) if cell == value]
                 note(

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
+from hpcconn.config.conditions import Conditions
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
@@ -28,7 +29,7 @@ from hpcconn.pipeline.spectra.frequencies import (
 )
 from hpcconn.pipeline.spectra.pieces import Pieces, in_pieces, window_arguments
 from hpcconn.pipeline.spectra.trials import choose_trials, draw_arguments
-from hpcconn.recordings.trials import Conditions, Trials
+from hpcconn.recordings.trials import Trials
 from hpcconn.store.arrays import Arrays, Items
 
 
@@ -66,7 +67,7 @@ def mean_spectra(
     if subtract_evoked and not all(left):
         raise InputError(
             "spectra.subtract_evoked leaves nothing of a condition with so few trials. Turn it "
-            "off, or leave the subject out."
+            "off, or use study.exclude."
         )
     counts = [len(bases) * count for count in left]
     return sums / np.reshape(counts, (-1, 1, 1))
