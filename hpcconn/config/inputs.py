@@ -80,7 +80,9 @@ class InputSettings(Section):
         "pattern of covariance files.",
     )
     noise_window: Interval | None = Field(
-        None, description="That baseline, in s. If absent, from the trial's start to its event."
+        None,
+        description="That baseline, in s. If absent, from the trial's start to its event, or "
+        "over all windows that contrasts [compare](designs.md#against-a-baseline).",
     )
     empty_room: Word | None = Field(
         None, description="Pattern of empty-room recordings. Found by itself in a BIDS dataset."

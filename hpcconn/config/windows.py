@@ -78,3 +78,33 @@ def window_problems(study: Study, contrast: str) -> Iterator[str]:
     if not unknown and not tested_windows(study, contrast):
         overlapping = "every other window" if len(named) == 1 else asked.windows[0]
         yield f"{overlapping} overlaps {asked.reference}. Compare windows that lie apart."
+
+
+def _compared_spans(study: Study) -> dict[str, Interval]:
+    spans = _spans(study)
+    return {name: spans[name] for pair in compared_windows(study) for name in pair}
+
+
+def noise_window(study: Study) -> Interval | None:
+    """The span (s) of a "baseline" noise covariance; None for all before the event.
+
+    Whitening flattens the very samples that it was fitted to, so by default it takes in every
+    compared window. Fitted to the reference alone, it would make all others look stronger.
+    """
+    spans = _compared_spans(study).values()
+    if study.input.noise_window or study.input.noise_cov != "baseline" or not spans:
+        return study.input.noise_window
+    return min(start for start, _ in spans), max(end for _, end in spans)
+
+
+def noise_window_problems(study: Study) -> Iterator[str]:
+    if not (noise := study.input.noise_window):
+        return
+    spans = _compared_spans(study)
+    touched = [name for name, span in spans.items() if _overlap(span, noise)]
+    if touched and not all(noise[0] <= start and end <= noise[1] for start, end in spans.values()):
+        yield (
+            f"input.noise_window overlaps {touched[0]}, but does not hold all compared windows. "
+            "Whitening would flatten that one, which gives false findings. Remove the key, or move "
+            "it clear of them."
+        )

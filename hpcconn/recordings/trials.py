@@ -13,8 +13,7 @@ import mne
 import numpy as np
 
 from hpcconn.anatomy.heads.placeholders import mark_unlocated
-from hpcconn.config.conditions import Condition, Selection, events_of
-from hpcconn.config.conditions import Conditions as Conditions
+from hpcconn.config.conditions import Condition, Conditions, Selection, events_of
 from hpcconn.config.where import parse_where
 from hpcconn.errors import InputError
 from hpcconn.recordings.formats.epoched import EpochsFile

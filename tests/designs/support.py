@@ -1,4 +1,4 @@
-"""A task study: in "go" trials, two sources couple and lose power after the event. The left leads."""
+"""A task study: after a "go" event, two sources lose power and couple, with the left leading."""
 
 import shutil
 from itertools import product

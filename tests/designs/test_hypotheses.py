@@ -168,7 +168,7 @@ def test_who_is_left_out_and_why(task, tmp_path, cli):
     groups = GO | {"column": "group", "groups": ["a", "b"], "covariates": "score"}
     study = changed_study(task, tmp_path, statistics={"contrasts": {"groups": groups}})
     with pytest.raises(
-        InputError, match='no score for subject s03. Fill it in, or add missing = "drop"'
+        InputError, match=r'no score for subject s03\. Fill it in, or add missing = "drop"'
     ):
         hpcconn.run(study, workers=0)
 
@@ -230,7 +230,7 @@ def test_the_figure_shows_each_subject_and_the_interval(task):
 
 
 def test_a_study_without_hypotheses_says_so(finished):
-    with pytest.raises(InputError, match="set statistics.hypotheses"):
+    with pytest.raises(InputError, match=r"set statistics\.hypotheses"):
         finished.hypotheses()
 
 

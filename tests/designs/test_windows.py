@@ -22,9 +22,10 @@ from tests.designs.support import (
     changed_study,
     check,
     flipped_p,
+    methods_text,
     rerun,
 )
-from tests.support import distance_to_planted
+from tests.support import distance_to_planted, write_study
 
 IN_A, HAS_SCORE = np.array(GROUPS) == "a", np.isfinite(SCORES)
 
@@ -157,6 +158,22 @@ def test_the_explorer_shows_the_tested_t(task):
     [[pre, post]] = answers.pair(query)["values"]
     assert np.isnan(pre) and post == pytest.approx(first["t"], 1e-3)
     assert answers.bundle(query)["conditions"] == ["post", "pre"]
+
+
+def test_whitening_by_the_trials_favours_neither_window(task, tmp_path):
+    """Fitted to the baseline alone, it made power and coherence rise where nothing happened."""
+    changes = {
+        "input": {"noise_cov": "baseline"},
+        "connectivity": {"inverse": "mne", "parcel_metrics": [], "seeds": None},
+        "statistics": {"contrasts": {"wait": GO | {"conditions": "wait"}}, "spread_share": False},
+    }
+    results = rerun(task, tmp_path, **changes)
+    for values in (np.log(results.power()), results.connectivity()):
+        assert abs(stats.ttest_1samp(change(values, "wait").mean(axis=1), 0).statistic) < 3
+    assert "covariance of the compared windows, from -0.6 to 1.4 s" in methods_text(results)
+    changes["input"]["noise_window"] = [-0.5, 0]
+    with pytest.raises(InputError, match="noise_window overlaps pre"):
+        hpcconn.run(write_study(tmp_path, TASK, **changes), workers=0)
 
 
 @pytest.fixture(scope="module")

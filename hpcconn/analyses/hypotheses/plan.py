@@ -134,7 +134,8 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
 
     for region, parcels in study.regions.items():
         for name in (parcel for parcel in parcels if parcel not in template.names):
-            yield f"regions.{region}: the grid has no parcel {name!r}. {advice(name, template.names)}"
+            remedy = advice(name, template.names)
+            yield f"regions.{region}: the grid has no parcel {name!r}. {remedy}"
     stated = study.statistics.hypotheses if study.statistics else ()
     names = [*study.regions, *template.names]
     for name in dict.fromkeys(region for regions in stated for region in regions):

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcconn.config.conditions import Conditions, events_of
 from hpcconn.config.study import Study
+from hpcconn.config.windows import noise_window, noise_window_problems
 from hpcconn.engine.inspection import Facts, PartlyUsable
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, note, suggest
@@ -68,6 +69,7 @@ def _setting_problems(study: Study) -> Iterator[str]:
         yield 'input.empty_room is used only with noise_cov = "empty_room". Add that.'
     if source.noise_window and source.noise_cov != "baseline":
         yield 'input.noise_window is used only with noise_cov = "baseline". Add that.'
+    yield from noise_window_problems(study)
 
 
 def inspect_epochs(
@@ -186,7 +188,7 @@ def _event_problems(study: Study, facts: TrialFacts) -> Iterator[str]:
 
 def _baseline_problems(study: Study, facts: TrialFacts, used: ChannelFacts | None) -> Iterator[str]:
     try:
-        inside = noise_in.baseline_samples(facts.times, study.input.noise_window)
+        inside = noise_in.baseline_samples(facts.times, noise_window(study))
     except InputError as error:
         yield str(error)
         return

@@ -9,6 +9,7 @@ import mne
 import numpy as np
 
 from hpcconn import outputs as out
+from hpcconn.config import windows
 from hpcconn.config.base import Interval
 from hpcconn.config.conditions import Conditions, with_where
 from hpcconn.config.study import Study
@@ -190,7 +191,7 @@ def _tasks(study: Study) -> Iterator[Task]:
             "channels": study.input.channels,
             "rank": study.input.rank,
             "noise": noise_source(study, subject),
-            "noise_window": study.input.noise_window,
+            "noise_window": windows.noise_window(study),
             "conditions": study.conditions if study.input.is_continuous or chooses_noise else None,
         }
         dims = dimensions(study, subject)

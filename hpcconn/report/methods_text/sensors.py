@@ -12,6 +12,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from hpcconn import outputs as out
+from hpcconn.config.windows import noise_window
 from hpcconn.outputs.output import Output
 from hpcconn.recordings.cleaning.continuous import notch_frequencies
 from hpcconn.recordings.raw import sensor_names
@@ -142,8 +143,10 @@ def _noise(results: SharedResults) -> str:
         return "the noise covariance of an empty-room recording"
     if source.noise_cov != "baseline":
         return "a ready-made noise covariance"
-    if source.noise_window:
-        times = span_words(source.noise_window, "s")
+    if (span := noise_window(reader(results).study)) and not source.noise_window:
+        return f"the covariance of the compared windows, from {span_words(span, 's')}"
+    if span:
+        times = span_words(span, "s")
     elif len(starts := {round(start, 3) for start in reader(results).trial_facts("tmin")}) == 1:
         times = f"{starts.pop():g} to 0 s"
     else:
