@@ -353,12 +353,12 @@ def write_table(path: str | Path, frame: "pd.DataFrame") -> None:
     guarded = frame.copy()
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
-            guarded.isetitem(position, frame.iloc[:, position].astype(object).map(_guard_formula))
-    guarded.columns = [_guard_formula(name) for name in frame.columns]
+            guarded.isetitem(position, frame.iloc[:, position].astype(object).map(guard_formula))
+    guarded.columns = [guard_formula(name) for name in frame.columns]
     guarded.to_csv(path, sep="\t", index=False, na_rep="n/a", lineterminator="\n", encoding="utf-8")
 
 
-def _guard_formula(value: object) -> object:
+def guard_formula(value: object) -> object:
     if not isinstance(value, str) or _NUMBER.fullmatch(value):
         return value
     return "'" + value if value.lstrip().startswith(_FORMULA_STARTS) else value
