@@ -1,19 +1,22 @@
 """Running a study from Python."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from hpcconn.commands.run import run_study
 from hpcconn.results.opening import Results, open_results
 
 
 def run(
-    study: str | Path, *, workers: int | None = None, until: str | None = None
+    study: str | Path | Mapping[str, Any], *, workers: int | None = None, until: str | None = None
 ) -> Results | None:
-    """Run or resume a study file, as `hpcconn run` does, and open its results.
+    """Run or resume a study, as `hpcconn run` does, and open its results.
 
     Parameters
     ----------
-    study : the study file
+    study : the study file, or a dictionary of its sections. Relative paths in a dictionary start
+        from the working directory, and a key whose value is None counts as absent.
     workers : local processes; by default as many as the job's CPUs and memory allow, and at most
         8 outside a job. With 0, tasks run in this process.
         Under an MPI launcher the ranks are the workers: all must make this call, and all but

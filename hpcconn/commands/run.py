@@ -10,7 +10,7 @@ from hpcconn.commands.check import Needs, check_study
 from hpcconn.commands.memory import Memory, worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
 from hpcconn.commands.report import bring_up_to_date, draw_report, withdraw_outdated
-from hpcconn.config.loading import read_study
+from hpcconn.config.loading import StudySource, read_study
 from hpcconn.config.study import Study
 from hpcconn.engine.graph import Graph
 from hpcconn.engine.mpi import World
@@ -40,7 +40,7 @@ def _stages_after(until: str) -> set[str]:
 
 
 def run_study(
-    path: str | Path,
+    source: StudySource,
     workers: int | None = None,
     ranks: int | None = None,
     stop_file: str | Path | None = None,
@@ -60,7 +60,7 @@ def run_study(
             world.serve()
             return None
         with world.coordinating():
-            study, problems = read_study(path)
+            study, problems = read_study(source)
             if problems or settings_problems(study):
                 check_study(study, problems)
             started = time.monotonic()

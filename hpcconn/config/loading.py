@@ -1,12 +1,14 @@
-"""Reads a study file, and finds as many of its mistakes as one reading can."""
+"""Reads a study file or dictionary, and finds as many of its mistakes as one reading can."""
 
+import os
 import re
 import tomllib
 import typing
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
@@ -17,6 +19,10 @@ from hpcconn.userfiles.textfiles import JsonObject, read_text
 
 _Location = tuple[str | int, ...]
 _MOST_PROBLEMS = 50
+_NAME_OF_A_MAPPING = "study"  # stands for the file name, in messages and as the default title
+
+# A study file, or its sections as a dictionary
+StudySource = str | Path | Mapping[str, typing.Any]
 
 
 def load_study(path: str | Path) -> Study:
@@ -26,10 +32,14 @@ def load_study(path: str | Path) -> Study:
     return study
 
 
-def read_study(path: str | Path) -> tuple[Study, list[str]]:
+def read_study(source: StudySource) -> tuple[Study, list[str]]:
     """The study and its problems. A faulty key is mended or left out, so that checks can go on."""
-    path = Path(path).absolute()
-    table, problems = _parse(path), list[str]()
+    if isinstance(source, Mapping):
+        path, table = Path.cwd() / _NAME_OF_A_MAPPING, _as_parsed(source)
+    else:
+        path = Path(source).absolute()
+        table = _parse(path)
+    problems: list[str] = []
     removed: set[_Location] = set()
     while True:
         try:
@@ -53,6 +63,13 @@ def read_study(path: str | Path) -> tuple[Study, list[str]]:
                 if not any(gone[: len(other["loc"])] == other["loc"] for gone in removed)
             ]
             raise InputError(*problems)
+
+
+def in_folder(study: Study, folder: Path) -> Study:
+    """A whole study, with its relative paths taken from `folder`."""
+    moved = study.model_copy()
+    moved._file, moved._found = folder / study.file.name, {}
+    return moved
 
 
 def _with_subjects(study: Study) -> Study:
@@ -100,6 +117,29 @@ def _parse(path: Path) -> JsonObject:
             hint = 'Put names in quotes, as in "01", and write true and false in lower case.'
         shown = f" in `{_cut(line)}`" if line else ""
         raise InputError(f"{path} is not valid TOML: {error}{shown}. {hint}") from None
+
+
+def _as_parsed(value: object, keys: tuple[str, ...] = (), depth: int = 0) -> typing.Any:
+    """A copy in the types that the TOML parser gives. A key whose value is None is left out."""
+    where = f"{_NAME_OF_A_MAPPING}: {'.'.join(keys)}"
+    if depth > limits.DEEPEST:
+        raise InputError(f"{where} is nested more than {limits.DEEPEST} deep, which is the limit.")
+    if isinstance(value, Mapping):
+        given = {str(key): item for key, item in value.items() if item is not None}
+        return {key: _as_parsed(item, (*keys, key), depth + 1) for key, item in given.items()}
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    if isinstance(value, np.floating):
+        return float(str(value))  # float32(0.05) means 0.05, and not 0.05000000075
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike | bytes):
+        return os.fsdecode(value)
+    if isinstance(value, set | frozenset):
+        raise InputError(f"{where} is a set, whose order can change from run to run. Give a list.")
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_as_parsed(item, keys, depth + 1) for item in value]
+    return value
 
 
 def _cut(text: str) -> str:
