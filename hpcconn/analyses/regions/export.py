@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hpcconn.analyses.regions.results import RegionResults, coupling_test, coupling_values
@@ -12,15 +10,6 @@ from hpcconn.export.by_subject import means_and_subjects, wanted_spans
 from hpcconn.export.items import Item, ParcelMatrix, Request, Table
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.results.reader import reader
-from hpcconn.results.tests import ParcelTest
-
-
-def _test_table(test: ParcelTest) -> pd.DataFrame:
-    """A pair without a direction has its two names in alphabetical order."""
-    rows, ends = test.rows(), ["parcel_a", "parcel_b"]
-    if not test.features.has_direction:
-        rows[ends] = np.sort(rows[ends].to_numpy(), axis=1)
-    return rows
 
 
 def contents(request: Request[RegionResults]) -> Iterator[Item]:
@@ -34,5 +23,5 @@ def contents(request: Request[RegionResults]) -> Iterator[Item]:
             ):
                 yield ParcelMatrix((*name, metric, *span), read, metric, limits, is_directed)
             for contrast in reader(results).tested_in(span[1], request.contrasts):
-                table = partial(_test_table, coupling_test(results, contrast, metric, span))
-                yield Table(("parcel-coupling-test", contrast, metric, *span), table)
+                test = coupling_test(results, contrast, metric, span)
+                yield Table(("parcel-coupling-test", contrast, metric, *span), test.rows)
