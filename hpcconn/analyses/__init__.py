@@ -20,6 +20,7 @@ _FOLDERS = [
     "power",
     "shares",
     "variances",
+    "handover",
 ]
 ANALYSES: list[Analysis] = [import_module(f"{__name__}.{name}").ANALYSIS for name in _FOLDERS]
 

@@ -18,6 +18,7 @@ class Analysis:
     planners: its `Planner`s, in the order of the data's flow.
     accessors: classes that `Results` inherits its methods from.
     findings: functions that yield a `Finding` for each of its significant results.
+    features: functions that yield a `FeatureSet` for each measure of `results.features()`.
     figures: functions that `hpcconn.figures` offers.
     sections: by title, functions that write a section of the report on a `Page`.
     methods: functions that each yield the sentences of a paragraph of the methods text.
@@ -29,6 +30,7 @@ class Analysis:
     planners: Sequence[str] = ()
     accessors: Sequence[str] = ()
     findings: Sequence[str] = ()
+    features: Sequence[str] = ()
     figures: Sequence[str] = ()
     sections: Mapping[str, str] = field(default_factory=dict)
     methods: Sequence[str] = ()

@@ -117,7 +117,7 @@ def report(results: Path, full: bool) -> None:
     metavar="DIR",
     type=PATH,
     required=True,
-    help="The folder to write in. For zarr, a name that ends in .zarr is the store itself.",
+    help="The folder to write in. A name that ends in .zarr or .csv is that one file itself.",
 )
 @click.option("--group-only", is_flag=True, help="Leave out the files of single subjects.")
 @click.option("--subject", multiple=True, help="Only this subject; repeat for more.")

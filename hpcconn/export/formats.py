@@ -2,6 +2,7 @@
 
 FORMATS = {
     "tsv": "tsv",
+    "csv": "long_table",
     "stc": "stc",
     "mne-connectivity": "netcdf",
     "conpy": "conpy",

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import mne
-
+from hpcconn import outputs as out
+from hpcconn.anatomy.forward.mne_objects import source_estimate
 from hpcconn.export.contents import contents
 from hpcconn.export.items import File, Request, SourceMap
-from hpcconn.export.surface import by_hemisphere, require_surface
+from hpcconn.export.surface import require_surface
+from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 
 _SUFFIXES = ("-lh.stc", "-rh.stc")
@@ -16,7 +17,10 @@ _SUFFIXES = ("-lh.stc", "-rh.stc")
 
 def _write(results: SharedResults, item: SourceMap, path: Path) -> None:
     """MNE writes both hemispheres. The other one goes with the draft's folder."""
-    estimate = mne.SourceEstimate(item.read()[:, None].astype(float), by_hemisphere(results), 0, 1)
+    stored = reader(results)
+    estimate = source_estimate(
+        stored.read(out.TEMPLATE), stored.study.anatomy.template, item.read()
+    )
     estimate.save(str(path)[: -len(_SUFFIXES[0])], ftype="stc", verbose="error")
 
 

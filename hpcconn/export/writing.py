@@ -13,6 +13,8 @@ from hpcconn.results.reader import reader
 from hpcconn.store.folder import STAGING
 from hpcconn.store.published import Published, results_digest
 
+_SINGLE_FILES = ("zarr", "csv")  # which `--to` may name
+
 
 def _check_names(request: Request) -> None:
     for kind, names in request.only.items():
@@ -54,7 +56,7 @@ def export(request: Request, format_name: str, folder: Path) -> list[Path]:
         raise InputError(f"These results have nothing that {format_name} holds. Try --format tsv.")
     stems = reader(results).file_names()
     names = [stems.stem(file.name) + file.suffix for file in files]
-    if is_named := format_name == "zarr" and folder.suffix.lower() == ".zarr":
+    if is_named := format_name in _SINGLE_FILES and folder.suffix.lower() == f".{format_name}":
         folder, names = folder.parent, [folder.name]
     name, uses = Counter(map(str.lower, names)).most_common(1)[0]
     if uses > 1:
@@ -67,7 +69,7 @@ def export(request: Request, format_name: str, folder: Path) -> list[Path]:
     target.require_free(names)
     for name, file in zip(names, files, strict=True):
         target.write(name, file.write, names=[part for part in file.name if part], results=digest)
-    # What lies beside a store that the user named is no part of this export.
+    # What lies beside a file that the user named is no part of this export.
     others = map(target.entry, () if is_named else set(target.listed()) - set(names))
     if stale := sorted(e["file"] for e in others if e and e.get("results") != digest):
         request.notes.append(

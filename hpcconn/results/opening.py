@@ -1,14 +1,18 @@
 """Opening a results folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from hpcconn import analyses
+from hpcconn.errors import note
+from hpcconn.results.features import FeatureSet, chosen_sets, feature_rows, joined, participants
 from hpcconn.results.findings import Finding, findings_table
 from hpcconn.results.shared import SharedResults
+
+Names = str | Sequence[str] | None
 
 if TYPE_CHECKING:  # which cannot follow a class that is made at run time
     _WithAnalyses = Any
@@ -37,9 +41,45 @@ class Results(_WithAnalyses):
         """
         return findings_table(self, every_finding(self))
 
+    def features(
+        self,
+        *,
+        analysis: Names = None,
+        metric: Names = None,
+        band: Names = None,
+        window: Names = None,
+        subject: Names = None,
+        condition: Names = None,
+    ) -> pd.DataFrame:
+        """One long table of each subject's values by parcel or pair of parcels.
+
+        The columns are subject, condition, analysis, metric, band, window, parcel_a, parcel_b and
+        value, and then those of `study.participants`. analysis: "parcels" (of
+        `parcel_connectivity`), "parcel_coupling", "seeds", "networks", "partial_coherence" or
+        "power". A symmetric pair is there once, and a directed one both ways, from parcel_a to
+        parcel_b. A label that does not apply is "". Each argument keeps one name, or several.
+        """
+        asked = {"analysis": analysis, "metric": metric, "band": band, "window": window}
+        asked |= {"subject": subject, "condition": condition}
+        only = {
+            kind: [names] if isinstance(names, str) else list(names)
+            for kind, names in asked.items()
+            if names is not None
+        }
+        sets = chosen_sets(self, every_feature_set(self), only)
+        people, problem = participants(self)
+        if problem:
+            note(problem)
+        return joined(feature_rows(self, sets, only, people))
+
 
 def every_finding(results: SharedResults) -> Iterator[Finding]:
     for listed in analyses.loaded(lambda analysis: analysis.findings):
+        yield from listed(results)
+
+
+def every_feature_set(results: SharedResults) -> Iterator[FeatureSet]:
+    for listed in analyses.loaded(lambda analysis: analysis.features):
         yield from listed(results)
 
 

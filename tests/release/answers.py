@@ -13,6 +13,7 @@ from hashlib import sha256
 from itertools import product
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -53,6 +54,11 @@ def _parts(value, name):
         yield f"{name}(index)", _array(value.index.to_numpy())
         for key, column in pd.DataFrame(value).items():
             yield f"{name}{key}", _array(column.to_numpy())
+    elif isinstance(value, mne.BaseEpochs):
+        named = {"channels": value.ch_names, "event_id": value.event_id, "events": value.events}
+        yield from _parts(named | {"times": value.times, "data": value.get_data()}, name)
+    elif isinstance(value, mne.Forward):
+        yield from _parts({"gain": value["sol"]["data"], "places": value["source_rr"]}, name)
     elif isinstance(value, dict):
         for key, item in value.items():
             yield from _parts(item, f"{name}{key}.")
@@ -94,11 +100,12 @@ def every_answer(results):
         "seed": list(results.seeds),
     }
     for name in dir(hpcconn.Results):
-        if name.startswith("_") or name in ("provenance", "settings"):
+        if name.startswith("_") or name in ("provenance", "settings", "source_estimate"):
             continue
         accessor = getattr(results, name)
         parameters = inspect.signature(accessor).parameters if inspect.ismethod(accessor) else ()
-        keys = [key for key in parameters if choices.get(key)]
+        # The arguments of features only choose rows of the whole table.
+        keys = [key for key in parameters if choices.get(key) and name != "features"]
         for values in product(*(choices[key] for key in keys)):
             arguments = dict(zip(keys, values, strict=True))
             try:

@@ -121,8 +121,8 @@ def test_other_inputs_give_the_same_across_a_restart(kind, recordings, from_raw,
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_export(name, from_raw, tmp_path, cli):
     code, printed = cli("export", from_raw.path, "--format", name, "--to", tmp_path, "--group-only")
-    if name == "nifti":
-        assert (code, "volume" in printed) == (2, True)
+    if refusal := {"nifti": "volume", "csv": "single subjects"}.get(name):
+        assert (code, refusal in printed) == (2, True)
         return
     assert code == 0, printed
     if name == "zarr":  # which holds values, and no tests

@@ -105,7 +105,8 @@ def test_a_volume_grid_is_drawn_and_exported_or_refused(resumed, cli):
     hpcconn.figures.glass_brain(results, bundles=[0]).savefig(resumed / "glass.png")
     assert len(hpcconn.figures.power_test_map(results).axes[0].images) == 3
     for name in FORMATS:
-        options = "--format", name, "--to", resumed / name, "--group-only"
+        options = "--format", name, "--to", resumed / name
+        options += ("--group-only",) if name != "csv" else ("--subject", "s01")
         code, printed = cli("export", results.path, *options)
         refused = name in ("stc", "conpy", "cifti")
         assert (code, "--format nifti" in printed) == (2 * refused, refused), printed

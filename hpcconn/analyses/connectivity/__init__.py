@@ -11,6 +11,7 @@ ANALYSIS = Analysis(
     ],
     accessors=["results.ConnectivityResults"],
     findings=["findings.of_bundles", "findings.of_parcels"],
+    features=["features.feature_sets"],
     figures=[
         "figures.connectogram",
         "figures.degree_map",

@@ -8,6 +8,7 @@ ANALYSIS = Analysis(
     settings=NetworksSettings,
     planners=["subject_tasks.PLANNER", "group_tasks.WINDOWS", "group_tasks.PLANNER"],
     accessors=["results.NetworkResults"],
+    features=["features.feature_sets"],
     figures=[
         "figures.network_maps",
         "figures.network_seed_maps",

@@ -9,6 +9,7 @@ ANALYSIS = Analysis(
     planners=["samples.PLANNER", "fits.PLANNER"],
     accessors=["results.PartialCoherenceResults"],
     findings=["results.findings"],
+    features=["features.feature_sets"],
     figures=[
         "figures.partial_coherence_circle",
         "figures.partial_coherence_matrix",

@@ -7,6 +7,7 @@ ANALYSIS = Analysis(
     planners=["maps.PLANNER", "clusters.PLANNER"],
     accessors=["results.PowerResults"],
     findings=["results.findings"],
+    features=["features.feature_sets"],
     figures=["figures.power_map", "figures.power_contrast_map", "figures.power_test_map"],
     sections={"Power": "report.write"},
     methods=["report.methods"],

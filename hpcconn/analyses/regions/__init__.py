@@ -7,6 +7,7 @@ ANALYSIS = Analysis(
     planners=["coupling.PAIRS", "coupling.PLANNER"],
     accessors=["results.RegionResults"],
     findings=["results.findings"],
+    features=["features.feature_sets"],
     figures=["figures.parcel_coupling"],
     sections={"Parcel signals": "report.write"},
     methods=["report.methods"],

@@ -7,6 +7,7 @@ ANALYSIS = Analysis(
     planners=["maps.PLACES", "maps.PLANNER", "clusters.PLANNER"],
     accessors=["results.SeedResults"],
     findings=["results.findings"],
+    features=["features.feature_sets"],
     figures=["figures.seed_map"],
     sections={"Seeds": "report.write"},
     methods=["report.methods"],
