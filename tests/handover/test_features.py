@@ -72,6 +72,7 @@ def test_networks(released):
     results = released(3, "rest")
     rows = without_participants(results)
     assert set(rows["condition"]) == {""}
+    assert without_participants(results, condition="all").empty
     np.testing.assert_array_equal(rows["value"], looked_up(results.band_power_correlation(), rows))
 
 

@@ -50,14 +50,14 @@ def real_meg(data, folder, source, spectra):
 
 def test_real_meg(data, tmp_path):
     run = real_meg(data, tmp_path, {"channels": "grad"}, {"method": "fourier"})
-    # With five trials, the sums of a pair with nearly one signal are little above their rounding.
+    # With five trials, the filters cancel most of the data, which leaves more of the rounding.
     compare(run, (0.25, 0.75), wpli_tolerance=1e-4)
 
 
 def test_real_meg_of_two_sensor_types_whitened(data, tmp_path):
     source = {"channels": "meg", "noise_cov": data / "sample/sample-cov.fif"}
     # Enough samples to fill every dimension, or else MNE's make_dics cuts off the wrong ones
-    spectra = {"method": "multitaper", "bands": {"wide": (5, 100)}}
+    spectra = {"method": "fourier", "bands": {"wide": (5, 100)}}
     # MNE decomposes the noise in SI units, in which the types' variances are far apart.
     compare(real_meg(data, tmp_path, source, spectra), (0.25, 0.75), power_tolerance=1e-7)
 
@@ -82,6 +82,7 @@ def test_real_eeg_after_cleaning(data, tmp_path):
 @pytest.mark.parametrize("method", ["morlet", "multitaper"])
 def test_each_time_point_or_taper_is_a_sample(method, one_subject):
     """Also with named windows, a draw of trials, no evoked response, and filters in blocks."""
+    pytest.importorskip("mne_connectivity", "0.8", reason="earlier ones take no spectra")
     windows = {"early": (-0.2, 0.2), "late": (0.2, 0.6)}
     spectra = {"method": method, "window": None, "windows": windows, "trials": 20, "decim": 1}
     spectra["subtract_evoked"] = True
