@@ -5,7 +5,7 @@ import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.analyses.handover.trials import reopened
-from hpcconn.analyses.regions.outputs import PARCEL_SOURCES
+from hpcconn.analyses.regions.outputs import PARCEL_COUPLING, PARCEL_SOURCES
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, note
 from hpcconn.outputs.values import of_sources
@@ -55,6 +55,7 @@ def at_parcels(
     stored: Reader, part: Study, subject: str, condition: str, span: tuple[str, str]
 ) -> mne.EpochsArray:
     label, trials = part.label(subject, part.recording), reopened(stored, part, subject)
+    stored.warn_if_outdated(PARCEL_COUPLING)
     source = stored.read(PARCEL_SOURCES, subject, *span)["source"]
     filters = of_sources(stored.read(out.WEIGHTS, subject, condition, *span), source[source >= 0])
     sensors = stored.read(out.SENSORS, label)

@@ -14,6 +14,7 @@ from hpcconn.errors import IncompleteResults, InputError
 from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
 from hpcconn.recordings.trials import Trials
 from hpcconn.results.reader import Reader
+from hpcconn.store.arrays import Arrays
 
 
 def reopened(stored: Reader, part: Study, subject: str) -> Trials:
@@ -21,6 +22,7 @@ def reopened(stored: Reader, part: Study, subject: str) -> Trials:
     if not part.has_trials:
         raise InputError("These results have no trials, since the study started from input.csd.")
     label, journal = part.label(subject, part.recording), stored.journal
+    stored.warn_if_outdated(out.EPOCHS)
     stored.read(out.SENSORS, label)  # which says so if it is unfinished
     key = journal.current[out.SENSORS.name(label)].arguments["recording"]
     fingerprints = Fingerprints(journal.inputs)
@@ -30,13 +32,14 @@ def reopened(stored: Reader, part: Study, subject: str) -> Trials:
             return fingerprints.digest(reference)
         return journal.current[reference.name].digest
 
+    def read(need: Need) -> Arrays:
+        return journal.open(journal.current[need.name])
+
     is_file = bool(part.input.epochs)
     others: list[TrialSource] = []
     for source in _files(stored, part, subject) if is_file else _stored_runs(stored, label):
         if summarize({"recording": source}, digest)["recording"] == key:
-            return open_trials(
-                with_needs(source, lambda need: journal.open(journal.current[need.name]))
-            )
+            return open_trials(with_needs(source, read))
         others.append(source)
     if is_file:
         raise InputError(_file_problem(part, subject, others))
