@@ -14,7 +14,8 @@ from hpcconn.store.journal import Journal, Name
 _TESTS = ("bundles", "effects", "parcel-test", "coupling-test", "seed-test")
 _PAIRS = ("connectivity", "summary", "parcel-sources", "coupling", "seed-maps")
 _FITS = ("partial-coherence", "shuffled", "partial-coherence-test")
-_ALL = (*_PAIRS, *_TESTS, *_FITS, "power", "power-test", "band-power", "networks")
+_INPUTS = ("epochs", "forward")
+_ALL = (*_INPUTS, *_PAIRS, *_TESTS, *_FITS, "power", "power-test", "band-power", "networks")
 _BY_PARCEL = ("atlas", "summary", "coupling", "parcel-test", "coupling-test")
 _PENALTIES_OF_1_0 = [0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.3, 0.4, 0.5, 0.6]
 _MISREAD_FORMATS = {".set": "EEGLAB", ".vhdr": "BrainVision", ".bdf": "BDF", ".ds": "CTF"}

@@ -174,7 +174,9 @@ def test_eeg_of_release_1_1(of_1_1):
     folder = of_1_1 / "eeg"
     before = hpcconn.open_results(folder / "results")
     assert not warned(before.power)
-    assert "misplace the electrodes" in warned(hpcconn.open_results(folder / "capped").power)
+    capped = hpcconn.open_results(folder / "capped")
+    for read in (capped.power, capped.forward, capped.epochs):
+        assert "misplace the electrodes" in warned(read)
     text = " ".join(quality.methods(before, Citations()))
     assert "300 µV" in text and "muscle" not in text and "Bridged" not in text
     power = before.power().copy()
