@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: findings spread install demo site test test-long test-lowest lint benchmark truth faults host-faults real-noise generated test-image
+.PHONY: findings baseline-nulls spread install demo site test test-long test-lowest lint benchmark truth faults host-faults real-noise generated test-image
 
 install: .venv/installed
 
@@ -67,6 +67,9 @@ spread: install
 
 findings: install
 	$(BIN)/python -m tests.findings
+
+baseline-nulls: install
+	$(BIN)/python -m tests.designs.nulls
 
 real-noise: install
 	$(BIN)/python -m tests.eeg.real_noise

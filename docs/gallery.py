@@ -17,6 +17,7 @@ from hpcconn.simulation.study import Simulation, band_noise
 IMAGES = Path(__file__).with_name("images")
 _COUPLED = {"condition": "coupled"}
 _ENDS = ("supramarginal-lh", "rostralmiddlefrontal-rh")
+_COUPLING = {"contrast": "coupling"}
 _LATE = {"window": "0.3 to 0.6 s"}
 # By heading: each figure's study, and its arguments
 GALLERY = {
@@ -28,6 +29,7 @@ GALLERY = {
         "subject_values": ("demo", {}),
     },
     "Parcels, seeds and time": {
+        "hypothesis_intervals": ("windows", _COUPLING),
         "parcel_matrix": ("demo", {}),
         "parcel_coupling": ("windows", _COUPLED | _LATE),
         "seed_map": ("windows", _LATE),
@@ -35,8 +37,8 @@ GALLERY = {
     },
     "Power": {
         "power_map": ("demo", {}),
-        "power_contrast_map": ("windows", _LATE),
-        "power_test_map": ("windows", _LATE),
+        "power_contrast_map": ("windows", _COUPLING | _LATE),
+        "power_test_map": ("windows", _COUPLING | _LATE),
     },
     "Networks": {
         "network_maps": ("rest", {"networks": [0, 1, 2]}),
@@ -106,6 +108,7 @@ def _studies(folder: Path) -> dict[str, hpcconn.Results]:
     group = Simulation(10, spacing="ico3", signals=_late_link)
     seed = {"left": {"position": group.planted()[1][0].tolist()}}
     sliding = {"window": [-0.3, 0.9], "sliding": {"length": 0.3, "step": 0.3}}
+    baseline = {"conditions": "coupled", "windows": ["*", "-0.3 to 0 s"]}
     studies = {
         "windows": (
             group,
@@ -113,7 +116,15 @@ def _studies(folder: Path) -> dict[str, hpcconn.Results]:
                 "spectra": sliding,
                 "evoked": {"enabled": True},
                 "connectivity": {"parcel_metrics": ["wpli"], "seeds": seed},
-                "statistics": {"max_spread": 0.02, "spread_share": False},
+                "statistics": {
+                    "contrasts": {
+                        "coupling": ["coupled", "uncoupled"],
+                        "against baseline": baseline,
+                    },
+                    "hypotheses": [_ENDS],
+                    "max_spread": 0.02,
+                    "spread_share": False,
+                },
             },
         ),
         "direct": (

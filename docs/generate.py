@@ -74,6 +74,8 @@ def study_file_page() -> str:
             if not isinstance(field.default, BaseModel)
         ]
         lines.append("")
+        if name == "parcels":  # a table whose keys are all the user's has no model
+            lines += ["## `[regions]`\n", f"{Study.model_fields['regions'].description}\n"]
     return "\n".join(lines)
 
 
@@ -91,6 +93,7 @@ reject.eeg_ratio = 3
 [spectra]
 bands = { beta = [17, 25] }
 method = "multitaper"
+windows = { pre = [-1, 0], post = [0, 1] }
 baseline = [-0.2, 0]
 trials = 40
 [connectivity]
@@ -102,7 +105,9 @@ parcel_metrics = ["wpli"]
 seeds = { hand = { parcel = "precentral-lh" } }
 [statistics]
 correct = ["metrics"]
-contrasts = { effect = { conditions = ["a", "b"], column = "group", groups = ["x", "y"] } }
+contrasts.effect = { conditions = ["a", "b"], column = "group", groups = ["x", "y"] }
+contrasts.task = { conditions = "a", windows = ["post", "pre"] }
+hypotheses = [["precentral-lh", "precentral-rh"], ["precentral-lh"]]
 [networks]
 bands = { beta = [17, 25] }
 inverse = "mne"

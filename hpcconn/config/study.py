@@ -141,7 +141,9 @@ class _SharedSections(Section):
     statistics: StatisticsSettings | None = None
     parcels: ParcelSettings = ParcelSettings()
     regions: dict[Word, Words] = Field(
-        {}, description="Unions of the atlas's parcels, by name, for `statistics.hypotheses`."
+        {},
+        description="Unions of the atlas's parcels, by name, for [stated hypotheses]"
+        '(designs.md#stated-hypotheses), as in `motor = ["precentral-lh", "postcentral-lh"]`.',
     )
 
 

@@ -44,13 +44,22 @@ class FeatureSet:
         return {kind: getattr(self, kind) for kind in _MEASURE}
 
 
-def _by_feature(like: xr.DataArray, values: np.ndarray, *ends: np.ndarray) -> xr.DataArray:
+def _atlas_order(results: SharedResults, names: Sequence[str]) -> np.ndarray:
+    """The indices that put parcels in the order of the atlas's file. They are stored by name."""
+    listed = reader(results).journal.study["axes"].get("atlas_order", [])
+    places = {name: place for place, name in enumerate(listed)}
+    return np.argsort([places.get(name, len(places)) for name in names], kind="stable")
+
+
+def by_feature(like: xr.DataArray, values: np.ndarray, *ends: np.ndarray) -> xr.DataArray:
     labels: dict[str, object] = {axis: like[axis].values for axis in ("subject", "condition")}
     labels |= {name: ("feature", end) for name, end in zip(PARCEL_PAIR, ends, strict=True)}
     return xr.DataArray(values, labels, ("subject", "condition", "feature"))
 
 
-def of_pairs(matrices: xr.DataArray, symmetry: Symmetry, within: bool = False) -> xr.DataArray:
+def of_pairs(
+    results: SharedResults, matrices: xr.DataArray, symmetry: Symmetry, within: bool = False
+) -> xr.DataArray:
     """From (subject, condition, parcel_a, parcel_b): symmetric pairs once, and others both ways.
 
     within: also each parcel with itself, for a symmetric measure.
@@ -60,8 +69,9 @@ def of_pairs(matrices: xr.DataArray, symmetry: Symmetry, within: bool = False) -
         first, second = np.triu_indices(len(names), 0 if within else 1)
     else:
         first, second = np.nonzero(~np.eye(len(names), dtype=bool))
+    first, second = _atlas_order(results, names.tolist())[np.array([first, second])]
     values = matrices.transpose("subject", "condition", *PARCEL_PAIR).values[..., first, second]
-    return _by_feature(matrices, values, names[first], names[second])
+    return by_feature(matrices, values, names[first], names[second])
 
 
 def of_sources(results: SharedResults, maps: xr.DataArray, seed: str = "") -> xr.DataArray:
@@ -70,14 +80,14 @@ def of_sources(results: SharedResults, maps: xr.DataArray, seed: str = "") -> xr
     The parcel is parcel_a, or parcel_b beside a `seed`.
     """
     atlas = reader(results).read(out.ATLAS)
-    names = np.array(atlas["names"])
-    is_member = (atlas["parcel"][:, None] == np.arange(len(names))).astype(float)
+    order = _atlas_order(results, atlas["names"])
+    names, is_member = np.array(atlas["names"])[order], 1.0 * (atlas["parcel"][:, None] == order)
     values = maps.transpose("subject", "condition", "source").values
     has_value = ~np.isnan(values)
     with np.errstate(invalid="ignore"):  # a parcel without values is NaN
         means = (np.where(has_value, values, 0) @ is_member) / (has_value @ is_member)
     other = np.full(len(names), seed)
-    return _by_feature(maps, means, *((other, names) if seed else (names, other)))
+    return by_feature(maps, means, *((other, names) if seed else (names, other)))
 
 
 def participants(results: SharedResults) -> tuple[pd.DataFrame, str | None]:
@@ -133,7 +143,9 @@ def feature_rows(
     stored = reader(results)
     # The order of the study and of the atlas, which sorting and grouping then keep
     order = {"subject": stored.subjects, "condition": stored.conditions}
-    order |= dict.fromkeys(PARCEL_PAIR, stored.read(out.ATLAS)["names"])
+    parcels = stored.read(out.ATLAS)["names"]
+    parcels = [parcels[at] for at in _atlas_order(results, parcels)]
+    order |= dict.fromkeys(PARCEL_PAIR, parcels)
     for each in sets:
         values = each.read()
         conditions = [c for c in values["condition"].values if _keeps(only, "condition", c)]

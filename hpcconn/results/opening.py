@@ -32,8 +32,9 @@ class Results(_WithAnalyses):
     def findings(self) -> pd.DataFrame:
         """A row for every significant result of every analysis, the clearest first.
 
-        analysis: "bundles", "parcels" (of `parcel_test`), "parcel_coupling", "seeds", "power" or
-        "partial_coherence". contrast, metric, band and window name the test. where: the parcels;
+        analysis: "hypotheses", "bundles", "parcels" (of `parcel_test`), "parcel_coupling", "seeds",
+        "power" or "partial_coherence". n: its subjects.
+        contrast, metric, band and window name the test. where: the parcels;
         "a to b" is the flow that exists. direction: which way it changes. p_value: corrected
         within its test, and as `statistics.correct` says. cautions: what else could have made
         this row, as sentences; "" if nothing is known. number: of the bundle or cluster.

@@ -8,6 +8,7 @@ the "changed" conditions, the later window comes from that person's mental arith
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import mne
@@ -68,13 +69,13 @@ def write_trials(folder, data, subjects, n_null, n_changed):
     return names
 
 
-def run(folder, subjects, conditions, spectra, workers, is_tied=True, spacing="ico2"):
+def run(folder, subjects, conditions, spectra, workers, is_tied=True):
     """Unless `is_tied`, no contrast compares the windows, so each keeps its length."""
     contrast = {"conditions": "null0", "windows": list(WINDOWS)} if is_tied else conditions[:2]
     sections = {
         "study": {"subjects": subjects, "conditions": conditions},
         "input": {"epochs": "{subject}-epo.fif", "channels": "eeg"},
-        "anatomy": {"use_template": True, "spacing": spacing, "skull_spacing": "ico2"},
+        "anatomy": {"use_template": True, "spacing": "ico2", "skull_spacing": "ico2"},
         "spectra": {"bands": {"alpha": [8, 13]}, "windows": WINDOWS, **spectra},
         "connectivity": {"parcel_metrics": ["wpli"]},
         "parcels": {"atlas": "aparc"},
@@ -195,11 +196,12 @@ def coverage_of_a_change(results, n_draws):
             groups = np.hstack(pool[rng.integers(len(pool), size=(n_draws, n_subjects))])
             low, high = estimates(design, groups, ALPHA)["interval"]
             truth = np.tile(pool.mean(axis=0), n_draws)
-            found[kind] = np.mean((low <= truth) & (truth <= high))
+            found[kind] = round(float(np.mean((low <= truth) & (truth <= high))), 3)
     return found
 
 
 def main(n_nulls=1000, workers=None):
+    warnings.filterwarnings("ignore", "the standard deviation among")  # of random scores
     mne.set_log_level("error")
     data, n_nulls = Path(os.environ["HPCCONN_TEST_DATA"]).resolve(), int(n_nulls)
     subjects, workers = people(data), workers and int(workers)

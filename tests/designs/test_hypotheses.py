@@ -258,7 +258,7 @@ def test_real_rest_raises_no_alarms_in_windows_of_unequal_length(data, tmp_path)
     conditions = nulls.write_trials(tmp_path, data, subjects, n_null=5, n_changed=1)
     tied, whole = (
         nulls.count(
-            nulls.run(tmp_path, subjects, conditions, {}, 0, is_tied, "ico2"), n_nulls, ["alone"]
+            nulls.run(tmp_path, subjects, conditions, {}, 0, is_tied), n_nulls, ["alone"]
         ).iloc[0]
         for is_tied in (True, False)
     )

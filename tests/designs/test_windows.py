@@ -116,6 +116,8 @@ def test_the_contrast_of_power_is_over_the_reference(task):
     go, wait = ratio.sel(condition="go").values, ratio.sel(condition="wait").values
     assert list(task.power_contrast("go")["window"]) == ["post"]
     np.testing.assert_allclose(task.power_contrast("interaction").squeeze(), go - wait)
+    average = stats.gmean(1 + go) - 1
+    np.testing.assert_allclose(task.power_contrast("go", average=True).squeeze(), average)
     between = task.power_contrast("groups", average=True).squeeze()
     np.testing.assert_allclose(between, go[IN_A].mean(axis=0) - go[~IN_A].mean(axis=0), atol=1e-12)
 
@@ -144,9 +146,12 @@ def test_the_figure_over_time_marks_the_tests(task, monkeypatch):
             task.parcel_test(contrast, window=w).sel(parcel_a=LEFT, parcel_b=RIGHT) for w in windows
         ]
         assert list(axes.images[0].get_array().compressed()) == [test["t"] for test in tests]
-        assert len(axes.lines) == sum(test["p_value"].item() <= 0.5 for test in tests)
-    assert sum(len(axes.lines) for axes in panels.values())
-    assert RIGHT in figures.connectivity_over_time(task).get_suptitle()
+        marks = [line.get_label() for line in axes.lines]
+        n_dots = sum("parcels' test" in label for label in marks)
+        assert n_dots == sum(test["p_value"].item() <= 0.5 for test in tests)
+        if contrast in ("go", "wait"):
+            assert (n_dots, len(marks)) == ((1, 2) if contrast == "go" else (0, 0))
+    assert f"{LEFT} and {RIGHT}" in figures.connectivity_over_time(task).get_suptitle()
 
 
 def test_the_explorer_shows_the_tested_t(task):

@@ -1,10 +1,14 @@
 """The long table, and its export."""
 
+from itertools import combinations
+
+import nibabel
 import numpy as np
 import pandas as pd
 import pytest
 
 import hpcconn
+from hpcconn.anatomy.templates.atlas import built_in_aparc
 from hpcconn.errors import Note
 from tests.support import computed_last, write_study
 
@@ -108,6 +112,25 @@ def test_parcels_keep_the_order_of_the_atlas(one_subject, cli):
             (names.index(a), names.index(b)) for a, b in rows[["parcel_a", "parcel_b"]].values
         ]
         assert places == sorted(places) and all(a < b for a, b in places)
+
+
+def test_the_table_follows_the_order_of_the_atlas_file(one_subject):
+    """FreeSurfer lists the insula last, and results have it among the others by name."""
+    results = one_subject(parcels={"atlas": "aparc"}, connectivity={"parcel_metrics": ["wpli"]})
+    image = nibabel.load(built_in_aparc()[0])
+    labels = [name for _, name in sorted(image.labeltable.get_labels_as_dict().items())]
+    stored = list(results.parcel_coupling()["parcel_a"].values)
+    listed = [f"{n}-{side}" for side in ("lh", "rh") for n in labels if f"{n}-{side}" in stored]
+    assert listed != stored and listed[-1] == "insula-rh"
+    power = results.features(analysis="power", condition="coupled")
+    assert list(power["parcel_a"]) == list(power["parcel_a"].cat.categories) == listed
+    means = results.power().groupby(results.sources["parcel"].rename("parcel_a")).mean()
+    np.testing.assert_allclose(power["value"], looked_up(means, power))
+    pairs = results.features(analysis="parcel_coupling", condition="coupled")
+    assert list(zip(pairs["parcel_a"], pairs["parcel_b"], strict=True)) == [
+        *combinations(listed, 2)
+    ]
+    np.testing.assert_array_equal(pairs["value"], looked_up(results.parcel_coupling(), pairs))
 
 
 def test_participants_are_kept_with_the_results_and_exported(resumed, cli):

@@ -117,6 +117,17 @@ STUDIES = {
         "input": {"raw": "whole.fif", "noise_cov": "empty_room", "empty_room": "whole.fif"},
         "preprocessing": {"steps": None, "band": [1, 25], "ica": {"components": 2}},
     },
+    "baseline": {
+        "study": {"subjects": ["01", "02", "03"], "conditions": ["face"]},
+        "spectra": {"window": None, "windows": {"pre": [-0.5, 0], "post": [0.1, 1]}},
+        "connectivity": {"metrics": ["coherence"], "common_filter": True},
+        "parcels": {"atlas": "aparc"},
+        "regions": {"left": ["superiorfrontal-lh", "superiorparietal-lh"]},
+        "statistics": {
+            "contrasts": {"task": {"windows": ["post", "pre"]}},
+            "hypotheses": [["left", "superiorfrontal-rh"], ["left"]],
+        },
+    },
 }
 COMMANDS = {
     "preview": "preview dics.toml --workers 0",

@@ -22,6 +22,7 @@ from tests.release.support import write_everything, write_recordings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+WALKED = ("tutorial", "task-study")  # each has a test that follows it from its start
 
 
 def blocks(page, *languages):
@@ -89,7 +90,7 @@ def test_the_python_on_the_other_pages(tmp_path, monkeypatch, cli):
         "structure": np.eye(4, k=1) + np.eye(4, k=-1),
     }
     examples = [
-        text for page in PAGES if page.stem != "tutorial" for _, text in blocks(page, "python")
+        text for page in PAGES if page.stem not in WALKED for _, text in blocks(page, "python")
     ]
     for text in examples:
         exec(text, dict(given))

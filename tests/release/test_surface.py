@@ -38,6 +38,7 @@ def surface():
         yield f"hpcconn {name}"
         for parameter in command.params:
             yield from (f"hpcconn {name} {word}" for word in parameter.opts)
+    yield "[regions] NAME"
     for name, model in sections():
         for key, field in model.model_fields.items():
             plain = isinstance(field.default, str | int | float | tuple)

@@ -13,7 +13,9 @@ from hpcconn.results.reader import narrowed, one_matrix, reader
 
 def _read(results: ConnectivityResults, metric: str, *span: str) -> xr.DataArray:
     means = one_matrix(narrowed(results, *span).parcel_connectivity(metric), *span)
-    return of_pairs(means, Features.of_metric("parcel pairs", metric).symmetry, within=True)
+    return of_pairs(
+        results, means, Features.of_metric("parcel pairs", metric).symmetry, within=True
+    )
 
 
 def feature_sets(results: ConnectivityResults) -> Iterator[FeatureSet]:

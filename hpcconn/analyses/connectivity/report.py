@@ -65,8 +65,7 @@ def write_over_time(page: Page[ConnectivityResults]) -> None:
         if results.contrasts:
             caption = (
                 "The two parcels with the clearest test. Below the conditions' means is each "
-                "contrast: dots mark where it is significant, corrected over all pairs of parcels, "
-                "and it is not tested where it is grey."
+                "contrast's test of the two, corrected over all pairs. Grey was not tested."
             )
         page.figure(figures.connectivity_over_time, metric=metric, caption=caption)
 

@@ -103,6 +103,7 @@ def _epochs(
         trials.times[0],
         {names[index]: code_of[names[index]] for index in chosen},
         proj=False,
+        metadata=None if (table := trials.metadata) is None else table.iloc[chosen],
         selection=chosen,
         raw_sfreq=trials.onset_sfreq,
         verbose="error",

@@ -25,7 +25,8 @@ class MneResults(SharedResults):
 
         Without a `condition`, all trials, and `epochs["face"]` selects a condition's. With
         `equalized`, only those that connectivity used. Sensors of the kinds in use that the study
-        left out are marked bad. A study of `input.epochs` needs that file, unchanged.
+        left out are marked bad. The metadata are the columns that `where` can use. A study of
+        `input.epochs` needs that file, unchanged.
         """
         from hpcconn.analyses.handover import epochs
 

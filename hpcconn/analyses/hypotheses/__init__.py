@@ -7,6 +7,7 @@ ANALYSIS = Analysis(
     planners=["plan.PLANNER"],
     accessors=["results.HypothesisResults"],
     findings=["results.findings"],
+    features=["features.feature_sets"],
     figures=["figures.hypothesis_intervals"],
     sections={"Stated hypotheses": "report.write"},
     methods=["report.methods"],

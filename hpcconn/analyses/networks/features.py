@@ -19,7 +19,7 @@ def _read(results: NetworkResults, band: str) -> xr.DataArray:
     labels["condition"] = [part.recording for part in reader(results).study.parts]
     labels |= {end: list(found[end].values) for end in PARCEL_PAIR}
     values = found.values.reshape([len(names) for names in labels.values()])
-    return of_pairs(xr.DataArray(values, labels, list(labels)), "symmetric")
+    return of_pairs(results, xr.DataArray(values, labels, list(labels)), "symmetric")
 
 
 def feature_sets(results: NetworkResults) -> Iterator[FeatureSet]:

@@ -13,7 +13,7 @@ from hpcconn.results.reader import reader
 
 
 def _read(results: PartialCoherenceResults, estimate: str, band: str) -> xr.DataArray:
-    return of_pairs(results._fits(band, [estimate])[estimate].sel(band=band), "symmetric")
+    return of_pairs(results, results._fits(band, [estimate])[estimate].sel(band=band), "symmetric")
 
 
 def feature_sets(results: PartialCoherenceResults) -> Iterator[FeatureSet]:

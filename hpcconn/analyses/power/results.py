@@ -59,7 +59,8 @@ class PowerResults(SharedResults):
         the test, and given as a ratio less one: 0.5 is 50% more, and -0.5 is half as much.
 
         In a contrast of windows, each condition's value is its tested window over its reference,
-        less one. `window` then has the tested ones alone.
+        less one, and `average` takes the subjects' geometric mean of that ratio. `window` then has
+        the tested ones alone.
         """
         contrast = self._choose("contrast", contrast)
         asked, model = self._reader.study.contrasts[contrast], self._reader.contrasts[contrast]
@@ -82,13 +83,14 @@ class PowerResults(SharedResults):
     def _between_windows(self, contrast: str, average: bool) -> xr.DataArray:
         stored, model = self._reader, self._reader.contrasts[contrast]
         tested = [window for window in stored.windows if stored.tested_in(window, [contrast])]
-        during, before = (
-            of_windows(self, windows).power(average=average)
-            for windows in (tested, [model["reference"]])
-        )
-        change = during / before.squeeze("window", drop=True) - 1
+        during, before = (of_windows(self, w).power() for w in (tested, [model["reference"]]))
+        ratio = during / before.squeeze("window", drop=True)
+        if average:  # geometric, as in the test, so that one loud subject does not decide it
+            ratio = xr.apply_ufunc(
+                np.exp, xr.apply_ufunc(np.log, ratio).mean("subject", skipna=False)
+            )
         weight = xr.DataArray(list(model["weights"].values()), dims="condition")
-        return (change * weight).sum("condition", skipna=False)
+        return ((ratio - 1) * weight).sum("condition", skipna=False)
 
     def _between_conditions(self, weights: dict[str, float], average: bool) -> xr.DataArray:
         power = self.power(average=average).sel(condition=list(weights))

@@ -13,7 +13,7 @@ from hpcconn.results.reader import reader
 
 def _read(results: RegionResults, metric: str, span: tuple[str, str]) -> xr.DataArray:
     coupling = coupling_values(results, metric, span)
-    return of_pairs(coupling.values, coupling.features.symmetry)
+    return of_pairs(results, coupling.values, coupling.features.symmetry)
 
 
 def feature_sets(results: RegionResults) -> Iterator[FeatureSet]:

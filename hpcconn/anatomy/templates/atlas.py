@@ -64,6 +64,12 @@ def read_annotation(paths: Both) -> list[tuple[np.ndarray, list[str]]]:
     return both
 
 
+def listed_parcels(annotation: Both) -> list[str]:
+    """Every label's name as a parcel, in the order of the files' tables."""
+    tables = zip(HEMISPHERES, read_annotation(annotation), strict=True)
+    return [f"{name}-{hemisphere}" for hemisphere, (_, names) in tables for name in names]
+
+
 def grid_parcels(
     hemi: np.ndarray, vertex: np.ndarray, inflated: np.ndarray, annotation: Both | None
 ) -> tuple[np.ndarray, list[str]]:

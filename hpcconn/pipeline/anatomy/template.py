@@ -5,7 +5,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from hpcconn import outputs as out
-from hpcconn.anatomy.templates.atlas import built_in_aparc, grid_parcels, read_annotation
+from hpcconn.anatomy.templates.atlas import (
+    built_in_aparc,
+    grid_parcels,
+    listed_parcels,
+    read_annotation,
+)
 from hpcconn.anatomy.templates.cortex import (
     HEMISPHERES,
     Both,
@@ -23,6 +28,7 @@ from hpcconn.engine.inspection import Facts
 from hpcconn.engine.task import Task
 from hpcconn.errors import InputError, Note, note
 from hpcconn.outputs.items import Arguments, NamedItems
+from hpcconn.pipeline.dimensions import inspected
 from hpcconn.pipeline.facts import AtlasFacts, TemplateFacts, as_facts
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.heads import template_folder
@@ -148,9 +154,9 @@ def inspect_template(grid: Arguments, labels: Arguments, build: bool) -> Facts:
     """`build` makes the grid and its atlas, so that users' names and places can be looked up."""
     if "surfaces" in grid:
         _check_cortex(**grid, **labels)
+    listed = listed_parcels(labels["annotation"]) if labels.get("annotation") else []
     if not build:
-        tables = read_annotation(labels["annotation"]) if labels.get("annotation") else []
-        return as_facts(AtlasFacts(sum(len(names) for _, names in tables) or _GEOMETRIC_PARCELS))
+        return as_facts(AtlasFacts(len(listed) or _GEOMETRIC_PARCELS, listed))
     make_grid, label = _builders(grid)
     template = make_grid(**grid)
     with warnings.catch_warnings():
@@ -158,7 +164,7 @@ def inspect_template(grid: Arguments, labels: Arguments, build: bool) -> Facts:
         atlas = label(template, **labels)
     places = template["position"].round(5).tolist(), template["hemi"].tolist()
     parcels = TemplateFacts(atlas["names"], atlas["parcel"].tolist(), *places)
-    return as_facts(parcels, AtlasFacts(len(atlas["names"])))
+    return as_facts(parcels, AtlasFacts(len(atlas["names"]), listed))
 
 
 def _inspections(study: Study) -> Iterator[Task]:
@@ -171,11 +177,13 @@ def _inspections(study: Study) -> Iterator[Task]:
         )
         build = bool(spacing or names_places or study.analysis_sections)
         arguments = {"grid": grid_arguments(study), "labels": _label_arguments(study)}
-        yield Task(("template",), inspect_template, arguments | {"build": build})
+        yield Task(("template",), inspect_template, arguments | {"build": build}, version=2)
 
 
 def _axes(study: Study) -> JsonObject:
-    return {"built_in_atlas": _annotation_files(study) == built_in_aparc()}
+    facts = inspected(study).get(AtlasFacts)
+    is_built_in = _annotation_files(study) == built_in_aparc()
+    return {"built_in_atlas": is_built_in, "atlas_order": facts.listed if facts else []}
 
 
 PLANNER = Planner(_setting_problems, _inspections, tasks=_tasks, axes=_axes)
