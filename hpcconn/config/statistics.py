@@ -1,7 +1,7 @@
 """The `[statistics]`, `[parcels]` and `[report]` sections."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -38,6 +38,15 @@ Thresholds = Annotated[float | tuple[float, ...], BeforeValidator(_one_or_rising
 
 def each_threshold(thresholds: float | Sequence[float]) -> list[float]:
     return list(thresholds) if isinstance(thresholds, Sequence) else [thresholds]
+
+
+def tied_groups(compared: Iterable[Iterable[str]]) -> list[set[str]]:
+    """The sets of names that comparisons tie together: with a to b and b to c, all three."""
+    groups: list[set[str]] = []
+    for names in map(set, compared):
+        tied = names.union(*(group for group in groups if group & names))
+        groups = [*(group for group in groups if not group & tied), tied]
+    return groups
 
 
 class Contrast(Section):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from hpcconn.config.base import Interval
+from hpcconn.config.statistics import tied_groups
 from hpcconn.config.study import Study
 from hpcconn.errors import suggest
 
@@ -42,15 +43,8 @@ def compared_windows(study: Study) -> list[tuple[str, str]]:
 
 def tied_windows(study: Study, window: str) -> list[str]:
     """The windows that contrasts tie to this one, with itself. They are all estimated alike."""
-
-    def groups() -> list[set[str]]:
-        found: list[set[str]] = []
-        for pair in map(set, compared_windows(study)):
-            tied = pair.union(*(group for group in found if group & pair))
-            found = [*(group for group in found if not group & tied), tied]
-        return found
-
-    group = next((each for each in study.remembered("tied", groups) if window in each), None)
+    groups = study.remembered("tied windows", lambda: tied_groups(compared_windows(study)))
+    group = next((each for each in groups if window in each), None)
     return [name for name in study.windows if name in group] if group else [window]
 
 

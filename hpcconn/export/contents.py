@@ -22,16 +22,13 @@ def _study_tables(request: Request) -> Iterator[Item]:
         yield Table(("trials",), results.trial_counts)
     yield Table(("quality",), results.quality)
     if results.contrasts and results.complete:
-        yield Table(("findings",), partial(_findings, request))
+        yield Table(("findings",), partial(request.chosen_rows, partial(_findings, results)))
     for subject in request.subjects if source.is_continuous else ():
         yield Table(("decisions", subject), partial(results.decisions, subject))
 
 
-def _findings(request: Request) -> pd.DataFrame:
-    table = findings_table(request.results, every_finding(request.results))
-    for kind in request.only.keys() & set(table):
-        table = table[table[kind].isin(request.only[kind])] if request.only[kind] else table
-    return table
+def _findings(results: SharedResults) -> pd.DataFrame:
+    return findings_table(results, every_finding(results))
 
 
 def _source_table(results: SharedResults) -> pd.DataFrame:

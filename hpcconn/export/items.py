@@ -128,6 +128,13 @@ class Request(Generic[AnyResults]):
             not self.only.get(kind) or name in self.only[kind] for kind, name in names.items()
         )
 
+    def chosen_rows(self, read: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """Of a table that has columns such as `band` and `subject`."""
+        table = read()
+        for kind in self.only.keys() & set(table):
+            table = table[table[kind].isin(self.only[kind])] if self.only[kind] else table
+        return table
+
     @property
     def wants_means(self) -> bool:
         """A lone subject's mean would repeat that subject's files."""

@@ -18,8 +18,9 @@ from hpcconn.figures.canvas import (
     short,
 )
 from hpcconn.recordings.signal_space import read_header_bytes
-from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
+from hpcconn.results.views import narrowed
 
 _MOST_CONDITIONS = 8
 _CSD_UNITS = {"grad": (1e26, "(fT/cm)²/Hz"), "mag": (1e30, "fT²/Hz"), "eeg": (1e12, "µV²/Hz")}

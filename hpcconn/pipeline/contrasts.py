@@ -1,7 +1,6 @@
 """From a contrast in the study file to the subjects, weights and design that test it."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from pydantic import BaseModel
@@ -11,8 +10,8 @@ from hpcconn.config.windows import window_problems
 from hpcconn.errors import InputError, note, suggest
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.pipeline.facts import Known, name_subjects
+from hpcconn.pipeline.participants import left_out, participants
 from hpcconn.pipeline.planner import Planner
-from hpcconn.recordings.datasets.participants import covariate_columns, group_members, read_columns
 from hpcconn.statistics.designs import Design, Permutations, Tail
 from hpcconn.statistics.ratio_designs import (
     AcrossConditions,
@@ -20,7 +19,7 @@ from hpcconn.statistics.ratio_designs import (
     Variance,
     between_groups,
 )
-from hpcconn.userfiles.textfiles import JsonObject, parse_numbers
+from hpcconn.userfiles.textfiles import JsonObject
 
 
 class Model(BaseModel, frozen=True):
@@ -126,73 +125,13 @@ class Model(BaseModel, frozen=True):
         return self.subjects, kind, listed
 
 
-def _cells(study: Study, name: str) -> tuple[Path, dict[str, dict[str, str]]]:
-    """The participants table, and its cells that the contrast uses: by column, then subject."""
-    contrast = study.contrasts[name]
-    if not study.study.participants:
-        raise InputError("it uses columns, but study.participants is missing. Name the table.")
-    path = study.path(study.study.participants)
-    labels = contrast.columns[:1] if contrast.groups else []
-    found = read_columns(path, study.subjects, contrast.columns, labels, contrast.missing == "drop")
-    by_subject = (dict(zip(study.subjects, cells, strict=True)) for cells in found)
-    return path, dict(zip(contrast.columns, by_subject, strict=True))
-
-
-def left_out(study: Study, name: str) -> dict[str, str]:
-    """The subjects whom a contrast leaves out, each with the reason."""
-    contrast, reasons = study.contrasts[name], dict[str, str]()
-    if not contrast.columns:
-        return reasons
-    path, cells = _cells(study, name)
-    groups = [group.casefold() for group in contrast.groups or ()]
-    for subject, label in cells[contrast.columns[0]].items() if groups else ():
-        if label and label.casefold() not in groups:
-            reasons[subject] = "in neither group"
-    for column, of_subjects in cells.items():
-        empty = [s for s, cell in of_subjects.items() if not cell and s not in reasons]
-        if empty and contrast.missing != "drop":
-            raise InputError(
-                f"{path} has no {column} for {name_subjects(empty)}. Fill it in, or add "
-                'missing = "drop" to the contrast. "NA" and the like count as missing.'
-            )
-        reasons |= dict.fromkeys(empty, f"no {column}")
-    return {subject: reasons[subject] for subject in study.subjects if subject in reasons}
-
-
-def _participants(
-    study: Study, name: str
-) -> tuple[list[str], list[float] | None, list[list[float]]]:
-    """The contrast's subjects, their predictor, and their covariates."""
-    contrast, absent = study.contrasts[name], left_out(study, name)
-    subjects = [subject for subject in study.subjects if subject not in absent]
-    if not contrast.columns:
-        return subjects, None, []
-    path, every_cell = _cells(study, name)
-    cells = {column: [each[s] for s in subjects] for column, each in every_cell.items()}
-    predictor = None
-    if contrast.column and contrast.groups:
-        where, labels = f"{path}, column {contrast.column},", every_cell[contrast.column].values()
-        members = np.array(
-            [group_members(cells[contrast.column], g, where, labels) for g in contrast.groups]
-        )
-        numbers = members.argmax(axis=0) if contrast.is_f_test else members[0]
-        predictor = numbers.astype(float).tolist()
-    elif contrast.column:
-        try:
-            predictor = parse_numbers(cells[contrast.column], f"{path}, column {contrast.column}")
-        except InputError as error:
-            raise InputError(f"{error} To compare two labels, add groups = [...].") from None
-    covariates = [covariate_columns(cells[c], f"{path}, column {c}") for c in contrast.covariates]
-    return subjects, predictor, [column for expanded in covariates for column in expanded]
-
-
 def models(study: Study) -> dict[str, Model]:
     return {name: _model(study, name) for name in study.contrasts}
 
 
 def _model(study: Study, name: str) -> Model:
     assert study.statistics
-    subjects, predictor, covariates = _participants(study, name)
+    subjects, predictor, covariates = participants(study, name)
     asked = study.contrasts[name]
     return Model(
         subjects=tuple(subjects),

@@ -1,6 +1,5 @@
 """The one way into a results folder, for `Results` and for the report, figures and exports."""
 
-import copy
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -31,11 +30,10 @@ from hpcconn.store.published import FileNames
 from hpcconn.store.upkeep import existing_journal
 from hpcconn.userfiles.textfiles import JsonObject
 
-_Results = TypeVar("_Results", bound="_HasReader")
 _Table = TypeVar("_Table", pd.DataFrame, xr.Dataset)
 
 
-class _HasReader(Protocol):
+class HasReader(Protocol):
     _reader: "Reader"
 
 
@@ -325,35 +323,5 @@ class Reader:
         return self.read(out.EVOKED, recording)
 
 
-def reader(results: _HasReader) -> Reader:
+def reader(results: HasReader) -> Reader:
     return results._reader
-
-
-def narrowed(results: _Results, band: str, window: str, subject: str | None = None) -> _Results:
-    """A view of `Results` that reads one band and window alone, and perhaps one subject's power."""
-    view = copy.copy(results)
-    view._reader = part = copy.copy(reader(results))
-    part.bands, part.connectivity_bands, part.windows = [band], [band], [window]
-    part.subjects = [subject] if subject else part.subjects
-    return view
-
-
-def of_conditions(results: _Results, conditions: Iterable[str]) -> _Results:
-    """A view of `Results` that reads the power, seed maps or parcels' means of these conditions."""
-    view = copy.copy(results)
-    view._reader = copy.copy(reader(results))
-    view._reader.conditions = list(conditions)
-    return view
-
-
-def of_windows(results: _Results, windows: Iterable[str]) -> _Results:
-    """A view of `Results` that reads these windows."""
-    view = copy.copy(results)
-    view._reader = copy.copy(reader(results))
-    view._reader.windows = list(windows)
-    return view
-
-
-def one_matrix(values: xr.DataArray, band: str, window: str) -> xr.DataArray:
-    """One band and window of a labelled array."""
-    return values.sel({"band": band} | ({"window": window} if window else {}))

@@ -66,6 +66,18 @@ class FeatureTest:
     def statistic(self) -> str:
         return reader(self.results).statistic(self.contrast)
 
+    def compared(self, values: Output, *labels: str) -> np.ndarray:
+        """(window, subject, condition, ...): the `subject_means` that were tested.
+
+        `labels` name an output of `values`, but for its band and window.
+        """
+        stored, model = reader(self.results), reader(self.results).contrasts[self.contrast]
+        subjects = [*map(stored.subjects.index, model["subjects"])]
+        conditions = [*map(stored.conditions.index, model["weights"])]
+        band, windows = self.span[0], stored.compared_windows(self.contrast, self.span[1])
+        outputs = (stored.read(values, *labels, band, window) for window in windows)
+        return np.array([each.columns("subject_means", conditions)[subjects] for each in outputs])
+
     @property
     def n(self) -> int:
         return reader(self.results).n_subjects(self.contrast)
@@ -126,13 +138,7 @@ class ParcelTest(FeatureTest):
         """`values` has the `subject_means` that were tested, by metric, band and window."""
         if self.features.symmetry != "antisymmetric":
             return self
-        stored, model = reader(self.results), reader(self.results).contrasts[self.contrast]
-        subjects = [*map(stored.subjects.index, model["subjects"])]
-        conditions = [*map(stored.conditions.index, model["weights"])]
-        band, windows = self.span[0], stored.compared_windows(self.contrast, self.span[1])
-        outputs = (stored.read(values, self.tested.measure, band, window) for window in windows)
-        means = np.hstack([each.columns("subject_means", conditions)[subjects] for each in outputs])
-        return replace(self, flow=means.mean(axis=(0, 1)))
+        return replace(self, flow=self.compared(values, self.tested.measure).mean(axis=(0, 1, 2)))
 
     @cached_property
     def dataset(self) -> xr.Dataset:

@@ -13,7 +13,8 @@ from hpcconn.analyses.connectivity.pair_export import chosen_matrices
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
 from hpcconn.export.items import Item, ParcelMatrix, Request, SourceMap, Table, with_index
 from hpcconn.outputs.items import Arguments
-from hpcconn.results.reader import Measure, narrowed, reader
+from hpcconn.results.reader import Measure, reader
+from hpcconn.results.views import narrowed
 
 
 def _degree(results: ConnectivityResults, **asked: Any) -> np.ndarray:

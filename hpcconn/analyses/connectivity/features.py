@@ -8,7 +8,8 @@ import xarray as xr
 from hpcconn.analyses.connectivity.results import ConnectivityResults
 from hpcconn.results.features import FeatureSet, of_pairs
 from hpcconn.results.labelled import Features
-from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.views import narrowed, one_matrix
 
 
 def _read(results: ConnectivityResults, metric: str, *span: str) -> xr.DataArray:

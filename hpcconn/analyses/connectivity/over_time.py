@@ -17,8 +17,9 @@ from hpcconn.errors import InputError
 from hpcconn.figures.canvas import colour_scale, new_figure, public, short
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.items import Arguments
-from hpcconn.results.reader import Measure, narrowed, of_conditions, reader
+from hpcconn.results.reader import Measure, reader
 from hpcconn.results.tests import ParcelTest
+from hpcconn.results.views import narrowed, of_conditions
 
 _NOT_TESTED = "0.85"
 _LEAST_SCALE = 5  # of t, so that chance stays pale

@@ -17,14 +17,9 @@ from hpcconn.results.tests import FeatureTest
 
 def _subjects_effects(values: Values, test: FeatureTest) -> np.ndarray:
     """(subject, hypothesis): each subject's contrast of conditions and windows."""
-    stored, (band, window) = reader(test.results), test.span
-    model, windows = stored.contrasts[test.contrast], stored.compared_windows(test.contrast, window)
-    weights = np.array([model["weights"].get(name, 0) for name in stored.conditions])
-    subjects, power = [*map(stored.subjects.index, model["subjects"])], exponent(values, test)
-    means = [
-        stored.read(REGION_MEANS, *values, band, w)["subject_means"][subjects] for w in windows
-    ]
-    effects = [weights @ (each if power == 1 else np.maximum(each, 0) ** power) for each in means]
+    means, power = test.compared(REGION_MEANS, *values), exponent(values, test)
+    weights = np.array(list(reader(test.results).contrasts[test.contrast]["weights"].values()))
+    effects = weights @ (means if power == 1 else np.maximum(means, 0) ** power)
     return effects[0] - sum(effects[1:])
 
 

@@ -111,24 +111,14 @@ def rows(values: Values, test: FeatureTest) -> pd.DataFrame:
     return table
 
 
-def _flow(values: Values, test: FeatureTest) -> np.ndarray:
-    """(hypothesis,): the mean of all that the test compared."""
-    stored, (band, window) = reader(test.results), test.span
-    model, windows = stored.contrasts[test.contrast], stored.compared_windows(test.contrast, window)
-    compared = np.ix_(
-        [*map(stored.subjects.index, model["subjects"])],
-        [*map(stored.conditions.index, model["weights"])],
-    )
-    means = [stored.read(REGION_MEANS, *values, band, w)["subject_means"] for w in windows]
-    return np.mean([each[compared] for each in means], axis=(0, 1, 2))
-
-
 def findings(results: HypothesisResults) -> Iterator[Finding]:
     for values, test in every_test(results) if tested_values(reader(results).study) else ():
         table = rows(values, test)
-        for number, row in table[table["significant"]].iterrows():
+        for number in np.flatnonzero(table["significant"]):
+            row = table.iloc[number]
             ends, sign = (row["region_a"], row["region_b"]), row["t"]
-            if test.features.symmetry == "antisymmetric" and _flow(values, test)[number] < 0:
+            is_signed = test.features.symmetry == "antisymmetric"
+            if is_signed and test.compared(REGION_MEANS, *values)[..., number].mean() < 0:
                 ends, sign = ends[::-1], -sign
             where = link(*ends, test.features.has_direction) if ends[1] else ends[0]
             yield Finding(
@@ -141,5 +131,5 @@ def findings(results: HypothesisResults) -> Iterator[Finding]:
                 direction=direction(results, test.contrast, test.span[1], sign),
                 p_value=row["p_value"],
                 cautions=tuple(test.cautions),
-                **shares_of(row),
+                **shares_of(row.to_dict()),
             )

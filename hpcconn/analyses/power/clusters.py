@@ -16,7 +16,7 @@ from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tes
 from hpcconn.store.arrays import Items
 
 
-def log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
+def _log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
     """(subject, cell, source), over the baseline's where there is one.
 
     `power` is as from `subjects_power`, and `conditions` is the `recording_order`.
@@ -32,15 +32,15 @@ def log_power(power: list[ByRecording], conditions: list[str], model: Model) -> 
 
 
 def power_values(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
-    """(observation, source): the contrast of log power, from the arguments of `log_power`."""
-    return model.combine(log_power(power, conditions, model))
+    """(observation, source): the contrast of log power, from the arguments of `_log_power`."""
+    return model.combine(_log_power(power, conditions, model))
 
 
 def cluster_power(
     power: list[list[ByRecording]], conditions: list[str], model: Model, **test: Any
 ) -> Items:
     """`power` is by band and window, then subject."""
-    parts = (log_power(subjects, conditions, model) for subjects in power)
+    parts = (_log_power(subjects, conditions, model) for subjects in power)
     return compare_features(parts, model, **test)
 
 

@@ -9,7 +9,8 @@ import xarray as xr
 
 from hpcconn.analyses.power.results import PowerResults, one_contrast, power_test
 from hpcconn.export.items import Item, Request, SourceMap, Table, Variable, with_index
-from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.views import narrowed
 
 
 def _one_map(read: Callable[..., xr.DataArray], **chosen: str) -> np.ndarray:

@@ -8,7 +8,8 @@ import xarray as xr
 
 from hpcconn.analyses.power.results import PowerResults
 from hpcconn.results.features import FeatureSet, of_sources
-from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.views import narrowed, one_matrix
 
 
 def _read(results: PowerResults, metric: str, band: str, window: str) -> xr.DataArray:

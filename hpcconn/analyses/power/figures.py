@@ -9,7 +9,8 @@ from hpcconn.analyses.power.results import PowerResults, is_difference, one_cont
 from hpcconn.figures.canvas import band_title, public
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import map_test
-from hpcconn.results.reader import narrowed, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.views import narrowed
 
 
 def _part(

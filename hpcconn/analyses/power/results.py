@@ -12,9 +12,10 @@ from hpcconn.errors import InputError
 from hpcconn.outputs import cautions
 from hpcconn.results.findings import Finding, of_map
 from hpcconn.results.labelled import Features
-from hpcconn.results.reader import narrowed, of_conditions, of_windows, reader
+from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
+from hpcconn.results.views import narrowed, of_conditions, of_windows
 from hpcconn.userfiles.textfiles import JsonObject
 
 LOG_POWER = Features("sources", "log power", measure=cautions.POWER)

@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 from hpcconn.analyses.regions.results import RegionResults, coupling_values, find_metric
 from hpcconn.figures.canvas import public
 from hpcconn.figures.circle import link_circle, parcel_centres
-from hpcconn.results.reader import of_conditions, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.views import of_conditions
 
 
 @public

@@ -11,9 +11,10 @@ from hpcconn.analyses.regions.outputs import COUPLING_TEST, PARCEL_COUPLING, PAR
 from hpcconn.errors import InputError
 from hpcconn.results.findings import Finding, of_parcels
 from hpcconn.results.labelled import Features, Labelled
-from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import ParcelTest
+from hpcconn.results.views import narrowed, one_matrix
 
 
 class RegionResults(SharedResults):

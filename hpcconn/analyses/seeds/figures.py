@@ -6,7 +6,8 @@ from hpcconn.analyses.seeds.results import SeedResults, find_map, seed_test, see
 from hpcconn.figures.canvas import public
 from hpcconn.figures.cortex import source_maps
 from hpcconn.figures.tests import map_test
-from hpcconn.results.reader import of_conditions, reader
+from hpcconn.results.reader import reader
+from hpcconn.results.views import of_conditions
 
 
 @public

@@ -12,9 +12,10 @@ from hpcconn import outputs as out
 from hpcconn.analyses.seeds.outputs import SEED_MAPS, SEED_TEST
 from hpcconn.results.findings import Finding, of_map
 from hpcconn.results.labelled import Features, Labelled
-from hpcconn.results.reader import narrowed, one_matrix, reader
+from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.results.tests import MapTest
+from hpcconn.results.views import narrowed, one_matrix
 
 
 class SeedMap(NamedTuple):

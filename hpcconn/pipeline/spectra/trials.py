@@ -13,6 +13,7 @@ import numpy as np
 from hpcconn import outputs as out
 from hpcconn.config.base import DrawsTrials
 from hpcconn.config.conditions import Conditions
+from hpcconn.config.statistics import tied_groups
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
@@ -66,11 +67,7 @@ def choose_trials(
 
 def _tied_conditions(study: Study, settings: DrawsTrials) -> list[list[str]]:
     """The sets of conditions that contrasts tie together, whose trial counts are made equal."""
-    groups: list[set[str]] = []
-    for contrast in study.contrasts if settings.equalize_trials else ():
-        compared = set(study.weights(contrast))
-        tied = compared.union(*(group for group in groups if group & compared))
-        groups = [*(group for group in groups if not group & tied), tied]
+    groups = tied_groups(map(study.weights, study.contrasts if settings.equalize_trials else ()))
     return sorted(sorted(group) for group in groups if len(group) > 1)
 
 
