@@ -43,7 +43,7 @@ class IncompleteResults(HpcconnError):
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence with the choice that `word` probably meant, or else with all choices."""
     by_lower = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(word.lower(), by_lower, n=1)
+    close = get_close_matches(str(word).lower(), by_lower, n=1)
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"
     shown = [repr(choice) for choice in by_lower.values()]

@@ -25,7 +25,7 @@ class Choice(TypedDict):
     kept: int
     undecided: int  # left out for a missing value
     found: list[list[str]]  # [column, text] for the quoted texts that some row has
-    others: dict[str, list[str]]  # some values of each column that lacks a quoted text
+    others: dict[str, list[str]]  # some values of each column that is compared with a text
     problem: str  # why `where` cannot be applied to `file`
     file: str
 

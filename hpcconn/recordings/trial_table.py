@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import operator
-import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcconn.config.where import Column, Comparison, Missing, Operand, Rule, quoted_texts
 from hpcconn.errors import InputError, suggest
-from hpcconn.userfiles.textfiles import is_missing, parse_number, parse_numbers
+from hpcconn.userfiles.textfiles import (
+    is_code,
+    is_missing,
+    parse_number,
+    parse_numbers,
+    refuse_thousands,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +29,6 @@ if TYPE_CHECKING:
 FALSE, UNKNOWN, TRUE = -1, 0, 1
 DROPPED = -1
 _BOOLEANS = {"true": "1", "false": "0"}
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _OPERATORS = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -104,12 +110,7 @@ def _words(values: Collection[str]) -> list[str]:
 
 def _numbers(table: TrialTable, values: list[str], name: str) -> np.ndarray:
     """(row,), with NaN for a missing value."""
-    has_decimal_commas = any("," in str(cell) for cell in table.columns.get("onset", ()))
-    if has_decimal_commas and (grouped := next(filter(_THOUSANDS.fullmatch, values), None)):
-        raise InputError(
-            f"the column {name!r} holds {grouped!r} in a table with decimal commas, so its point "
-            "may mark thousands. Write decimal points throughout, and no thousands separator."
-        )
+    refuse_thousands(values, chain(*table.columns.values()), f"the column {name!r}")
     if words := _words(values):
         raise InputError(
             f"the column {name!r} holds the text {words[0]!r}, and is compared as numbers. Compare "
@@ -216,8 +217,9 @@ def as_frame(tables: Sequence[TrialTable], n_trials: int) -> pd.DataFrame:
 
 
 def _typed(table: TrialTable, name: str) -> np.ndarray | list[str | None]:
-    values = _values([_as_text(cell) for cell in table.columns[name]])
-    try:
-        return _numbers(table, values, name)
-    except InputError:
-        return [value or None for value in values]
+    """Text stays as it is, since "na" may be a syllable."""
+    texts = [_as_text(cell) for cell in table.columns[name]]
+    if not any(map(is_code, texts)):
+        with suppress(InputError):
+            return _numbers(table, _values(texts), name)
+    return [text or None for text in texts]

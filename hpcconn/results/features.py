@@ -1,6 +1,5 @@
 """One long table of each subject's values from all analyses, with the participants' columns."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,12 +13,10 @@ from hpcconn.errors import InputError
 from hpcconn.results.labelled import PARCEL_PAIR, Symmetry
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
-from hpcconn.userfiles.textfiles import parse_numbers
+from hpcconn.userfiles.textfiles import is_code, parse_numbers
 
 _MEASURE = ("analysis", "metric", "band", "window")
 LABELS = ("subject", "condition", *_MEASURE, *PARCEL_PAIR)
-# Codes such as 007, and numbers with more digits than a float holds
-_CODE = re.compile(r"0\d+|\d{16,}")
 
 # The names to keep, by column. A column that is absent keeps all.
 Choice = Mapping[str, Sequence[str]]
@@ -103,12 +100,12 @@ def participants(results: SharedResults) -> tuple[pd.DataFrame, str | None]:
         while name in (*LABELS, "value", *table) or (name != column.name and name in cells):
             name = f"participant_{name}"
         table[name] = _typed(column[column != ""])
-    advice = "Participants' columns are missing from the features. A new run reads the table again."
+    advice = "The features lack those participants' values. A new run reads the table again."
     return table, problem and f"{problem} {advice}"
 
 
 def _typed(cells: pd.Series) -> pd.Series:
-    if not any(map(_CODE.fullmatch, cells)):
+    if not any(map(is_code, cells)):
         with suppress(InputError):
             return pd.Series(parse_numbers(list(cells), ""), cells.index, float)
     return cells.astype("category")

@@ -41,6 +41,8 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_POINT_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
 _COMMA_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -316,6 +318,22 @@ def parse_numbers(texts: Sequence[str], where: str) -> list[float]:
         not _COMMA_OR_THOUSANDS.fullmatch(text) for text in with_comma
     )
     return [parse_number(text, where, decimal_comma=decimal_comma) for text in texts]
+
+
+def refuse_thousands(column: Iterable[str], table: Iterable[object], where: str) -> None:
+    """Where some cell of the `table` has a decimal comma, "1.234" in a `column` may be 1234."""
+    with_point = [text for text in column if "." in text and _NUMBER.fullmatch(text)]
+    is_doubtful = with_point and all(map(_POINT_OR_THOUSANDS.fullmatch, with_point))
+    if is_doubtful and any(_DECIMAL_COMMA.fullmatch(str(cell)) for cell in table):
+        raise InputError(
+            f"{where} holds {with_point[0]!r} in a table with decimal commas, so its point may "
+            "mark thousands. Write decimal points throughout, and no thousands separator."
+        )
+
+
+def is_code(cell: str) -> bool:
+    """Whether digits would not survive as a number: 007, or more of them than a float holds."""
+    return bool(re.fullmatch(r"0\d+|\d{16,}", cell))
 
 
 def subject_key(name: str | int) -> str:

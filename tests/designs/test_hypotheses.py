@@ -186,6 +186,17 @@ def test_who_is_left_out_and_why(task, tmp_path, cli):
         assert f"groups leaves out {reason}" in printed
 
 
+def test_a_score_whose_point_may_mark_thousands_is_refused(task, tmp_path):
+    study = changed_study(task, tmp_path)
+    rows = [
+        f"{s};{g};2{n},5;{n + 1}.250"
+        for n, (s, g) in enumerate(zip(TASK.subjects, GROUPS, strict=True))
+    ]
+    (tmp_path / "participants.tsv").write_text("\n".join(["participant_id;group;age;score", *rows]))
+    with pytest.raises(InputError, match=r"column score, holds '1\.250' in a table with decimal"):
+        hpcconn.run(study, workers=0)
+
+
 def test_awkward_hypotheses(task, tmp_path):
     """A region with itself, regions that overlap, a flow that is stated backward, and no pair."""
     stated = [["both", "both"], ["both", "front"], [RIGHT, LEFT], [LEFT, "insula-lh"]]

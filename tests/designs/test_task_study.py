@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.designs.support import methods_text
+
 PAGE = Path(__file__).parents[2] / "docs/task-study.md"
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame")
 
@@ -50,6 +52,9 @@ def test_the_page_runs_on_six_people_and_a_coarse_grid(follow):
 
     names = follow(smaller)
     assert_beta_falls_in_the_motor_cortex(names["results"], 6)
+    text = methods_text(names["results"])
+    assert "S006" in text and "previous is not missing" in text
+    assert "bridged" in text and "projectors" not in text  # EDF files have none
     repeated = names["repeated"].metadata
     assert 0 < len(repeated) < 14 and list(repeated["trial_type"]) == list(repeated["previous"])
     assert names["counts"].to_numpy().max() <= 14  # of 15 a hand, less each run's first

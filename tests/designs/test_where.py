@@ -19,7 +19,7 @@ from hpcconn.config.loading import load_study
 from hpcconn.config.where import parse_where
 from hpcconn.errors import InputError
 from hpcconn.pipeline.recordings.trial_source import stored_trials
-from hpcconn.recordings.trial_table import TrialTable
+from hpcconn.recordings.trial_table import TrialTable, as_frame
 from hpcconn.recordings.trials import chosen_among, read_epochs
 from hpcconn.report.methods_text import main_methods
 from hpcconn.report.methods_text.references import Citations
@@ -154,6 +154,27 @@ def test_a_point_beside_decimal_commas_is_not_taken_for_a_decimal_one():
     assert kept("rt > 1", onset=["1.5"], rt=["1.200"]) == [0]
     with pytest.raises(InputError, match="may mark thousands"):
         kept("rt > 1000", onset=["1,5"], rt=["1.200"])
+    with pytest.raises(InputError, match="may mark thousands"):
+        kept("rt > 1000", onset=["1", "2"], duration=["0,5", "0,5"], rt=["987", "1.200"])
+    assert kept("rt > 1", keys=["1,2", "3,4"], rt=["0.987", "1.200"]) == [1]
+
+
+def test_the_metadata_of_a_table_keep_codes_and_syllables():
+    columns = {"code": ["007", "12"], "word": ["na", "ba"], "rt": ["NA", "0,5"]}
+    frame = as_frame([TrialTable(["a", "a"], [0, 1], columns, is_text=True)], 2)
+    assert frame.fillna(-1).to_dict("list") == columns | {"rt": [-1, 0.5]}
+
+
+def test_a_subject_whose_column_is_coded_otherwise_is_named(labelled, tmp_path, cli):
+    link_inputs(labelled, tmp_path)
+    for subject, hands in {"s01": ["left", "right"], "s02": ["L", "R"], "s03": ["right"]}.items():
+        epochs = mne.read_epochs(path := tmp_path / f"meg/{subject}-epo.fif")
+        epochs.metadata["hand"] = np.resize(hands, len(epochs))
+        path.unlink()
+        epochs.save(path)
+    study = {"subjects": ["s01", "s02", "s03"], "conditions": {"a": {"where": "hand != 'left'"}}}
+    text = cli("check", write_study(tmp_path, study=study, statistics={"contrasts": {}}))[1]
+    assert "none of the other subjects' values in subject s02, so" in " ".join(text.split())
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import shutil
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpcconn
@@ -47,6 +48,27 @@ def test_the_studys_conditions_select_and_the_draw_is_that_of_connectivity(one_s
     for name in conditions:
         assert_has_our_csd(results, "s01", name)
         assert_has_our_csd(results, "s01", name, equalized=True)
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame")
+def test_the_trials_of_an_eeg_epochs_file_come_with_their_metadata(tmp_path):
+    original = mne.make_fixed_length_epochs(eeg.as_raw(eeg.voltages()), 2, preload=True)
+    original.metadata = pd.DataFrame({"number": range(len(original))})
+    original.save(tmp_path / "a-epo.fif", fmt="double")
+    study = eeg.write_study(
+        tmp_path,
+        study={"conditions": {"late": {"where": "number >= 5"}}},
+        input={"raw": None, "epochs": "{subject}-epo.fif"},
+        epochs={"length": None},
+        connectivity={"metrics": [], "parcel_metrics": ["wpli"]},
+    )
+    results = hpcconn.run(study, workers=0)
+    epochs, expected = results.epochs("a", "late"), original[5:].set_eeg_reference()
+    np.testing.assert_allclose(epochs.get_data(), expected.get_data(), atol=1e-12)
+    for each in (epochs, results.parcel_signals()):
+        assert list(each.metadata["number"]) == list(range(5, 15))
+    with pytest.raises(hpcconn.InputError, match="no subject 0"):
+        results.epochs(0)
 
 
 def test_event_names():

@@ -136,6 +136,7 @@ def test_the_table_follows_the_order_of_the_atlas_file(one_subject):
 def test_participants_are_kept_with_the_results_and_exported(resumed, cli):
     (resumed / "people.csv").write_text(PARTICIPANTS, encoding="utf-8")
     results = hpcconn.run(write_study(resumed, study={"participants": "people.csv"}), workers=0)
+    assert "will lack participants' values" in cli("check", resumed / "study.toml")[1]
     assert computed_last(results).empty
     assert b"private" not in (results.path / "journal.log").read_bytes()
     (resumed / "people.csv").unlink()

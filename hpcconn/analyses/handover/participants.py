@@ -1,8 +1,8 @@
 """Keeps the participants' columns with the results, for `results.features()`."""
 
 from hpcconn.config.study import Study
-from hpcconn.errors import InputError
-from hpcconn.pipeline.facts import name_subjects
+from hpcconn.errors import InputError, note
+from hpcconn.pipeline.facts import Known, name_subjects
 from hpcconn.pipeline.planner import Planner
 from hpcconn.recordings.datasets.participants import read_columns
 from hpcconn.userfiles.textfiles import JsonObject, read_table, subject_key
@@ -40,4 +40,11 @@ def _axes(study: Study) -> JsonObject:
         return {"participants": {"cells": {}, "problem": str(error)}}
 
 
-PLANNER = Planner(axes=_axes)
+def _input_problems(study: Study, _: Known) -> list[str]:
+    is_used = any(contrast.columns for contrast in study.contrasts.values())  # and so checked
+    if not is_used and (problem := _axes(study).get("participants", {}).get("problem")):
+        note(f"results.features() will lack participants' values: {problem.removesuffix('.')}")
+    return []
+
+
+PLANNER = Planner(input_problems=_input_problems, axes=_axes)

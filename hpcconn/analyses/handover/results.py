@@ -70,10 +70,11 @@ class MneResults(SharedResults):
         *,
         window: str | None = None,
     ) -> mne.Epochs:
-        """The signals behind `parcel_coupling`: a "misc" channel for each parcel that has a source.
+        """The parcels' time courses: a "misc" channel for each parcel that has a source.
 
         The condition's drawn trials pass through the spatial filters of this band and window. They
         are whole, and are not band-pass filtered. A signal's sign and scale mean nothing.
+        `parcel_coupling` takes the metrics of single trials, such as wPLI, from these signals.
         """
         from hpcconn.analyses.handover import epochs
 
@@ -89,7 +90,8 @@ class MneResults(SharedResults):
     ) -> mne.SourceEstimate | mne.VolSourceEstimate:
         """One map over `sources`, on the template's cortex or in its volume, as one time point.
 
-        Labelled values go by their `source`, and those that are missing are NaN.
+        Labelled values go by their `source`, and those that are missing are NaN. MNE's `get_peak`
+        takes NaN for the peak, so give it `values.fillna(0)`.
         """
         template = self._read(out.TEMPLATE)
         on_grid = _on_every_source(values, len(template["hemi"]))
@@ -137,4 +139,4 @@ def _on_every_source(values: xr.DataArray | pd.Series | np.ndarray, count: int) 
         values = values.astype(float).reindex(range(count)).to_numpy()
     if np.shape(values) != (count,):
         raise InputError(f"Give one value for each of {count} sources, not {np.shape(values)}.")
-    return np.asarray(values)
+    return np.ma.filled(np.ma.asarray(values, float), np.nan)

@@ -24,7 +24,9 @@ def reopened(stored: Reader, part: Study, subject: str) -> Trials:
     label, journal = part.label(subject, part.recording), stored.journal
     stored.warn_if_outdated(out.EPOCHS)
     stored.read(out.SENSORS, label)  # which says so if it is unfinished
-    key = journal.current[out.SENSORS.name(label)].arguments["recording"]
+    key = journal.current[out.SENSORS.name(label)].arguments
+    # EEG epochs are a model, which has an entry for each field.
+    key = {name: text for name, text in key.items() if name.partition(".")[0] == "recording"}
     fingerprints = Fingerprints(journal.inputs)
 
     def digest(reference: Need | Path) -> str:
@@ -38,7 +40,7 @@ def reopened(stored: Reader, part: Study, subject: str) -> Trials:
     is_file = bool(part.input.epochs)
     others: list[TrialSource] = []
     for source in _files(stored, part, subject) if is_file else _stored_runs(stored, label):
-        if summarize({"recording": source}, digest)["recording"] == key:
+        if summarize({"recording": source}, digest) == key:
             return open_trials(with_needs(source, read))
         others.append(source)
     if is_file:

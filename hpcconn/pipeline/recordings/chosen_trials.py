@@ -51,8 +51,7 @@ def _look_for_texts(choice: Choice, table: TrialTable, condition: Condition) -> 
         values = set(table.texts(column, rows)) - {""}
         if text in values:
             choice["found"].append([column.name, text])
-        else:
-            choice["others"][column.name] = sorted(values)[:_MOST_VALUES]
+        choice["others"][column.name] = sorted(values)[:_MOST_VALUES]
 
 
 def setting_problems(study: Study) -> Iterator[str]:
@@ -85,6 +84,11 @@ def input_problems(study: Study, known: Known) -> Iterator[str]:
                 f"{key}: {condition.where!r} keeps no trial of {name_subjects(empty)}{why}. Check "
                 "its values and units against the table, or name them in study.exclude."
             )
+        for column, names in _coded_otherwise(choices):
+            note(
+                f"{key}: the column {column!r} has none of the other subjects' values in "
+                f"{name_subjects(names)}, so no text of `where` matches there. Spell them alike"
+            )
         if lacking := [subject for subject, choice in choices.items() if choice["undecided"]]:
             total = sum(choice["undecided"] for choice in choices.values())
             note(
@@ -101,6 +105,17 @@ def _unreadable(choices: dict[str, Choice]) -> Iterator[str]:
             subjects.setdefault(choice["problem"], []).append(subject)
     for problem, names in subjects.items():
         yield f"in {choices[names[0]]['file']}, {problem} ({name_subjects(names)})"
+
+
+def _coded_otherwise(choices: dict[str, Choice]) -> Iterator[tuple[str, list[str]]]:
+    """Each column, with the subjects who share no value with those who have a quoted text."""
+    for column in dict.fromkeys(name for each in choices.values() for name, _ in each["found"]):
+        values = {who: each["others"].get(column, []) for who, each in choices.items()}
+        have = {who for who, each in choices.items() if any(n == column for n, _ in each["found"])}
+        usual = {value for who in have for value in values[who]}
+        others = [who for who in choices if who not in have and values[who]]
+        if names := [who for who in others if usual.isdisjoint(values[who])]:
+            yield column, names
 
 
 def _absent_texts(condition: Condition, choices: list[Choice]) -> Iterator[str]:

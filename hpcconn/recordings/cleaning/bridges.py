@@ -10,7 +10,7 @@ import mne
 import numpy as np
 import scipy
 
-from hpcconn.recordings.sensors.projectors import make_projector
+from hpcconn.recordings.sensors.projectors import BRIDGE, make_projector
 
 _CANDIDATES = 8  # the nearest electrodes
 _NEIGHBOURS = 4
@@ -45,7 +45,7 @@ def bridge_projector(group: list[str], names: list[str]) -> mne.Projection:
     """Removes the differences within a `group` of the electrodes `names`."""
     first, *others = (np.equal(names, name).astype(float) for name in group)
     vectors = np.array([first - other for other in others]) / np.sqrt(2)
-    return make_projector(vectors, names, "bridge")
+    return make_projector(vectors, names, BRIDGE)
 
 
 def count_bridges(empty: np.ndarray, projection: np.ndarray) -> int:

@@ -6,7 +6,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from hpcconn.errors import InputError, suggest
-from hpcconn.userfiles.textfiles import is_missing, parse_numbers, read_table, subject_key
+from hpcconn.userfiles.textfiles import (
+    is_missing,
+    parse_numbers,
+    read_table,
+    refuse_thousands,
+    subject_key,
+)
 
 # What may mean "not known", and may be a label or a measurement too
 _DOUBTFUL_LABELS = ("unknown", "unk", "not known", "n/k", "nk", "n.d.", "nd", "tbd", "undisclosed")
@@ -41,7 +47,12 @@ def read_columns(
         text = rows.get(subject_key(subject), {}).get(column, "")
         return "" if is_missing(text) and column not in labels else text
 
-    return [[cell(subject, column) for subject in subjects] for column in columns]
+    found = [[cell(subject, column) for subject in subjects] for column in columns]
+    every_cell = [text for row in rows.values() for text in row.values()]
+    for column, cells in zip(columns, found, strict=True):
+        if column not in labels:
+            refuse_thousands(cells, every_cell, f"{path}, column {column},")
+    return found
 
 
 def doubtful_values(cells: Sequence[str]) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcconn.userfiles.textfiles import channel_key
 
+BRIDGE = "bridge"  # describes the differences within bridged electrodes
 MATCHED = "of other recordings"  # describes what only a subject's other recordings lost at first
 
 

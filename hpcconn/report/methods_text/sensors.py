@@ -17,7 +17,7 @@ from hpcconn.outputs.output import Output
 from hpcconn.recordings.cleaning.continuous import notch_frequencies
 from hpcconn.recordings.raw import sensor_names
 from hpcconn.recordings.sensors.electrodes import REFERENCE
-from hpcconn.recordings.sensors.projectors import MATCHED, projector
+from hpcconn.recordings.sensors.projectors import BRIDGE, MATCHED, projector
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.report.methods_text.main_methods import span_words
 from hpcconn.report.methods_text.references import Citations
@@ -131,8 +131,8 @@ def earlier_steps(results: SharedResults, headers: list[Header]) -> Iterator[str
 
 def _n_projected(info: mne.Info, names: list[str]) -> int:
     """The dimensions of these channels that are lost to the projectors in the file."""
-    # Preprocessing lists the components that it removed as projectors too.
-    ours = rf"ICA-\d+|{REFERENCE}|Average EEG reference|{MATCHED}"
+    # Preprocessing lists the components and bridges that it removed as projectors too.
+    ours = rf"ICA-\d+|{BRIDGE}|{REFERENCE}|Average EEG reference|{MATCHED}"
     recorded = [each for each in info["projs"] if not re.fullmatch(ours, each["desc"])]
     return len(names) - round(np.trace(projector({"projs": recorded}, names)))
 
