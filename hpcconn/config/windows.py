@@ -41,11 +41,22 @@ def compared_windows(study: Study) -> list[tuple[str, str]]:
     ]
 
 
+def _is_time_course(study: Study) -> bool:
+    """Its windows must be comparable, also those that no contrast can test."""
+    firsts = [asked.windows[0] for asked in study.contrasts.values() if asked.windows]
+    is_asked = EVERY_OTHER in firsts or (study.spectra and study.spectra.sliding)
+    return bool(is_asked and compared_windows(study))
+
+
 def tied_windows(study: Study, window: str) -> list[str]:
     """The windows that contrasts tie to this one, with itself. They are all estimated alike."""
-    groups = study.remembered("tied windows", lambda: tied_groups(compared_windows(study)))
-    group = next((each for each in groups if window in each), None)
-    return [name for name in study.windows if name in group] if group else [window]
+
+    def groups() -> list[list[str]]:
+        tied = [study.windows] if _is_time_course(study) else tied_groups(compared_windows(study))
+        return [[name for name in study.windows if name in group] for group in tied]
+
+    found = (group for group in study.remembered("tied windows", groups) if window in group)
+    return next(found, [window])
 
 
 def estimated_span(study: Study, window: str) -> Interval | None:
@@ -76,7 +87,7 @@ def window_problems(study: Study, contrast: str) -> Iterator[str]:
 
 def _compared_spans(study: Study) -> dict[str, Interval]:
     spans = _spans(study)
-    return {name: spans[name] for pair in compared_windows(study) for name in pair}
+    return {name: span for name, span in spans.items() if len(tied_windows(study, name)) > 1}
 
 
 def noise_window(study: Study) -> Interval | None:

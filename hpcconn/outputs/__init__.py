@@ -256,13 +256,7 @@ SPECTRA = Output(
     Value("equalized_trials", list[list[int]], "The indices of each condition's drawn trials"),
 )
 COVARIANCE = Output("covariance", "recording window", *SPECTRA.items)
-POOLED_WINDOWS = Output(
-    "pooled-windows",
-    "recording band window",
-    Array("csd", "complex128", "condition channel channel", "Over the windows tied to this one"),
-    Array("equalized_csd", "complex128", "condition channel channel", "Of the drawn trials"),
-    Value("baseline_weight", float, "When the baseline is pooled with them", optional=True),
-)
+POOLED_WINDOWS = Output("pooled-windows", "recording band window", *SPECTRA.items)
 BASELINE = Output(
     "baseline",
     "recording band window",

@@ -33,7 +33,8 @@ def question(results: SharedResults, contrast: str) -> str:
     elif asked.any_of:
         text = f"any difference between {listed(asked.any_of)}"
     if asked.windows:
-        tested = "each other window" if asked.windows[0] == EVERY_OTHER else asked.windows[0]
+        every = f"each window that does not overlap {asked.reference},"
+        tested = every if asked.windows[0] == EVERY_OTHER else asked.windows[0]
         text = f"{tested} minus {asked.reference}, for {text}"
     if asked.groups and asked.is_f_test:
         text += f", for any difference in {asked.column} between {listed(asked.groups)}"

@@ -65,6 +65,9 @@ def direction(results: SharedResults, contrast: str, window: str, sign: float) -
     relation = ">" if sign > 0 else "<"
     change = f"{window} minus {asked.reference}: " if asked.windows else ""
     within = "" if len(study.conditions) == 1 else f"in {first}: "
+    if abs(sum(asked.weights.values())) > 1e-6:  # so its sides are not compared
+        terms = " + ".join(f"{weight:g} {name}" for name, weight in weights.items())
+        within, second = f"in {terms.replace('+ -', '- ')}: ", ""
     if not asked.column:
         if asked.windows and not second:
             return f"{within}{window} {relation} {asked.reference}"

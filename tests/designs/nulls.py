@@ -34,6 +34,7 @@ SPECTRA = {
     "morlet": {},
     "multitaper": {"method": "multitaper", "bandwidth": 4},
     "fourier, less the evoked": {"method": "fourier", "subtract_evoked": True},
+    "among overlapping windows": {"windows": WINDOWS | {"early": [0.1, 0.9], "late": [0.7, 1.6]}},
 }
 REGIONS = {
     f"{name}-{side}": [f"{parcel}-{side}" for parcel in parcels]
@@ -71,7 +72,7 @@ def write_trials(folder, data, subjects, n_null, n_changed):
 
 def run(folder, subjects, conditions, spectra, workers, is_tied=True):
     """Unless `is_tied`, no contrast compares the windows, so each keeps its length."""
-    contrast = {"conditions": "null0", "windows": list(WINDOWS)} if is_tied else conditions[:2]
+    contrast = {"conditions": "null0", "windows": ["*", "pre"]} if is_tied else conditions[:2]
     sections = {
         "study": {"subjects": subjects, "conditions": conditions},
         "input": {"epochs": "{subject}-epo.fif", "channels": "eeg"},
@@ -97,7 +98,7 @@ def tested_values(results):
     """By kind of test: (subject, condition, window, feature)."""
 
     def flat(array):
-        values = np.asarray(array.squeeze("band"))
+        values = np.asarray(array.squeeze("band").sel(window=list(WINDOWS)))
         return values.reshape(*values.shape[:3], -1)
 
     values = {
@@ -106,7 +107,9 @@ def tested_values(results):
         "parcels": flat(results.parcel_connectivity()),
         "wPLI of signals": flat(results.parcel_coupling()),
     }
-    for (analysis,), rows in results.hypothesis_values().groupby(["analysis"]):
+    for (analysis,), rows in (
+        results.hypothesis_values().query("window in ['post', 'pre']").groupby(["analysis"])
+    ):
         by_window = rows["value"].to_numpy().reshape(2, *values["power"].shape[:2], -1)
         values[f"hypotheses, {analysis}"] = np.moveaxis(by_window, 0, 2)
     return values

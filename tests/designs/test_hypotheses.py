@@ -253,6 +253,8 @@ def test_a_study_without_hypotheses_says_so(finished):
         ({"statistics": {"hypotheses": [["back", "fron"]]}}, "Did you mean 'front'"),
         ({"statistics": {"hypotheses": [["back"], ["back"]]}}, "is there twice"),
         ({"regions": {"back": ["supramarginal"]}}, "regions.back: the grid has no parcel"),
+        ({"regions": {"back": ["frontalpole-lh"]}}, "The atlas has it, but no source lies in it"),
+        ({"statistics": {"hypotheses": [["back", "front"], ["front", "back"]]}}, "is there twice"),
         ({"regions": {"back": []}}, "regions.back is empty"),
         ({"parcels": {"atlas": None}}, 'set parcels.atlas = "aparc"'),
         ({"connectivity": {"metrics": [], "parcel_metrics": []}}, "has nothing to be tested on"),

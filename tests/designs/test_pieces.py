@@ -12,7 +12,6 @@ from hpcconn.config.windows import tested_windows as windows_tested
 from hpcconn.config.windows import tied_windows
 from hpcconn.methods.spectra.estimators import make_basis, window_samples
 from hpcconn.methods.spectra.pieces import deal_pieces
-from hpcconn.methods.spectra.pooling import piece_weights
 from hpcconn.pipeline.spectra.coefficients import without_evoked
 from hpcconn.pipeline.spectra.csds import mean_spectra
 from hpcconn.pipeline.spectra.pieces import in_pieces, pieces_of
@@ -167,17 +166,11 @@ def test_subjects_with_one_order_of_trials_are_dealt_differently():
     assert (first != second).any()
 
 
-def test_a_filter_weighs_a_sample_once_though_two_windows_have_it():
-    basis = make_basis(TIMES[:50], SFREQ, None, BAND, "fourier")
-    assert piece_weights(basis, np.array([[0], [100]]), []) == pytest.approx([0.5, 0.5])
-    weights = piece_weights(basis, np.array([[0], [100], [100]]), [])
-    assert weights[0] == pytest.approx(0.5)
-    with_baseline = piece_weights(basis, np.array([[0], [100]]), [basis])  # that is the first
-    assert with_baseline[1] == pytest.approx(0.5)
-
-
 def test_only_compared_windows_are_tied():
     windows = {"a": [-1, 0], "b": [0, 1], "c": [1, 2], "d": [-0.5, 0.5], "e": [1, 1.5]}
     study = study_of(windows, ["b", "a"], ["c", "b"])
     assert [tied_windows(study, name) for name in "cd"] == [["a", "b", "c"], ["d"]]
-    assert windows_tested(study_of(windows, ["*", "a"]), "c0") == ["b", "c", "e"]
+    course = study_of(windows, ["*", "a"])
+    assert windows_tested(course, "c0") == ["b", "c", "e"] and tied_windows(course, "d") == [
+        *windows
+    ]

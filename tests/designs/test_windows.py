@@ -11,6 +11,7 @@ from hpcconn import figures
 from hpcconn.errors import InputError
 from hpcconn.explorer.answers import Answers
 from hpcconn.report.cautions import cautions
+from hpcconn.results.findings import direction
 from hpcconn.results.reader import Reader
 from tests.designs.support import (
     GO,
@@ -165,6 +166,29 @@ def test_the_explorer_shows_the_tested_t(task):
     assert answers.bundle(query)["conditions"] == ["post", "pre"]
 
 
+@pytest.mark.parametrize("inverse", ["dics", "lcmv"])
+def test_sliding_windows_have_one_power_where_nothing_happens(task, tmp_path, inverse):
+    """With few samples, a beamformer suppresses most of the power that it was fitted to."""
+    sliding = {"window": [-0.7, 1.3], "sliding": {"length": 0.5, "step": 0.1}, "windows": None}
+    results = rerun(
+        task,
+        tmp_path,
+        study={"conditions": ["wait"]},
+        spectra=sliding | {"method": "fourier", "trials": 20},
+        connectivity={"metrics": [], "parcel_metrics": [], "seeds": None, "inverse": inverse},
+        statistics={"contrasts": {"each": {"windows": ["*", "-0.7 to -0.2 s"]}}, "hypotheses": []},
+    )
+    power = np.log(results.power()).mean("source").squeeze().values
+    assert np.abs(stats.ttest_1samp(power - power.mean(axis=1, keepdims=True), 0)[0]).max() < 4
+    assert np.ptp(power.mean(axis=0)) < 0.06
+
+
+def test_weights_that_do_not_cancel_are_spelt_out(task, tmp_path):
+    contrasts = {"odd": {"weights": {"go": 0.5, "wait": -2}, "windows": ["post", "pre"]}}
+    results = rerun(task, tmp_path, statistics={"contrasts": contrasts})
+    assert direction(results, "odd", "post", 1) == "in 0.5 go - 2 wait: post > pre"
+
+
 def test_whitening_by_the_trials_favours_neither_window(task, tmp_path):
     """Fitted to the baseline alone, it made power and coherence rise where nothing happened."""
     changes = {
@@ -243,7 +267,7 @@ def test_contrasts_with_other_windows_share_a_correction_where_both_are_tested(e
 def test_the_report_and_the_exports_have_the_contrast(every_window, cli, tmp_path):
     assert cli("report", every_window.path)[0] == 0
     page = (every_window.path / "report.html").read_text()
-    assert "each other window minus pre, for go (6 subjects" in page
+    assert "does not overlap pre, minus pre, for go (6 subjects" in page
     assert "each trial gave one piece of 0.6 s of each" in page
     assert (
         cli("export", every_window.path, "--format", "tsv", "--to", tmp_path, "--group-only")[0]
@@ -281,4 +305,9 @@ def test_check_says_when_wavelets_are_cut_short(task, tmp_path, cli):
     study = changed_study(task, tmp_path, spectra={"windows": {"pre": [-0.2, 0], "post": [0, 0.4]}})
     printed = check(cli, study)[1]
     assert "are cut short" in printed and "each trial gives 0.2 s of each" in printed
+    adjacent = {"windows": {"pre": [-0.3, 0], "post": [0, 0.3]}}
+    assert (
+        "centred on only 0.02 s of each 0.3 s"
+        in check(cli, write_study(tmp_path, TASK, spectra=adjacent))[1]
+    )
     assert "cut short" not in check(cli, task.path.parent / "study.toml")[1]

@@ -12,7 +12,8 @@ from hpcconn.results.reader import reader
 def contents(request: Request[HypothesisResults]) -> Iterator[Item]:
     results = request.results
     if tested_values(reader(results).study):
-        yield Table(("hypotheses",), partial(request.chosen_rows, results.hypotheses))
+        if results.contrasts:
+            yield Table(("hypotheses",), partial(request.chosen_rows, results.hypotheses))
         if request.subjects:
             yield Table(
                 ("hypothesis-values",), partial(request.chosen_rows, results.hypothesis_values)

@@ -3,6 +3,7 @@
 from textwrap import fill
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -38,7 +39,8 @@ def _draw(axes: Axes, tests: list[tuple[Values, FeatureTest]]) -> None:
             axes.plot([row.difference], [y], "s", color=colour)
             ends = str(row.region_a), str(row.region_b)
             name = link(*ends, test.features.has_direction) if ends[1] else ends[0]
-            labels.append(fill(f"{joined(name, *test.span)}, p\xa0=\xa0{row.p_value:.2g}", 48))
+            verdict = "not tested" if pd.isna(row.p_value) else f"p\xa0=\xa0{row.p_value:.2g}"
+            labels.append(fill(joined(name, *test.span, verdict), 48))
     axes.axvline(0, color="k", lw=0.6)
     axes.set_yticks(range(len(labels)), labels, fontsize=9)
     of = " between parcels' signals" if tests[0][0].analysis == SIGNALS else ""

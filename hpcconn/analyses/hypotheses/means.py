@@ -19,10 +19,12 @@ def _cells(first: np.ndarray, second: np.ndarray, metric: str) -> np.ndarray:
     return between if METRICS[metric].is_directed else np.triu(between | between.T)
 
 
-def _note_empty(stated: Stated, means: np.ndarray, lacks: str) -> None:
-    for (name, _), is_known in zip(stated, np.isfinite(means).all(axis=(0, 1)), strict=True):
+def _note_empty(stated: Stated, means: np.ndarray, lacks: str, is_flow: bool = False) -> None:
+    for (name, regions), is_known in zip(stated, np.isfinite(means).all(axis=(0, 1)), strict=True):
         if not is_known:
-            note(f"the hypothesis {name} is not tested, since {lacks}")
+            is_within = is_flow and set(regions[0]) == set(regions[1])
+            cause = "a flow within one region has no direction" if is_within else lacks
+            note(f"the hypothesis {name} is not tested, since {cause}")
 
 
 def mean_between(
@@ -47,7 +49,7 @@ def mean_between(
         f"its regions have no pair of sources for {metric}. Lower connectivity.min_distance, or "
         "raise anatomy.max_sensor_distance"
     )
-    _note_empty(stated, means, lacks)
+    _note_empty(stated, means, lacks, METRICS[metric].is_antisymmetric)
     return {"subject_means": means, "shares": shares}
 
 

@@ -21,7 +21,7 @@ from hpcconn.outputs.items import Arguments
 from hpcconn.outputs.output import Output, numbered
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.dimensions import parcel_count
-from hpcconn.pipeline.facts import Known, TemplateFacts
+from hpcconn.pipeline.facts import AtlasFacts, Known, TemplateFacts
 from hpcconn.pipeline.planner import GridSize, Planner, each_recording, recording_order
 from hpcconn.pipeline.statistics.families import Member
 from hpcconn.pipeline.statistics.feature_tests import (
@@ -111,16 +111,16 @@ def _setting_problems(study: Study) -> Iterator[str]:
     )
     stated = study.statistics.hypotheses if study.statistics else ()
     tested = {regions for values in tested_values(study) for regions in values.hypotheses(study)}
-    has_direction = any(METRICS[m].is_directed for m in study.metrics_in_use if m in METRICS)
+    is_two_way = any(
+        METRICS[m].direction == "two-way" for m in study.metrics_in_use if m in METRICS
+    )
     for at, regions in enumerate(stated):
         key = f"statistics.hypotheses: {list(regions)}"
-        if regions in stated[:at] or (regions[::-1] in stated[:at] and not has_direction):
+        if regions in stated[:at] or (regions[::-1] in stated[:at] and not is_two_way):
             yield f"{key} is there twice. Remove one."
         elif regions not in tested:
             needs = "connectivity.metrics or parcel_metrics, and " if len(regions) == 2 else ""
             yield f"{key} has nothing to be tested on. It needs {needs}a band in spectra.bands."
-    if stated and not study.contrasts:
-        yield "statistics.hypotheses are tested under the contrasts. Add statistics.contrasts."
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
@@ -128,6 +128,8 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
         return
 
     def advice(name: str, names: list[str]) -> str:
+        if (atlas := known.get(AtlasFacts)) and name in atlas.listed:
+            return "The atlas has it, but no source lies in it. Choose a finer anatomy.spacing."
         if study.parcels.atlas is None and template.names[0].startswith("part"):
             return 'For names like "precentral-lh", set parcels.atlas = "aparc".'
         return suggest(name, names)
@@ -140,7 +142,8 @@ def _input_problems(study: Study, known: Known) -> Iterator[str]:
     names = [*study.regions, *template.names]
     for name in dict.fromkeys(region for regions in stated for region in regions):
         if name not in names:
-            yield f"statistics.hypotheses: {name!r} is no region or parcel. {advice(name, names)}"
+            remedy = advice(name, names)
+            yield f"statistics.hypotheses: the grid has no parcel or region {name!r}. {remedy}"
 
 
 PLANNER = Planner(_setting_problems, input_problems=_input_problems, grid_tasks=_tasks)

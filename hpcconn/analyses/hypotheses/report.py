@@ -14,7 +14,7 @@ from hpcconn.report.page import Page, cell
 from hpcconn.report.words import listed
 from hpcconn.results.reader import reader
 
-_MOST_DRAWN = 40  # rows of one figure
+_MOST_BANDS = 3
 
 
 def _level(results: HypothesisResults) -> str:
@@ -55,8 +55,8 @@ def write(page: Page[HypothesisResults]) -> None:
         page.table(shown, caption, marked=list(is_significant), limit=100)
         if untested := list(dict.fromkeys(shown["regions"][table["t"].isna()])):
             page.warning(
-                f"Not tested in some rows, for lack of sources: {'; '.join(untested)}. Lower "
-                "connectivity.min_distance, raise anatomy.max_sensor_distance, or use a finer grid."
+                f"Not tested in some rows: {'; '.join(untested)}. The run's notes, under Time and "
+                "memory, give the cause and the remedy."
             )
         names = shown["regions"] + " (" + table["metric"] + ", " + table["band"] + ")"
         warn_of_shares(page, table[is_significant], names[is_significant])
@@ -64,14 +64,15 @@ def write(page: Page[HypothesisResults]) -> None:
             text for test, part in tests if part["significant"].any() for text in test.cautions
         )
         warn_of(page, dict.fromkeys(found))
-        if not reader(results).is_f_test(contrast) and (page.full or len(table) <= _MOST_DRAWN):
+        bands = [] if reader(results).is_f_test(contrast) else list(table["band"].unique())
+        for band in page.some(bands, _MOST_BANDS, "bands' figures"):
             caption = "The differences and their intervals. Dots are subjects."
-            page.figure(figures.hypothesis_intervals, contrast, caption=caption)
+            page.figure(figures.hypothesis_intervals, contrast, band, caption=caption)
 
 
 def methods(results: HypothesisResults, cite: Citations) -> Iterator[str]:
     study = reader(results).study
-    if not (tested := tested_values(study)):
+    if not (study.contrasts and (tested := tested_values(study))):
         return
     stated = list(dict.fromkeys(regions for each in tested for regions in each.hypotheses(study)))
     questions = [

@@ -35,6 +35,8 @@ class HypothesisResults(SharedResults):
         amplitude_share: as in `bundles`. In an F test, t is the root of F, and there is no
         difference.
         """
+        if _stated_values(self) and not self.contrasts:
+            raise InputError("Hypotheses are tested under statistics.contrasts. Add one, and run.")
         return pd.concat([rows(*each) for each in every_test(self)], ignore_index=True)
 
     def hypothesis_values(self) -> pd.DataFrame:

@@ -60,13 +60,12 @@ def compute_power(
     """A `covariance` makes the filter LCMV's, and a `depth` makes it the minimum norm's.
 
     `drawn` keeps to the trials that connectivity uses. Compared windows share one filter, which
-    is fitted to their `pooled` matrices.
+    is fitted to their `pooled` matrices. Those take in the baseline.
     """
     csds = reduced(sensors, spectra["equalized_csd" if drawn else "csd"])
     fitted = reduced(sensors, pooled_matrix(pooled or covariance or spectra, trials, drawn)).real
-    if before := baseline_covariance or baseline:
-        weight = pooled["baseline_weight"] if pooled else before["weight"]
-        fitted += weight * (before["csd"] - fitted)
+    if (before := baseline_covariance or baseline) and not pooled:
+        fitted += before["weight"] * (before["csd"] - fitted)
     fields, normals = leadfield(forward, sensors), forward["normal"]
     if depth is None:
         fitted = loaded(fitted, reg, len(sensors["channels"]))

@@ -8,7 +8,7 @@ import pandas as pd
 from hpcconn import figures
 from hpcconn.analyses.power.outputs import POWER_TEST
 from hpcconn.analyses.power.results import LOG_POWER, PowerResults
-from hpcconn.config.windows import compared_windows
+from hpcconn.config.windows import compared_windows, tied_windows
 from hpcconn.report.contrasts import warn_of
 from hpcconn.report.methods_text.main_methods import inverse_words, span_words, within_recording
 from hpcconn.report.methods_text.references import Citations
@@ -90,8 +90,12 @@ def methods(results: PowerResults, cite: Citations) -> Iterator[str]:
     if name != "mne":
         if not reader(results).study.input.csd:
             samples = "the window and the baseline" if baseline else "all conditions"
-            samples += " and of all compared windows" if compared_windows(study) else ""
             yield f"The filters were fitted to the samples of {samples}, each weighing alike."
+            for tied in dict.fromkeys(
+                tuple(tied_windows(study, w)) for w, _ in compared_windows(study)
+            ):
+                data = "their whole stretch" if len(tied) > 2 or baseline else "their mean"
+                yield f"One filter served {len(tied)} windows, and was fitted to {data}."
         if power.orientation != "normal":
             yield (
                 "Each source kept three directions, whose fields were made orthonormal."

@@ -44,10 +44,6 @@ class Basis:
         matrices = {id(matrix): factor * matrix for _, matrix in self.blocks}
         return Basis(self.window, [(start, matrices[id(matrix)]) for start, matrix in self.blocks])
 
-    def delayed(self, n_samples: int) -> "Basis":
-        window = slice(self.window.start + n_samples, self.window.stop + n_samples)
-        return Basis(window, [(start + n_samples, matrix) for start, matrix in self.blocks])
-
     @property
     def gain(self) -> float:
         """The power that it gives for white noise of unit variance."""
@@ -245,7 +241,7 @@ def make_basis(
     is_piece: bool = False,
     **options: Any,
 ) -> Basis:
-    """`method` is a study's, with the `options` that it uses, or "covariance".
+    """`method` is a study's, with the `options` that it uses, or "covariance" or "untapered".
 
     bins_of: the samples and rate of another window, whose Fourier frequencies to use.
     is_piece: for wavelets, whether `times` are those of a piece that was cut from the trial.
@@ -265,5 +261,8 @@ def make_basis(
             f"the window's Fourier frequencies are {sfreq / n:.3g} Hz apart, "
             f"and none lies in {list(band)} Hz"
         )
-    tapers = hann_taper(n) if method == "fourier" else slepian_tapers(n, sfreq, **options)
+    if method == "untapered":
+        tapers = np.full((1, n), n**-0.5)
+    else:
+        tapers = hann_taper(n) if method == "fourier" else slepian_tapers(n, sfreq, **options)
     return tapered_basis(inside.start, tapers, sfreq, frequencies)

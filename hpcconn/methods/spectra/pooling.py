@@ -6,7 +6,6 @@ A pool with the weights `a` then suppresses estimate i by `shared @ a`, which mu
 """
 
 from collections.abc import Sequence
-from functools import cache
 from itertools import product
 
 import numpy as np
@@ -30,25 +29,11 @@ def condition_weights(trials: Sequence[np.ndarray], subtract_evoked: bool) -> np
     return _level_weights(overlap / np.outer(size, size))
 
 
-def _mean_overlap(first: list[Basis], second: list[Basis]) -> float:
-    return float(np.mean([overlap(*pair) for pair in product(first, second)]))
-
-
 def span_weights(window: list[Basis], baseline: list[Basis]) -> np.ndarray:
     """(2,), of the CSDs of these two, where each is the mean over its bases."""
+
+    def shared(first: list[Basis], second: list[Basis]) -> float:
+        return float(np.mean([overlap(*pair) for pair in product(first, second)]))
+
     both = (window, baseline)
-    return _level_weights(np.array([[_mean_overlap(a, b) for b in both] for a in both]))
-
-
-def piece_weights(basis: Basis, starts: np.ndarray, baseline: list[Basis]) -> np.ndarray:
-    """(window,), followed by the baseline's if it has any bases.
-
-    starts: (window, piece), the samples by which `basis` is delayed in each piece.
-    """
-    at_lag = np.vectorize(cache(lambda lag: overlap(basis, basis.delayed(lag))), [float])
-    shared = at_lag(np.abs(starts[:, None] - starts)).mean(axis=2)
-    if baseline:
-        edge = [_mean_overlap([*map(basis.delayed, each)], baseline) for each in starts]
-        shared = np.column_stack([shared, edge])
-        shared = np.vstack([shared, [*edge, _mean_overlap(baseline, baseline)]])
-    return _level_weights(shared)
+    return _level_weights(np.array([[shared(a, b) for b in both] for a in both]))

@@ -243,6 +243,21 @@ def _tasks(study: Study) -> Iterator[Task]:
         yield out.MAKEUP.task(subject, describe_makeup, arguments, memory=memory)
 
 
+def _narrowing(name: str, estimate: Arguments, times: np.ndarray) -> str:
+    """What to say where under half of a piece has room for wavelets; "" otherwise."""
+    if not estimate.get("is_piece"):
+        return ""
+    window = estimate["window"]
+    start, end = whole_wavelets(times, window, estimate["band"][0], estimate["n_cycles"])
+    if 2 * (end - start) >= window[1] - window[0]:
+        return ""
+    return (
+        f"to keep out of the compared window, the wavelets of spectra.bands.{name} are centred on "
+        f"only {end - start:.2f} s of each {window[1] - window[0]:g} s, so changes near a window's "
+        "edges count little. Leave room around the windows, or lower spectra.n_cycles"
+    )
+
+
 def _input_problems(study: Study, known: Known) -> list[str]:
     if (settings := study.spectra) is None:
         return []
@@ -261,7 +276,9 @@ def _input_problems(study: Study, known: Known) -> list[str]:
         with suppress(ValueError, IndexError, MemoryError):  # the windows' checks say why
             times = pieces.layout(facts.times).times if pieces else facts.times
             weights = Weights.of(make_basis(times, facts.sfreq, **estimate), facts.sfreq)
-            cautions.append(band_caution(name, weights, estimate, times))
+            cautions.append(
+                band_caution(name, weights, estimate, times) or _narrowing(name, estimate, times)
+            )
     for caution in filter(None, dict.fromkeys(cautions)):
         note(caution)
     return []

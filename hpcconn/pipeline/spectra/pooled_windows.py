@@ -1,51 +1,39 @@
-"""The mean of the windows that a contrast compares, to which their common filters are fitted."""
+"""What the common filters of tied windows are fitted to.
+
+A beamformer suppresses the samples that it was fitted to, so every window must stand in the same
+relation to them. Two windows that lie apart do so in their mean. Of more, some may overlap and so
+count twice: the filter is then fitted to their whole stretch, with no taper, so that each sample
+weighs alike.
+"""
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
+
+import numpy as np
 
 from hpcconn import outputs as out
 from hpcconn.config.base import Interval
+from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
 from hpcconn.config.windows import compared_windows, estimated_span, tied_windows
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import note
-from hpcconn.methods.spectra.baseline import baseline_bases
-from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.methods.spectra.pieces import piece_count
-from hpcconn.methods.spectra.pooling import piece_weights
 from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.facts import Known, TrialFacts
 from hpcconn.pipeline.planner import Planner
-from hpcconn.pipeline.recordings.trial_source import TrialSource, open_trials, trial_source
-from hpcconn.pipeline.spectra.frequencies import basis_bytes, resolved, shared_estimator
+from hpcconn.pipeline.spectra.csds import spectra_task
 from hpcconn.pipeline.spectra.pieces import Pieces, pieces_of
 from hpcconn.store.arrays import Arrays, Items
 
 _BROADBAND = ""  # in place of a band, for LCMV's covariance
 
 
-def pool_windows(
-    recording: TrialSource,
-    spectra: list[Arrays],
-    pieces: Pieces,
-    baseline: Interval | None,
-    **estimate: Any,
-) -> Items:
-    """`spectra` are those of the tied windows, and `estimate` is for `make_basis`."""
-    trials, estimate = open_trials(recording), resolved(estimate)
-    layout, sfreq = pieces.layout(trials.times), trials.info["sfreq"]
-    basis = make_basis(layout.times, sfreq, pieces.shortest, **estimate)
-    before = baseline_bases(trials.times, sfreq, basis, baseline, **estimate) if baseline else []
-    weights = piece_weights(basis, layout.starts, before)
-    of_windows = weights[: len(spectra)]
-    of_windows = of_windows / of_windows.sum()
-    pooled = {
-        name: sum(w * Arrays(each.file)[name] for w, each in zip(of_windows, spectra, strict=True))
-        for name in ("csd", "equalized_csd")
+def pool_windows(first: Arrays, second: Arrays) -> Items:
+    return {name: (first[name] + second[name]) / 2 for name in ("csd", "equalized_csd")} | {
+        name: first[name] for name in ("conditions", "n_trials", "equalized_trials")
     }
-    return pooled | ({"baseline_weight": float(weights[-1])} if baseline else {})
 
 
 def pooled_need(
@@ -62,31 +50,50 @@ def _first_windows(study: Study) -> list[str]:
     return list(dict.fromkeys(tied_windows(study, w)[0] for w, _ in compared_windows(study)))
 
 
+def _taken_in(settings: SpectraSettings, band: Interval, length: float) -> Interval:
+    """About the frequencies (Hz) that the band takes in, in pieces of `length` (s)."""
+    reach = np.full(2, 1 / length)
+    if settings.method == "morlet":
+        reach = np.maximum(reach, np.array(band) / settings.n_cycles)
+    if settings.method == "multitaper":
+        reach = np.maximum(reach, (settings.bandwidth or 8 / length) / 2)
+    return float(band[0] - reach[0]), float(band[1] + reach[1])
+
+
+def _whole_stretch(study: Study, band: str, pieces: Pieces) -> Arguments:
+    """The estimator of all tied windows and any baseline, with what wavelets reach around them."""
+    assert study.spectra
+    before, after = pieces.margins if study.spectra.method == "morlet" else (0, 0)
+    starts, ends = zip(*pieces.spans, *filter(None, [study.baseline]), strict=True)
+    stretch = {"window": (min(starts) - before, max(ends) + after)}
+    if band == _BROADBAND:
+        return stretch | {"band": None, "method": "covariance"}
+    length = pieces.shortest[1] - pieces.shortest[0]
+    limits = _taken_in(study.spectra, study.bands[band], length)
+    return stretch | {"band": limits, "method": "untapered"}
+
+
 def _tasks(study: Study) -> Iterator[Task]:
     has_lcmv = "lcmv" in (study.connectivity.inverse, study.power_inverse)
     bands = [*study.bands, *([_BROADBAND] if has_lcmv else [])]
     for first, subject, band in product(_first_windows(study), study.subjects, bands):
-        tied = tied_windows(study, first)
-        if band == _BROADBAND:
-            spectra = [out.COVARIANCE.need(subject, window) for window in tied]
-            estimate: Arguments = {"band": None, "method": "covariance"}
-        else:
-            spectra = [out.SPECTRA.need(subject, band, window) for window in tied]
-            estimate = shared_estimator(study, band, first) | {"band": study.bands[band]}
-        arguments = estimate | {
-            "recording": trial_source(study, subject),
-            "spectra": spectra,
-            "pieces": pieces_of(study, subject, first),
-            "baseline": study.baseline,
-        }
-        dims = dimensions(study, subject)
-        size = 2 * dims.csd_bytes(study)
-        memory = 4 * size + 3 * basis_bytes(
-            study, dims, study.bands.get(band), study.windows[first]
-        )
-        yield out.POOLED_WINDOWS.task(
-            (subject, band, first), pool_windows, arguments, disk=size, memory=5e7 + memory
-        )
+        tied, labels = tied_windows(study, first), (subject, band, first)
+        if len(tied) > 2 or study.baseline:
+            pieces = pieces_of(study, subject, first)
+            assert pieces
+            yield spectra_task(
+                study, out.POOLED_WINDOWS, labels, _whole_stretch(study, band, pieces)
+            )
+            continue
+        needs = [
+            out.COVARIANCE.need(subject, w)
+            if band == _BROADBAND
+            else out.SPECTRA.need(subject, band, w)
+            for w in tied
+        ]
+        size = 2 * dimensions(study, subject).csd_bytes(study)
+        arguments = dict(zip(("first", "second"), needs, strict=True))
+        yield out.POOLED_WINDOWS.task(labels, pool_windows, arguments, disk=size, memory=4 * size)
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

@@ -151,8 +151,8 @@ def trial_limits(
         ):
             setting = [subject for subject, count in among_compared.items() if count == fewest]
             note(
-                f"every subject gives {fewest} trials of {condition}, of up to {most}, since a "
-                f"contrast compares subjects. The limit is set by {name_subjects(setting)}"
+                f"every subject gives {fewest} trials of {condition} at most, of up to {most}, "
+                f"since a contrast compares subjects. The limit is set by {name_subjects(setting)}"
             )
     if problems:
         raise InputError(*problems)

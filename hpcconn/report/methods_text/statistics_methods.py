@@ -54,7 +54,11 @@ def _compared_windows(results: SharedResults) -> Iterator[str]:
                 "over a longer window. That is hpcconn's own and unpublished method."
             )
     if groups and study.spectra and study.spectra.method == "morlet":
-        yield "No wavelet of a compared window reached into the window that it was compared with."
+        yield (
+            "Wavelets were kept out of the compared window, and from reaching across the event "
+            "from a baseline. Time points within two standard deviations of such a limit, or of "
+            "the trial's edge, were left out of both windows alike."
+        )
 
 
 def _designs(results: SharedResults, cite: Citations) -> Iterator[str]:
