@@ -125,3 +125,20 @@ def test_a_volume_without_contrasts(folder, serve):
         shown = np.array(page.run("return state.row.values"), float)
         np.testing.assert_allclose(shown, stored_rows(results, source)[0, 0, 0], atol=2e-6)
         assert errors(ask) == []
+
+
+def test_a_contrast_of_windows_opens_in_its_tested_window(resumed, serve):
+    study = write_study(
+        resumed,
+        spectra={"window": None, "windows": {"pre": [-0.5, 0], "post": [0.1, 0.6]}},
+        statistics={"contrasts": {"task": {"conditions": "coupled", "windows": ["post", "pre"]}}}
+        | {"spread_share": False},
+    )
+    with browser(resumed / "profile", SIZE) as ask:
+        page = Page(ask, serve(hpcconn.run(study, workers=0)).url)
+        assert page.run("return choices().window") == "post"
+        assert "post minus pre, for coupled" in page.text("question")
+        page.choose("show", 1)
+        page.choose("window", 0)
+        assert page.text("question") == "task is not tested in this window."
+        assert not errors(ask)
