@@ -48,15 +48,24 @@ def _is_time_course(study: Study) -> bool:
     return bool(is_asked and compared_windows(study))
 
 
-def tied_windows(study: Study, window: str) -> list[str]:
-    """The windows that contrasts tie to this one, with itself. They are all estimated alike."""
+def tied_sets(study: Study) -> list[list[str]]:
+    """The sets of windows that contrasts tie together. Those of a set are all estimated alike."""
 
-    def groups() -> list[list[str]]:
+    def find() -> list[list[str]]:
         tied = [study.windows] if _is_time_course(study) else tied_groups(compared_windows(study))
         return [[name for name in study.windows if name in group] for group in tied]
 
-    found = (group for group in study.remembered("tied windows", groups) if window in group)
-    return next(found, [window])
+    return study.remembered("tied windows", find)
+
+
+def tied_windows(study: Study, window: str) -> list[str]:
+    """The window's set among the `tied_sets`, or else the window alone."""
+    return next((tied for tied in tied_sets(study) if window in tied), [window])
+
+
+def is_plain_pair(study: Study, tied: list[str]) -> bool:
+    """Whether no sample can be in two of the estimates that these windows' filter serves."""
+    return len(tied) == 2 and not study.baseline
 
 
 def estimated_span(study: Study, window: str) -> Interval | None:
@@ -87,7 +96,7 @@ def window_problems(study: Study, contrast: str) -> Iterator[str]:
 
 def _compared_spans(study: Study) -> dict[str, Interval]:
     spans = _spans(study)
-    return {name: span for name, span in spans.items() if len(tied_windows(study, name)) > 1}
+    return {name: spans[name] for tied in tied_sets(study) for name in tied}
 
 
 def noise_window(study: Study) -> Interval | None:

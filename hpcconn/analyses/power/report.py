@@ -8,7 +8,7 @@ import pandas as pd
 from hpcconn import figures
 from hpcconn.analyses.power.outputs import POWER_TEST
 from hpcconn.analyses.power.results import LOG_POWER, PowerResults
-from hpcconn.config.windows import compared_windows, tied_windows
+from hpcconn.config.windows import is_plain_pair, tied_sets
 from hpcconn.report.contrasts import warn_of
 from hpcconn.report.methods_text.main_methods import inverse_words, span_words, within_recording
 from hpcconn.report.methods_text.references import Citations
@@ -91,10 +91,8 @@ def methods(results: PowerResults, cite: Citations) -> Iterator[str]:
         if not reader(results).study.input.csd:
             samples = "the window and the baseline" if baseline else "all conditions"
             yield f"The filters were fitted to the samples of {samples}, each weighing alike."
-            for tied in dict.fromkeys(
-                tuple(tied_windows(study, w)) for w, _ in compared_windows(study)
-            ):
-                data = "their whole stretch" if len(tied) > 2 or baseline else "their mean"
+            for tied in tied_sets(study):
+                data = "their mean" if is_plain_pair(study, tied) else "their whole stretch"
                 yield f"One filter served {len(tied)} windows, and was fitted to {data}."
         if power.orientation != "normal":
             yield (

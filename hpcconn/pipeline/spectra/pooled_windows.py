@@ -15,7 +15,7 @@ from hpcconn import outputs as out
 from hpcconn.config.base import Interval
 from hpcconn.config.spectra import SpectraSettings
 from hpcconn.config.study import Study
-from hpcconn.config.windows import compared_windows, estimated_span, tied_windows
+from hpcconn.config.windows import estimated_span, is_plain_pair, tied_sets, tied_windows
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import note
 from hpcconn.methods.spectra.pieces import piece_count
@@ -31,9 +31,8 @@ _BROADBAND = ""  # in place of a band, for LCMV's covariance
 
 
 def pool_windows(first: Arrays, second: Arrays) -> Items:
-    return {name: (first[name] + second[name]) / 2 for name in ("csd", "equalized_csd")} | {
-        name: first[name] for name in ("conditions", "n_trials", "equalized_trials")
-    }
+    means = {name: (first[name] + second[name]) / 2 for name in ("csd", "equalized_csd")}
+    return dict(first) | means
 
 
 def pooled_need(
@@ -43,11 +42,6 @@ def pooled_need(
     if len(tied := tied_windows(study, window)) == 1:
         return None
     return out.POOLED_WINDOWS.need(subject, _BROADBAND if is_lcmv else band, tied[0])
-
-
-def _first_windows(study: Study) -> list[str]:
-    """One for each set of tied windows."""
-    return list(dict.fromkeys(tied_windows(study, w)[0] for w, _ in compared_windows(study)))
 
 
 def _taken_in(settings: SpectraSettings, band: Interval, length: float) -> Interval:
@@ -73,33 +67,32 @@ def _whole_stretch(study: Study, band: str, pieces: Pieces) -> Arguments:
     return stretch | {"band": limits, "method": "untapered"}
 
 
+def _task(study: Study, tied: list[str], subject: str, band: str) -> Task:
+    labels, pieces = (subject, band, tied[0]), pieces_of(study, subject, tied[0])
+    assert pieces
+    if not is_plain_pair(study, tied):
+        return spectra_task(study, out.POOLED_WINDOWS, labels, _whole_stretch(study, band, pieces))
+    first, second = (
+        out.COVARIANCE.need(subject, w)
+        if band == _BROADBAND
+        else out.SPECTRA.need(subject, band, w)
+        for w in tied
+    )
+    size = 2 * dimensions(study, subject).csd_bytes(study)
+    arguments = {"first": first, "second": second}
+    return out.POOLED_WINDOWS.task(labels, pool_windows, arguments, disk=size, memory=4 * size)
+
+
 def _tasks(study: Study) -> Iterator[Task]:
     has_lcmv = "lcmv" in (study.connectivity.inverse, study.power_inverse)
     bands = [*study.bands, *([_BROADBAND] if has_lcmv else [])]
-    for first, subject, band in product(_first_windows(study), study.subjects, bands):
-        tied, labels = tied_windows(study, first), (subject, band, first)
-        if len(tied) > 2 or study.baseline:
-            pieces = pieces_of(study, subject, first)
-            assert pieces
-            yield spectra_task(
-                study, out.POOLED_WINDOWS, labels, _whole_stretch(study, band, pieces)
-            )
-            continue
-        needs = [
-            out.COVARIANCE.need(subject, w)
-            if band == _BROADBAND
-            else out.SPECTRA.need(subject, band, w)
-            for w in tied
-        ]
-        size = 2 * dimensions(study, subject).csd_bytes(study)
-        arguments = dict(zip(("first", "second"), needs, strict=True))
-        yield out.POOLED_WINDOWS.task(labels, pool_windows, arguments, disk=size, memory=4 * size)
+    return (_task(study, *each) for each in product(tied_sets(study), study.subjects, bands))
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
-    for first in _first_windows(study):
+    for tied in tied_sets(study):
         assert study.spectra
-        tied, shortest = tied_windows(study, first), estimated_span(study, first)
+        shortest = estimated_span(study, tied[0])
         assert shortest
         length = shortest[1] - shortest[0]
         n_pieces = piece_count([study.spectra.named_windows[name] for name in tied])

@@ -77,6 +77,10 @@ def families(study: Study, tests: Mapping[Member, Model]) -> dict[Member, Family
     return found
 
 
+def _places(parts: list[tuple[str, ...]], among: list[tuple[str, ...]]) -> list[int | None]:
+    return [among.index(part) if part in among else None for part in parts]
+
+
 def corrected_together(
     study: Study, tests: Mapping[Member, Task], parts: Mapping[Member, list[tuple[str, ...]]]
 ) -> Iterator[Task]:
@@ -98,10 +102,7 @@ def corrected_together(
             needs = [out.TEST_NULL.need(*names[each][1:]) for each in (member, *family.others)]
             shared = {"nulls": needs, "factor": family.factor}
             if any(parts[other] != parts[member] for other in family.others):
-                shared["places"] = [
-                    [*map({p: n for n, p in enumerate(parts[other])}.get, parts[member])]
-                    for other in family.others
-                ]
+                shared["places"] = [_places(parts[member], parts[each]) for each in family.others]
             task = replace(task, arguments=task.arguments | {"family": shared})
         yield task
 

@@ -137,10 +137,8 @@ def _cost(study: Study, output: Output, model: Model, n_parts: int) -> dict[str,
     """A test holds every part's contrast, one part's conditions, and a batch of permutations."""
     n_features, batch = template_size(study), 512  # of a map, only the hits are kept
     if output.features != "sources":
-        n_features, batch = (
-            parcel_count(study) ** (2 if output.features == "parcel pairs" else 1),
-            2048,
-        )
+        n_ends = 2 if output.features == "parcel pairs" else 1
+        n_features, batch = parcel_count(study) ** n_ends, 2048
     n_values = len(model.subjects) * len(model.conditions)
     n_observations = n_values if model.keeps_conditions else len(model.subjects)
     memory = 1e8 + 8 * n_features * (n_parts * n_observations + 4 * n_values + batch)

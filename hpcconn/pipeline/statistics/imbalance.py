@@ -11,6 +11,7 @@ def views(model: Model) -> list[Model]:
     """The contrast and, between subjects, that of the conditions' mean: a group whose data are
     noisier throughout can show a smaller difference of conditions.
     """
+    # In the mean, each window's values count as conditions, under any names.
     cells = [*map(str, range(len(model.conditions)))] if model.reference else model.conditions
     mean = dict.fromkeys(cells, 1 / len(cells))
     is_other = model.predictor is not None and mean != model.weights
@@ -28,8 +29,8 @@ def differs(model: Model, values: np.ndarray, n_tests: int = 1) -> bool:
 
 
 def gap(model: Model, values: np.ndarray, sides_of: np.ndarray | None = None) -> float:
-    """The mean of `values` (subject, cell) on the side of the contrast where they
-    are higher, or where `sides_of` is, less their mean on the other side.
+    """The mean of `values` (subject, cell) on the side of the contrast where they are higher, or
+    where `sides_of` is, less their mean on the other side.
     """
     higher, lower = model.sides((values if sides_of is None else sides_of)[..., None])[..., 0]
     return float(np.sum((higher - lower) * values))

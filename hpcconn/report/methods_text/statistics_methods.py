@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from hpcconn.config.statistics import StatisticsSettings, each_threshold
-from hpcconn.config.windows import compared_windows, tied_windows
+from hpcconn.config.windows import tied_sets
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.output import power_spans
 from hpcconn.report.contrasts import question
@@ -42,8 +42,7 @@ def _permutations(results: SharedResults, contrast: str) -> str:
 
 def _compared_windows(results: SharedResults) -> Iterator[str]:
     study = reader(results).study
-    groups = {tuple(tied_windows(study, window)) for window, _ in compared_windows(study)}
-    for tied in sorted(groups):
+    for tied in tied_sets(study):
         lengths = {
             round(end - start, 9) for start, end in map(results.window_spans.__getitem__, tied)
         }
@@ -53,7 +52,7 @@ def _compared_windows(results: SharedResults) -> Iterator[str]:
                 f"piece of {min(lengths):g} s of each, and the trials' pieces were spread evenly "
                 "over a longer window. That is hpcconn's own and unpublished method."
             )
-    if groups and study.spectra and study.spectra.method == "morlet":
+    if tied_sets(study) and study.spectra and study.spectra.method == "morlet":
         yield (
             "Wavelets were kept out of the compared window, and from reaching across the event "
             "from a baseline. Time points within two standard deviations of such a limit, or of "
