@@ -2,7 +2,9 @@
 
 from itertools import combinations
 
+import mne
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -100,6 +102,33 @@ def test_the_planted_changes_are_found_with_their_signs(task):
     assert task.sources["parcel"].values[np.nanargmin(lowest)] in (LEFT, RIGHT)
 
 
+def test_a_change_that_one_group_has_is_found_between_subjects(task, tmp_path):
+    """In group b, the two conditions trade their names, so only group a changes in "go"."""
+    contrasts = {
+        name: TASK.sections["statistics"]["contrasts"][name] for name in ("groups", "score")
+    }
+    study = changed_study(
+        task,
+        tmp_path,
+        connectivity={"metrics": [], "seeds": None},
+        statistics={"contrasts": contrasts, "hypotheses": [[LEFT, RIGHT]]},
+    )
+    for subject in np.array(TASK.subjects)[~IN_A]:
+        epochs = mne.read_epochs(path := tmp_path / f"meg/{subject}-epo.fif")
+        epochs.events[:, 2] = 3 - epochs.events[:, 2]
+        path.unlink()
+        epochs.save(path)
+    table = pd.read_csv(tmp_path / "participants.tsv", sep="\t")
+    table["score"] -= 30 * IN_A
+    table.to_csv(tmp_path / "participants.tsv", sep="\t", index=False, na_rep="n/a")
+    found = hpcconn.run(study, workers=0).findings()
+    found = found.query("analysis == 'hypotheses' and metric == 'wpli'").set_index("contrast")
+    assert found[["direction", "n"]].T.to_dict("list") == {
+        "groups": ["in go: post minus pre: a > b", 8],
+        "score": ["in go: post minus pre: falls with score", 7],
+    }
+
+
 def test_both_windows_have_the_same_samples_and_sources(task):
     makeup = task.makeup().set_index(["window", "subject", "condition"]).sort_index()
     np.testing.assert_allclose(
@@ -183,9 +212,13 @@ def test_sliding_windows_have_one_power_where_nothing_happens(task, tmp_path, in
     assert np.ptp(power.mean(axis=0)) < 0.06
 
 
-def test_weights_that_do_not_cancel_are_spelt_out(task, tmp_path):
+def test_an_f_test_and_weights_that_do_not_cancel_are_worded_truly(task, tmp_path):
     contrasts = {"odd": {"weights": {"go": 0.5, "wait": -2}, "windows": ["post", "pre"]}}
+    contrasts["any"] = {"any_of": ["go", "wait"], "windows": ["post", "pre"]}
     results = rerun(task, tmp_path, statistics={"contrasts": contrasts})
+    found = results.findings().query("contrast == 'any' and analysis == 'bundles'").iloc[0]
+    assert found["where"] == f"{LEFT} and {RIGHT}"
+    assert found["direction"] == "the change from pre differs between go, wait"
     assert direction(results, "odd", "post", 1) == "in 0.5 go - 2 wait: post > pre"
 
 
