@@ -10,9 +10,12 @@ from hpcconn.pipeline.facts import name_subjects
 from hpcconn.recordings.datasets.participants import covariate_columns, group_members, read_columns
 from hpcconn.userfiles.textfiles import parse_numbers
 
+# By column, then subject
+_Cells = dict[str, dict[str, str]]
 
-def _cells(study: Study, name: str) -> tuple[Path, dict[str, dict[str, str]]]:
-    """The participants table, and its cells that the contrast uses: by column, then subject."""
+
+def _cells(study: Study, name: str) -> tuple[Path, _Cells]:
+    """The participants table, and its cells that the contrast uses."""
     contrast = study.contrasts[name]
     if not study.study.participants:
         raise InputError("it uses columns, but study.participants is missing. Name the table.")
@@ -25,10 +28,11 @@ def _cells(study: Study, name: str) -> tuple[Path, dict[str, dict[str, str]]]:
 
 def left_out(study: Study, name: str) -> dict[str, str]:
     """The subjects whom a contrast leaves out, each with the reason."""
+    return _reasons(study, name, *_cells(study, name)) if study.contrasts[name].columns else {}
+
+
+def _reasons(study: Study, name: str, path: Path, cells: _Cells) -> dict[str, str]:
     contrast, reasons = study.contrasts[name], dict[str, str]()
-    if not contrast.columns:
-        return reasons
-    path, cells = _cells(study, name)
     groups = [group.casefold() for group in contrast.groups or ()]
     for subject, label in cells[contrast.columns[0]].items() if groups else ():
         if label and label.casefold() not in groups:
@@ -48,11 +52,12 @@ def participants(
     study: Study, name: str
 ) -> tuple[list[str], list[float] | None, list[list[float]]]:
     """The contrast's subjects, their predictor, and their covariates."""
-    contrast, absent = study.contrasts[name], left_out(study, name)
-    subjects = [subject for subject in study.subjects if subject not in absent]
+    contrast = study.contrasts[name]
     if not contrast.columns:
-        return subjects, None, []
+        return list(study.subjects), None, []
     path, every_cell = _cells(study, name)
+    absent = _reasons(study, name, path, every_cell)
+    subjects = [subject for subject in study.subjects if subject not in absent]
     cells = {column: [each[s] for s in subjects] for column, each in every_cell.items()}
     predictor = None
     if contrast.column and contrast.groups:

@@ -48,23 +48,25 @@ def pieces_of(study: Study, subject: str, window: str) -> Pieces | None:
     """None for a window that no contrast compares with another."""
     if len(tied := tied_windows(study, window)) == 1:
         return None
-    assert study.spectra
-    spans = study.spectra.named_windows
+    settings = study.spectra
+    assert settings
 
     def shared() -> Arguments:
+        spans = settings.named_windows
         pairs = [(spans[a], spans[b]) for a, b in compared_windows(study) if a in tied]
         shortest = estimated_span(study, window)
         return {"spans": [*map(spans.get, tied)], "shortest": shortest, "margins": _margins(pairs)}
 
-    seed = study.spectra.seed, zlib.crc32(study.label(subject, study.recording).encode())
+    seed = settings.seed, zlib.crc32(study.label(subject, study.recording).encode())
     layout = study.remembered(("pieces", tied[0]), shared)
     return Pieces(**layout, window=tied.index(window), seed=seed)
 
 
 def window_arguments(study: Study, subject: str, window: str) -> Arguments:
     """A task's `window`, and where it is compared with another, the `pieces` for `in_pieces`."""
-    pieces = pieces_of(study, subject, window)
-    return {"window": estimated_span(study, window)} | ({"pieces": pieces} if pieces else {})
+    if pieces := pieces_of(study, subject, window):
+        return {"window": pieces.shortest, "pieces": pieces}
+    return {"window": study.windows[window]}
 
 
 @dataclass(frozen=True)
