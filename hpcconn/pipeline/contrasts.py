@@ -45,10 +45,13 @@ class Model(BaseModel, frozen=True):
     exponent: float = 1.0
     reference: str = ""
 
+    def windows(self, window: str) -> list[str]:
+        """Those that a test in this window reads: itself, and then any reference."""
+        return [window, self.reference] if self.reference else [window]
+
     def cells(self, window: str) -> list[tuple[str, str]]:
         """The (condition, window) of the values that a test in this window compares."""
-        windows = [window, self.reference] if self.reference else [window]
-        return [(condition, each) for each in windows for condition in self.weights]
+        return [(condition, each) for each in self.windows(window) for condition in self.weights]
 
     @property
     def conditions(self) -> list[str]:

@@ -55,6 +55,13 @@ def each_recording(study: Study, output: Output, subject: str, *labels: str) -> 
     return needs if study.input.recordings else needs[0]
 
 
+def across_windows(needs: list[Need | list[Need]]) -> Need | list[Need]:
+    """One window's need as it is, or else those of all windows in one flat list."""
+    if len(needs) == 1:
+        return needs[0]
+    return [need for each in needs for need in (each if isinstance(each, list) else [each])]
+
+
 def as_list(outputs: ByRecording) -> list[Arrays]:
     return outputs if isinstance(outputs, list) else [outputs]
 

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.special import fdtrc, stdtr, stdtrit
+from scipy.special import stdtr, stdtrit
 
 Tail = Literal["both", "greater", "less"]
 Permutations = int | Literal["all"]
@@ -227,7 +227,7 @@ class Design:
     def uncorrected_p(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         """As `chance`, in the design's tail, and with the `df` of an `estimate`."""
         if self.n_tested > 1:
-            return fdtrc(self.n_tested, df, t**2)
+            return self.chance(t)
         return (2 if self.tail == "both" else 1) * stdtr(df, -self.evidence(t))
 
     def _variance(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:

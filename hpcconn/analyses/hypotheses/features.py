@@ -21,7 +21,7 @@ def _read(results: HypothesisResults, values: Values, span: tuple[str, str]) -> 
     stored = reader(results)
     labels = {"subject": results.subjects, "condition": results.conditions}
     means = stored.read(REGION_MEANS, *values, *span)["subject_means"]
-    ends = np.transpose([(*regions, "")[:2] for regions in values.hypotheses(stored.study)])
+    ends = np.transpose(values.ends(stored.study))
     return by_feature(xr.DataArray(means, labels, (*labels, "feature")), means, *ends)
 
 

@@ -8,10 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcconn.analyses.hypotheses.outputs import REGION_MEANS
-from hpcconn.analyses.hypotheses.results import HypothesisResults, every_test, exponent, rows, unit
+from hpcconn.analyses.hypotheses.results import (
+    HypothesisResults,
+    every_test,
+    exponent,
+    name_regions,
+    rows,
+    unit,
+)
 from hpcconn.analyses.hypotheses.stated import SIGNALS, Values
 from hpcconn.figures.canvas import COLOURS, GREY, joined, new_figure, nothing_to_draw, public
-from hpcconn.results.findings import link
 from hpcconn.results.reader import reader
 from hpcconn.results.tests import FeatureTest
 
@@ -37,8 +43,7 @@ def _draw(axes: Axes, tests: list[tuple[Values, FeatureTest]]) -> None:
             colour = COLOURS[0] if row.significant else "k"
             axes.plot([row.low, row.high], [y, y], color=colour, lw=2)
             axes.plot([row.difference], [y], "s", color=colour)
-            ends = str(row.region_a), str(row.region_b)
-            name = link(*ends, test.features.has_direction) if ends[1] else ends[0]
+            name = name_regions(str(row.region_a), str(row.region_b), test)
             verdict = "not tested" if pd.isna(row.p_value) else f"p\xa0=\xa0{row.p_value:.2g}"
             labels.append(fill(joined(name, *test.span, verdict), 48))
     axes.axvline(0, color="k", lw=0.6)

@@ -64,8 +64,7 @@ def _stated_values(results: SharedResults) -> list[Values]:
 
 
 def _labels(results: SharedResults, values: Values, span: tuple[str, ...]) -> pd.DataFrame:
-    regions = [(*each, "")[:2] for each in values.hypotheses(reader(results).study)]
-    table = pd.DataFrame(regions, columns=["region_a", "region_b"])
+    table = pd.DataFrame(values.ends(reader(results).study), columns=["region_a", "region_b"])
     return table.assign(**values._asdict(), band=span[0], window=span[1])
 
 
@@ -98,6 +97,10 @@ def unit(values: Values, test: FeatureTest) -> str:
     return name if power == 1 else f"{name}^(1/{1 / power:g})"
 
 
+def name_regions(first: str, second: str, test: FeatureTest) -> str:
+    return link(first, second, test.features.has_direction) if second else first
+
+
 def rows(values: Values, test: FeatureTest) -> pd.DataFrame:
     """One test's part of `results.hypotheses()`."""
     table = _labels(test.results, values, test.span)
@@ -122,7 +125,7 @@ def findings(results: HypothesisResults) -> Iterator[Finding]:
             is_signed = test.features.symmetry == "antisymmetric"
             if is_signed and test.compared(REGION_MEANS, *values)[..., number].mean() < 0:
                 ends, sign = ends[::-1], -sign
-            where = link(*ends, test.features.has_direction) if ends[1] else ends[0]
+            where = name_regions(*ends, test)
             yield Finding(
                 "hypotheses",
                 test.contrast,

@@ -26,6 +26,10 @@ class Values(NamedTuple):
         stated = study.statistics.hypotheses if study.statistics else ()
         return [regions for regions in stated if (len(regions) == 1) == self.is_power]
 
+    def ends(self, study: Study) -> list[tuple[str, ...]]:
+        """The region_a and region_b of each of the `hypotheses`; the second is "" for power."""
+        return [(*regions, "")[:2] for regions in self.hypotheses(study)]
+
     def bands(self, study: Study) -> list[str]:
         return list(study.bands) if self.is_power else study.connectivity_bands
 

@@ -1,6 +1,6 @@
 """The cluster test on log power."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,22 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.contrasts import Model, models
-from hpcconn.pipeline.planner import ByRecording, Planner, as_list, each_recording, recording_order
+from hpcconn.pipeline.planner import (
+    ByRecording,
+    Planner,
+    across_windows,
+    as_list,
+    each_recording,
+    recording_order,
+)
 from hpcconn.pipeline.statistics.families import Member
 from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tests
-from hpcconn.store.arrays import Items
+from hpcconn.store.arrays import Arrays, Items
+
+
+def relative_power(maps: Iterable[Arrays]) -> np.ndarray:
+    """(condition, source) of all `maps` in turn, over the baseline's where there is one."""
+    return np.vstack([each["power"] / each.get("baseline", 1) for each in maps])
 
 
 def _log_power(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
@@ -21,14 +33,10 @@ def _log_power(power: list[ByRecording], conditions: list[str], model: Model) ->
 
     `power` is as from `subjects_power`, and `conditions` is the `recording_order`.
     """
-
-    def relative(maps: ByRecording) -> np.ndarray:
-        return np.vstack([each["power"] / each.get("baseline", 1) for each in as_list(maps)])
-
     columns = [conditions.index(condition) for condition in model.weights]
     if model.reference:
         columns += [len(conditions) + column for column in columns]
-    return np.log([relative(maps)[columns] for maps in power])
+    return np.log([relative_power(as_list(maps))[columns] for maps in power])
 
 
 def power_values(power: list[ByRecording], conditions: list[str], model: Model) -> np.ndarray:
@@ -46,10 +54,9 @@ def cluster_power(
 
 def subjects_power(study: Study, model: Model, band: str, window: str) -> list[Need | list[Need]]:
     """Each subject's recordings in the window, followed by those in the model's reference."""
-    if not model.reference:
-        return [each_recording(study, POWER, subject, band, window) for subject in model.subjects]
+    windows = model.windows(window)
     return [
-        [POWER.need(r, band, w) for w in (window, model.reference) for r in study.labels(subject)]
+        across_windows([each_recording(study, POWER, subject, band, w) for w in windows])
         for subject in model.subjects
     ]
 

@@ -15,7 +15,7 @@ from hpcconn.analyses.regions.outputs import (
 from hpcconn.config.base import Interval
 from hpcconn.config.study import Study
 from hpcconn.config.windows import tied_windows
-from hpcconn.engine.task import Need, Task
+from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.methods.metrics.granger import band_granger
 from hpcconn.methods.metrics.table import METRICS, by_family, version_of
@@ -30,6 +30,7 @@ from hpcconn.pipeline.planner import (
     ByRecording,
     GridSize,
     Planner,
+    across_windows,
     as_list,
     each_recording,
     recording_order,
@@ -168,12 +169,9 @@ def _pair_tasks(study: Study, size: GridSize) -> Iterator[Task]:
 
 
 def _choice_task(study: Study, size: GridSize, subject: str, band: str, window: str) -> Task:
-    tied, labels = tied_windows(study, window), study.labels(subject)
-    spectra: Need | list[Need] = [out.SPECTRA.need(r, band, w) for w in tied for r in labels]
-    sensors: Need | list[Need] = [out.SENSORS.need(r) for _ in tied for r in labels]
-    if len(tied) == 1:
-        spectra = each_recording(study, out.SPECTRA, subject, band, window)
-        sensors = each_recording(study, out.SENSORS, subject)
+    tied = tied_windows(study, window)
+    spectra = across_windows([each_recording(study, out.SPECTRA, subject, band, w) for w in tied])
+    sensors = across_windows([each_recording(study, out.SENSORS, subject)] * len(tied))
     conditions = recording_order(study)
     inputs = {
         "weights": [out.WEIGHTS.need(subject, c, band, w) for w in tied for c in conditions],

@@ -14,7 +14,7 @@ from hpcconn.engine.task import Need, Task
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.planner import GridSize, Planner
 from hpcconn.pipeline.statistics.families import Member
-from hpcconn.pipeline.statistics.feature_tests import compare_features, plan_tests
+from hpcconn.pipeline.statistics.feature_tests import cell_matrices, compare_features, plan_tests
 from hpcconn.store.arrays import Arrays, Items
 
 
@@ -40,11 +40,8 @@ def compare_maps(
 def seed_needs(study: Study, contrast: str, model: Model, family: str) -> list[list[list[Need]]]:
     """The `maps` of `compare_maps`."""
     return [
-        [
-            [SEED_MAPS.need(family, subject, c, band, w) for c, w in model.cells(window)]
-            for subject in model.subjects
-        ]
-        for band, window in SEED_TEST.parts_of(study, contrast)
+        [[SEED_MAPS.need(family, *cell) for cell in cells] for cells in cell_matrices(model, *span)]
+        for span in SEED_TEST.parts_of(study, contrast)
     ]
 
 

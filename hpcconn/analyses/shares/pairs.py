@@ -22,7 +22,7 @@ from hpcconn.outputs.output import Part, connectivity_spans
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.metrics import Matrix
 from hpcconn.pipeline.planner import GridSize, Planner, as_list
-from hpcconn.pipeline.statistics.feature_tests import subject_means, summary_need
+from hpcconn.pipeline.statistics.feature_tests import cell_matrices, subject_means, summary_need
 from hpcconn.store.arrays import Arrays, Items
 
 # A sample of its pairs stands for a large pair of parcels, or a large cluster.
@@ -49,8 +49,7 @@ class Tested:
 
     def matrices(self) -> list[list[Matrix]]:
         """By subject, then cell."""
-        band, cells = self.span[0], self.model.cells(self.span[1])
-        return [[Matrix(s, c, band, w) for c, w in cells] for s in self.model.subjects]
+        return cell_matrices(self.model, *self.span)
 
     def for_subject(self, subject: str) -> tuple[str, Need, Need | None]:
         """What a task on one subject needs of it: its metric, and the arguments of `ends_of`."""

@@ -18,7 +18,8 @@ from hpcconn.outputs.output import Output, numbered
 from hpcconn.pipeline.anatomy.template import template_size
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.dimensions import parcel_count
-from hpcconn.pipeline.planner import as_list
+from hpcconn.pipeline.metrics import Matrix
+from hpcconn.pipeline.planner import across_windows, as_list
 from hpcconn.pipeline.statistics.families import (
     FamilyArgument,
     Member,
@@ -106,11 +107,14 @@ def compare_features(
         yield from numbered(number, **test.items(null))
 
 
+def cell_matrices(model: Model, band: str, window: str) -> list[list[Matrix]]:
+    """The matrices that a test in this band and window reads: by subject, then cell."""
+    return [[Matrix(s, c, band, w) for c, w in model.cells(window)] for s in model.subjects]
+
+
 def summary_need(values: Output, model: Model, *labels: str) -> Need | list[Need]:
     """The `summary` of `subject_means`. `labels` name one of `values`, and end in a window."""
-    if not model.reference:
-        return values.need(*labels)
-    return [values.need(*labels), values.need(*labels[:-1], model.reference)]
+    return across_windows([values.need(*labels[:-1], w) for w in model.windows(labels[-1])])
 
 
 def subject_means(

@@ -10,6 +10,7 @@ from hpcconn.engine.task import Need
 from hpcconn.outputs.output import Output, connectivity_spans
 from hpcconn.pipeline.contrasts import Model, models
 from hpcconn.pipeline.metrics import Matrix
+from hpcconn.pipeline.statistics.feature_tests import cell_matrices
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,7 @@ class Test:
 
     def matrices(self) -> list[list[Matrix]]:
         """By subject, then cell."""
-        return [
-            [Matrix(subject, c, self.band, w) for c, w in self.model.cells(self.window)]
-            for subject in self.model.subjects
-        ]
+        return cell_matrices(self.model, self.band, self.window)
 
     def values(self, chunk: int) -> list[list[Need]]:
         """One chunk of each of the `matrices`."""
