@@ -35,6 +35,22 @@ class Report(HTMLParser):
 
 
 @contextmanager
+def _driver():
+    """Yields chromedriver's port. It gets three tries, since it exits if its pick is taken."""
+    for _ in range(3):
+        command = ["chromedriver", "--port=0"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as driver:
+            try:
+                for line in driver.stdout:
+                    if started := re.search(r"y on port (\d+)", line):
+                        yield started[1]
+                        return
+            finally:
+                driver.terminate()
+    pytest.fail("chromedriver did not start")
+
+
+@contextmanager
 def browser(profile, size="1100,900"):
     """Yields `ask(command, **arguments)`, in the WebDriver protocol."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -53,29 +69,21 @@ def browser(profile, size="1100,900"):
     ]
     flags += [f"--user-data-dir={profile}", *["--no-sandbox"] * (os.geteuid() == 0)]
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with subprocess.Popen(
-        ["chromedriver", "--port=0"], stdout=subprocess.PIPE, text=True
-    ) as driver:
+    with _driver() as port:
+        address = f"http://127.0.0.1:{port}/session"
+
+        def ask(command, method="POST", **arguments):
+            body = json.dumps(arguments).encode() if method == "POST" else None
+            request = urllib.request.Request(address + command, body, method=method)
+            with opener.open(request, timeout=120) as answer:
+                return json.load(answer)["value"]
+
+        wanted = {
+            "goog:chromeOptions": {"binary": chromium, "args": flags},
+            "goog:loggingPrefs": {"browser": "ALL"},
+        }
+        address += "/" + ask("", capabilities={"alwaysMatch": wanted})["sessionId"]
         try:
-            port = next(
-                m[1] for line in driver.stdout if (m := re.search(r"y on port (\d+)", line))
-            )
-            address = f"http://127.0.0.1:{port}/session"
-
-            def ask(command, method="POST", **arguments):
-                body = json.dumps(arguments).encode() if method == "POST" else None
-                request = urllib.request.Request(address + command, body, method=method)
-                with opener.open(request, timeout=120) as answer:
-                    return json.load(answer)["value"]
-
-            wanted = {
-                "goog:chromeOptions": {"binary": chromium, "args": flags},
-                "goog:loggingPrefs": {"browser": "ALL"},
-            }
-            address += "/" + ask("", capabilities={"alwaysMatch": wanted})["sessionId"]
-            try:
-                yield ask
-            finally:
-                ask("", "DELETE")
+            yield ask
         finally:
-            driver.terminate()
+            ask("", "DELETE")
