@@ -19,6 +19,8 @@ _FOLDERS = [
     "partial_coherence",
     "power",
     "rhythms",
+    "sweep",
+    "sensitivity",
     "shares",
     "variances",
     "handover",

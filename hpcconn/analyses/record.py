@@ -17,7 +17,7 @@ class Analysis:
     settings: its section of the study file, which has the folder's name and may be left out.
     planners: its `Planner`s, in the order of the data's flow.
     accessors: classes that `Results` inherits its methods from.
-    findings: functions that yield a `Finding` for each of its significant results.
+    findings: functions that yield an `Outcome` for each of its tests, with its `Finding`s.
     features: functions that yield a `FeatureSet` for each measure of `results.features()`.
     figures: functions that `hpcconn.figures` offers.
     sections: by title, functions that write a section of the report on a `Page`.

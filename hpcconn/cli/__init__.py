@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from hpcconn.cli import comparison, results, study
+from hpcconn.cli import comparison, extras, results, study
 from hpcconn.engine import launcher
 from hpcconn.errors import HpcconnError, RunStopped
 from hpcconn.store.sharing import locked_out
@@ -22,7 +22,7 @@ def commands() -> None:
     """
 
 
-for _command in (*study.COMMANDS, *results.COMMANDS, comparison.compare_methods):
+for _command in (*study.COMMANDS, *extras.COMMANDS, *results.COMMANDS, comparison.compare_methods):
     commands.add_command(_command)
 
 

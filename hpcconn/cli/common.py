@@ -1,13 +1,15 @@
 """Arguments and output that several commands share."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import click
 
 from hpcconn.errors import InputError
 
+_Command = TypeVar("_Command", bound=Callable[..., None])
 PATH = click.Path(path_type=Path)
 
 workers_option = click.option(
@@ -16,6 +18,18 @@ workers_option = click.option(
     help="Local processes, when not under MPI; 0 runs tasks in this one.  [default: what the "
     "job's CPUs and memory allow; at most 8 outside a job]",
 )
+study_argument = click.argument("study", type=PATH)
+
+
+def job_options(command: _Command) -> _Command:
+    """Those of every command that `submit` can start."""
+    stop_file = click.option(
+        "--stop-file", type=PATH, help="Stop when this file appears, as for results/STOP."
+    )
+    ranks = click.option(
+        "--ranks", type=click.IntRange(1), help="Refuse unless MPI has this many ranks."
+    )
+    return workers_option(ranks(stop_file(command)))
 
 
 @contextmanager

@@ -33,6 +33,7 @@ def verify(results: Path) -> None:
     from hpcconn.engine.task import label
     from hpcconn.store import upkeep
     from hpcconn.store.folder import ResultsFolder
+    from hpcconn.store.journal import scope_of
 
     folder = ResultsFolder(results_folder(results))
     found = upkeep.verify(folder)
@@ -46,9 +47,10 @@ def verify(results: Path) -> None:
         click.echo(f"Not checked: {label(record.name)}: {error}")
     problems = []
     if found.damaged:
+        commands = {scope_of(record.name).partition(" ")[0] or "run" for record in found.damaged}
         problems.append(
             f"{len(found.damaged)} of {found.count:,} files are missing or damaged. "
-            "`hpcconn run` recomputes them."
+            f"{', then '.join(f'`hpcconn {name}`' for name in sorted(commands))} recomputes them."
         )
     if unchecked := found.count - found.n_checked:
         problems.append(
@@ -63,14 +65,17 @@ def verify(results: Path) -> None:
 @click.command()
 @click.argument("results", type=PATH)
 @click.option("--dry-run", is_flag=True, help="Say what would be deleted, and change nothing.")
-def clean(results: Path, dry_run: bool) -> None:
+@click.option("--sweep", is_flag=True, help="Delete the outputs of the latest sweep too.")
+def clean(results: Path, dry_run: bool, sweep: bool) -> None:
     """Delete the outputs of earlier settings from RESULTS, a results folder or its study file."""
     from hpcconn.outputs.output import OUTPUTS
     from hpcconn.store import cleaning
     from hpcconn.store.folder import ResultsFolder
 
     folder = ResultsFolder(results_folder(results))
-    found = (cleaning.survey if dry_run else cleaning.clean)(folder, OUTPUTS)
+    found = (cleaning.survey if dry_run else cleaning.clean)(
+        folder, OUTPUTS, ["sweep"] if sweep else []
+    )
     if stages := found.by_stage():
         print_table(("Stage", "Files", "MB"), [(s, n, round(size / 1e6)) for s, n, size in stages])
     click.echo(

@@ -6,10 +6,17 @@ from pathlib import Path
 
 import click
 
-from hpcconn.cli.common import PATH, option_problems, print_table, workers_option
+from hpcconn.cli import extras
+from hpcconn.cli.common import (
+    PATH,
+    job_options,
+    option_problems,
+    print_table,
+    study_argument,
+    workers_option,
+)
 from hpcconn.errors import InputError
 
-study_argument = click.argument("study", type=PATH)
 _MEMORY_IS_GUESSED = (
     "# The inputs were not read, so the memory is that of a usual recording of 306 channels. "
     "--check reads them, and --memory sets it."
@@ -81,9 +88,7 @@ def check(study: Path) -> None:
 
 @click.command()
 @study_argument
-@workers_option
-@click.option("--ranks", type=click.IntRange(1), help="Refuse unless MPI has this many ranks.")
-@click.option("--stop-file", type=PATH, help="Stop when this file appears, as for results/STOP.")
+@job_options
 @click.option(
     "--until",
     type=click.Choice(["cleaning"]),
@@ -163,6 +168,7 @@ def preview(
 
 @click.command()
 @study_argument
+@click.argument("action", metavar="[-- COMMAND [OPTIONS]]", nargs=-1)
 @click.option("--partition", help="Slurm partition.")
 @click.option("--account", help="Slurm account.")
 @click.option("--tasks", type=click.IntRange(1), help="MPI ranks, of which one coordinates.")
@@ -177,13 +183,24 @@ def preview(
 @click.option("--dry-run", is_flag=True, help="Print the job, and neither read inputs nor submit.")
 @click.option("--check", is_flag=True, help="Read the inputs in any case, to know the memory.")
 @click.option("--no-check", is_flag=True, help="Leave the reading of inputs to the job.")
-def submit(study: Path, dry_run: bool, check: bool, no_check: bool, **options: object) -> None:
-    """Check the study, then write and submit its Slurm job. Options override [slurm]."""
+def submit(
+    study: Path,
+    action: tuple[str, ...],
+    dry_run: bool,
+    check: bool,
+    no_check: bool,
+    **options: object,
+) -> None:
+    """Check the study, then write and submit its Slurm job. Options override [slurm].
+
+    The job runs the study, or the `sweep` or `sensitivity` that follows `--`, with its options.
+    """
     from hpcconn.cluster import container, job
     from hpcconn.commands.check import check_study
     from hpcconn.commands.memory import Memory
     from hpcconn.commands.preflight import settings_problems
     from hpcconn.config.loading import read_study
+    from hpcconn.pipeline.dimensions import inspected
 
     loaded, problems = read_study(study)
     with option_problems():
@@ -191,7 +208,8 @@ def submit(study: Path, dry_run: bool, check: bool, no_check: bool, **options: o
     if unseen := container.unseen_problems(loaded):
         raise InputError(*problems, *unseen)
     problems += [] if dry_run else job.submit_problems(settings)
-    if check or not (dry_run or no_check):
+    plan_extra = extras.from_words(action, study) if action else None
+    if reads_inputs := check or not (dry_run or no_check):
         memory = check_study(loaded, problems).memory
     elif problems := [*problems, *settings_problems(loaded)]:
         raise InputError(*problems)
@@ -199,7 +217,14 @@ def submit(study: Path, dry_run: bool, check: bool, no_check: bool, **options: o
         memory = Memory.before_the_grid(loaded)
         if not (settings.memory or settings.memory_option):
             click.echo(_MEMORY_IS_GUESSED, err=True)
-    script = job.render(loaded, settings, memory)
+    if plan_extra:
+        extra = plan_extra(loaded)
+        if problems := list(extra.input_problems(inspected(loaded))):
+            raise InputError(*problems)
+        for other in extra.studies if reads_inputs else ():
+            check_study(other, [])
+        memory = Memory.before_the_grid(loaded, extra)
+    script = job.render(loaded, settings, memory, action or ["run"])
     if dry_run:
         click.echo(script, nl=False)
         return

@@ -14,6 +14,7 @@ modules=()           # loaded first, as in (apptainer mpich)
 mpi=                 # srun's plugin; if empty, pmix for Open MPI and pmi2 for any other
 max_requeues=10
 hpcconn=(hpcconn)    # or (apptainer exec --bind /data hpcconn.sif hpcconn)
+action=(run)         # or (sensitivity), or (sweep --vary statistics.threshold=4,6)
 
 # The job itself
 if ((${#modules[@]})) && ! type module &>/dev/null; then
@@ -106,7 +107,7 @@ watch() {
   done
 }
 
-srun --mpi="$mpi" --wait=60 "${hpcconn[@]}" run \
+srun --mpi="$mpi" --wait=60 "${hpcconn[@]}" "${action[@]}" \
   --ranks "$SLURM_NTASKS" --stop-file "$stop_file" -- "$study" &
 step=$!
 watch &

@@ -6,7 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -49,7 +49,10 @@ def _directive(option: str, value: object) -> str:
     return f"#SBATCH --{option}={text}" if text else f"#SBATCH --{option}"
 
 
-def render(study: Study, settings: SlurmSettings, needed: Memory) -> str:
+def render(
+    study: Study, settings: SlurmSettings, needed: Memory, action: Sequence[str] = ("run",)
+) -> str:
+    """`action` is the job's command with its options, less the study."""
     memory = settings.memory or needed.to_request(settings.tasks)
     # Slurm may signal up to a minute early, so a short job would be warned as it starts.
     margin = min(120, max(10, settings.seconds // 6))
@@ -83,6 +86,7 @@ def render(study: Study, settings: SlurmSettings, needed: Memory) -> str:
         f"mpi={shlex.quote(settings.mpi) if 'mpi' in settings.model_fields_set else ''}",
         f"max_requeues={settings.max_requeues}",
         f"hpcconn=({shlex.join(command)})",
+        f"action=({shlex.join(action)})",
         "",
         script[script.index(_BODY_STARTS) :],
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from hpcconn.commands.run import run_study
 from hpcconn.engine.mpi import World
 from hpcconn.errors import InputError
+from hpcconn.report.page import count
 from hpcconn.results.opening import Results, open_results
 from hpcconn.simulation.study import Simulation
 
@@ -48,17 +49,18 @@ def _outcome(simulation: Simulation, results: Results) -> str:
         f"\nPlanted: coherence of {simulation.coupling['coupled'] ** 2:.2f} against none, at equal "
         f"power, between {first} and {second}."
     ]
-    bundles, pairs = results.bundles(contrast, band), results.bundle_pairs(contrast, band)
-    significant = bundles[bundles["significant"]]
-    lines.append(f"Found: {len(significant)} significant of {len(bundles):,} bundles.")
-    for number, bundle in significant.head(5).iterrows():
-        members = pairs[pairs["bundle"] == number]
-        strongest = members.loc[members["t"].abs().idxmax(), ["source_a", "source_b"]].to_numpy(int)
-        errors = 1000 * np.linalg.norm(positions[strongest] - planted, axis=1)
+    bundles, links = results.bundles(contrast, band), results.links(contrast, band)
+    lines.append(
+        f"Found: {bundles['significant'].sum()} significant of {len(bundles):,} bundles, and in "
+        f"them {count(len(links), 'link')}."
+    )
+    for link in links.to_dict("records"):
+        errors = 1000 * np.linalg.norm(
+            positions[[link["source_a"], link["source_b"]]] - planted, axis=1
+        )
         lines.append(
-            f"  {bundle['parcel_a']} to {bundle['parcel_b']}: {bundle['size']:,} pairs, "
-            f"p = {bundle['p_value']:.3f}. Its strongest pair is {errors[0]:.0f} and "
-            f"{errors[1]:.0f} mm from the planted ends."
+            f"  {link['parcel_a']} and {link['parcel_b']}, p = {link['p_value']:.3f}. It is "
+            f"{errors[0]:.0f} and {errors[1]:.0f} mm from the planted ends."
         )
     if (report := results.path / "report.html").exists():
         lines.append(f"The report: {report}")

@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Iterator
-from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
@@ -30,8 +29,10 @@ def _findings(results: Results) -> Iterator[str]:
         if results.contrasts and reader(results).study.tested_bands:
             yield "Findings: nothing is significant. That does not show that there is no effect."
         return
-    tests = [list(of_test) for _, of_test in groupby(sorted(rows, key=_test_of), _test_of)]
-    tests.sort(key=lambda of_test: of_test[0]["p_value"])
+    by_test: dict[tuple[str, ...], list[dict[str, Any]]] = {}
+    for row in rows:
+        by_test.setdefault(_test_of(row), []).append(row)
+    tests = list(by_test.values())
     numbers: dict[str, int] = {}
     yield f"Findings ({len(rows):,}; results.findings() has them all):"
     for of_test in tests[:_MOST_TESTS]:

@@ -11,6 +11,7 @@ from hpcconn.engine.allocation import is_in_memory
 from hpcconn.engine.task import Task, references
 from hpcconn.pipeline.anatomy.grid import estimated_size
 from hpcconn.pipeline.dimensions import Dimensions, dimensions, inspected
+from hpcconn.pipeline.extra import Extra
 from hpcconn.pipeline.plan import grid_tasks, study_tasks
 from hpcconn.pipeline.spectra.frequencies import basis_bytes
 
@@ -64,9 +65,13 @@ class Memory:
         return cls(worker, coordinator, temporary)
 
     @classmethod
-    def before_the_grid(cls, study: Study) -> "Memory":
+    def before_the_grid(cls, study: Study, extra: Extra | None = None) -> "Memory":
         size = estimated_size(study, inspected(study))
-        return cls.of(study, [*study_tasks(study), *grid_tasks(study, size)])
+        tasks = [*study_tasks(study), *grid_tasks(study, size)]
+        tasks += extra.tasks(size) if extra else []
+        for other in extra.studies if extra else ():
+            tasks += grid_tasks(other, estimated_size(other, inspected(other)))
+        return cls.of(study, tasks)
 
     def of_a_rank(self, n_ranks: int) -> float:
         """Slurm gives all ranks the same. A single rank coordinates a local worker."""

@@ -3,9 +3,11 @@
 import time
 import traceback
 from collections.abc import Container
+from itertools import chain
 from pathlib import Path
 
 from hpcconn import outputs as out
+from hpcconn.commands import extras
 from hpcconn.commands.check import Needs, check_study
 from hpcconn.commands.memory import Memory, worker_memory
 from hpcconn.commands.preflight import check_inputs, settings_problems
@@ -18,6 +20,7 @@ from hpcconn.engine.session import Session, open_session
 from hpcconn.engine.signals import catching_signals
 from hpcconn.errors import InputError, suggest
 from hpcconn.outputs.output import OUTPUTS
+from hpcconn.pipeline.extra import Extra, PlanExtra
 from hpcconn.pipeline.plan import GridTasks, describe, grid_tasks, input_files, study_tasks
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.patience import patiently
@@ -47,11 +50,13 @@ def run_study(
     later_tasks: GridTasks = grid_tasks,
     hold: Container[str] = (),
     until: str | None = None,
+    plan_extra: PlanExtra | None = None,
 ) -> Study | None:
     """The study, once its tasks are done; None on MPI ranks other than 0.
 
     Stages in `hold` are left undone, and then no report is written. A run `until` a step stops
-    there and writes the report so far, also if a subject has failed.
+    there and writes the report so far, also if a subject has failed. `plan_extra` gives what to
+    run beside the study, once that is finished.
     """
     hold = _stages_after(until) if until else hold
     with catching_signals():
@@ -63,6 +68,7 @@ def run_study(
             study, problems = read_study(source)
             if problems or settings_problems(study):
                 check_study(study, problems)
+            extra = plan_extra(study) if plan_extra else None
             started = time.monotonic()
             folder = ResultsFolder(study.output)
             with open_session(
@@ -71,13 +77,14 @@ def run_study(
                 workers,
                 stop_file,
                 lambda: worker_memory(study_tasks(study)),
-                input_files(study),
+                chain(input_files(study), *map(input_files, extra.studies if extra else ())),
             ) as session:
                 journal, say = session.journal, session.progress.say
                 known = check_inputs(
                     study, [], session.pool, session.fingerprints, journal.inspected, say
                 )
-                session.fit_workers(lambda: Memory.before_the_grid(study).worker)
+                described = extras.check(session, extra, known) if extra else {}
+                session.fit_workers(lambda: Memory.before_the_grid(study, extra).worker)
                 scheduler = session.begin(describe(study))
 
                 def approve(graph: Graph) -> None:
@@ -89,28 +96,33 @@ def run_study(
                     _stop_to_look(session, graph, until)
                     return study
                 session.raise_failures(graph)
-                session.progress.close()
                 is_whole = bool(until) or not hold
+                if is_whole:
+                    extras.drop_outdated(session)
+                if extra:
+                    graph = extras.run(session, scheduler, study, extra, described)
+                session.progress.close()
                 if study.report.enabled and is_whole:
                     bring_up_to_date(session)
                 journal.end("done" if is_whole else "partial")
                 if is_whole:
-                    _say_findings(session)
+                    _say_findings(session, extra)
                 say(
                     f"Done in {time.monotonic() - started:.0f} s: {scheduler.n_computed} tasks "
-                    f"computed, {len(journal.current) - scheduler.n_computed} reused. "
+                    f"computed, {len(graph.nodes) - scheduler.n_computed} reused. "
                     f"Results are in {study.output}"
                 )
             return study
 
 
-def _say_findings(session: Session) -> None:
+def _say_findings(session: Session, extra: Extra | None) -> None:
     # Its libraries are slow to import, and the other ranks never need them.
     from hpcconn.commands.findings import closing_lines
     from hpcconn.results.opening import Results
 
+    closing = extra.closing_lines if extra else closing_lines
     try:
-        lines = patiently(lambda: list(closing_lines(Results._from_journal(session.journal))))
+        lines = patiently(lambda: list(closing(Results._from_journal(session.journal))))
     except Exception as error:  # the numbers are safe by now, so a flaw here fails no run
         session.progress.log(traceback.format_exc())
         lines = [f"Warning: the findings cannot be listed: {error}"]

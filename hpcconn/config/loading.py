@@ -1,5 +1,6 @@
 """Reads a study file or dictionary, and finds as many of its mistakes as one reading can."""
 
+import copy
 import os
 import re
 import tomllib
@@ -32,13 +33,20 @@ def load_study(path: str | Path) -> Study:
     return study
 
 
-def read_study(source: StudySource) -> tuple[Study, list[str]]:
-    """The study and its problems. A faulty key is mended or left out, so that checks can go on."""
+def read_study(
+    source: StudySource, changes: Mapping[tuple[str, ...], object] | None = None
+) -> tuple[Study, list[str]]:
+    """The study and its problems. A faulty key is mended or left out, so that checks can go on.
+
+    changes: values that take the place of the source's, by their section and key.
+    """
     if isinstance(source, Mapping):
         path, table = Path.cwd() / _NAME_OF_A_MAPPING, _as_parsed(source)
     else:
         path = Path(source).absolute()
         table = _parse(path)
+    for keys, value in (changes or {}).items():
+        _change(table, keys, value)
     problems: list[str] = []
     removed: set[_Location] = set()
     while True:
@@ -63,6 +71,16 @@ def read_study(source: StudySource) -> tuple[Study, list[str]]:
                 if not any(gone[: len(other["loc"])] == other["loc"] for gone in removed)
             ]
             raise InputError(*problems)
+
+
+def _change(table: JsonObject, keys: tuple[str, ...], value: object) -> None:
+    for depth, key in enumerate(keys[:-1], 1):
+        if not isinstance(table := table.setdefault(key, {}), dict):
+            raise InputError(
+                f"{'.'.join(keys[:depth])} is not written as a table, so it has no key "
+                f"{keys[depth]}. Vary it as a whole."
+            )
+    table[keys[-1]] = copy.deepcopy(value)
 
 
 def in_folder(study: Study, folder: Path) -> Study:

@@ -265,6 +265,10 @@ class Study(_WithAnalyses):
         """Each recording as a separate study, with its input and its conditions."""
         return self.remembered("parts", lambda: [*map(self._part, self.input.recordings)]) or [self]
 
+    def part_of(self, condition: str) -> "Study":
+        """The one of `parts` that has a condition's trials."""
+        return next(part for part in self.parts if condition in part.conditions)
+
     def _part(self, name: str) -> "Study":
         conditions = {}
         for condition, selection in self.conditions.items():

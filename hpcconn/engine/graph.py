@@ -21,7 +21,7 @@ from hpcconn.engine.task import (
     summarize,
 )
 from hpcconn.store.files import Damaged, Fingerprint, Stamp, StoredFile
-from hpcconn.store.journal import Journal, Name, Record
+from hpcconn.store.journal import Journal, Name, Record, scope_of
 
 
 @dataclass(slots=True)
@@ -78,7 +78,8 @@ class Graph:
         self._obsolescence = Obsolescence(journal)
         self._before = {record.name: record for record in journal.stored.values()}
         self._before |= journal.current
-        journal.current, journal.failed = {}, {}
+        journal.current = {n: record for n, record in journal.current.items() if scope_of(n)}
+        journal.failed = {}
         self._dependents: dict[Name, list[tuple[Node, bool]]] = defaultdict(list)
         self._unblocked: deque[Node] = deque()
         self._ready: list[tuple[int, Name]] = []

@@ -1,8 +1,8 @@
 """A task: the unit of distribution and of restart."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.chunks import Chunk
 from hpcconn.store.files import digest_text
-from hpcconn.store.journal import Name
+from hpcconn.store.journal import Name, scope_of, scoped
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +87,8 @@ class Task:
 
 
 def label(name: Name) -> str:
+    if scope := scope_of(name):
+        return f"{label(name[:-1])} ({scope})"
     return " ".join(str(part) for part in name if part != "")
 
 
@@ -111,6 +113,20 @@ def with_needs(value: Any, resolve: Callable[[Any], object], kind: type = Need) 
     if isinstance(value, dict):
         return {key: with_needs(item, resolve, kind) for key, item in value.items()}
     return value
+
+
+def in_scope(tasks: Iterable[Task], scope: str, stages: Container[object]) -> Iterator[Task]:
+    """The tasks under names of their own. What they need of these `stages` is in the scope too."""
+
+    def moved(need: Need) -> Need:
+        return replace(need, name=scoped(need.name, scope)) if need.name[0] in stages else need
+
+    def later(then: Callable[[Arrays], Iterable[Task]]) -> Callable[[Arrays], Iterable[Task]]:
+        return lambda output: in_scope(then(output), scope, stages)
+
+    for task in tasks:
+        name, arguments = scoped(task.name, scope), with_needs(task.arguments, moved)
+        yield replace(task, name=name, arguments=arguments, then=task.then and later(task.then))
 
 
 def _keyed_fields(model: BaseModel) -> dict[str, object]:

@@ -135,6 +135,15 @@ def draw_glass(axes: Axes, results: SharedResults, directions: Directions) -> np
     return flat
 
 
+def glass_panels(figure: Figure, results: SharedResults) -> list[tuple[Axes, np.ndarray]]:
+    """A `draw_glass` for each of the `PROJECTIONS`, side by side, with the sources' places."""
+    panels = figure.subplots(1, 3, width_ratios=[1.25, 1, 0.85])
+    for axes, title in zip(panels, PROJECTIONS, strict=True):
+        axes.set_title(title, fontsize=10, y=1)
+    ways = zip(panels, PROJECTIONS.values(), strict=True)
+    return [(axes, draw_glass(axes, results, way)) for axes, way in ways]
+
+
 def _draw_sides(
     axes: Axes, template: Arrays, values: np.ndarray, scale: ScalarMappable
 ) -> list[float]:
@@ -186,15 +195,19 @@ def source_maps(
     unit: str,
     *title: str | None,
     signed: bool | None = None,
+    limits: tuple[float, float] | None = None,
 ) -> Figure:
-    """A row of views for each named map (source,), on one colour scale. NaN is left grey."""
+    """A row of views for each named map (source,), on one colour scale. NaN is left grey.
+
+    limits: of that scale; by default, those of the values.
+    """
     template = reader(results).read(out.TEMPLATE)
     if results.is_volume:
         draw, names, row_height = _draw_projections, list(PROJECTIONS), 2.2
     else:
         draw, names, row_height = _draw_sides, list(_SIDES), 1.45
     figure = new_figure(0.8 + (row_height + 0.15) * len(maps), *title)
-    cmap, norm = colour_scale(np.array(list(maps.values()), float), signed)
+    cmap, norm = colour_scale(np.array(limits or list(maps.values()), float), signed)
     scale = ScalarMappable(norm, colormaps[cmap])
     rows = figure.subplots(len(maps), squeeze=False)[:, 0]
     for axes, (name, values) in zip(rows, maps.items(), strict=True):

@@ -108,6 +108,10 @@ class Model(BaseModel, frozen=True):
             values = np.subtract(*np.split(values, 2, axis=1), dtype=np.float64)
         return np.concatenate(values, dtype=np.float64)
 
+    def observations(self, combined: np.ndarray) -> np.ndarray:
+        """What the bundle search gives the design, from (observation, pair) as from `combine`."""
+        return combined
+
     def sides(self, values: np.ndarray) -> np.ndarray:
         """(2, subject, cell, n): the weights of a mean over the side of the contrast on which
         `values` (subject, cell, n) are higher, and over the other side.

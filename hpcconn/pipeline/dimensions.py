@@ -76,7 +76,7 @@ def dimensions(part: Study, subject: str, condition: str | None = None) -> Dimen
     Given a condition, `part` may be the whole study.
     """
     if condition is not None and part.input.recordings:
-        part = next(each for each in part.parts if condition in each.conditions)
+        part = part.part_of(condition)
     known, label, found = inspected(part), part.label(subject, part.recording), Dimensions()
     if used := known.get(ChannelFacts, label):
         rank = min(used.rank, part.input.rank or used.rank)

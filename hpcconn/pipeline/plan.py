@@ -3,21 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
 from hpcconn import analyses
 from hpcconn import outputs as out
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Task, with_needs
+from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.outputs.cautions import Caution
 from hpcconn.outputs.output import of_recording
 from hpcconn.pipeline import contrasts
 from hpcconn.pipeline.anatomy import forward, grid, head_checks, skull, template, three_layers
 from hpcconn.pipeline.facts import Known
-from hpcconn.pipeline.planner import GridSize, Planner
+from hpcconn.pipeline.planner import GridSize, Planner, in_whole_study
 from hpcconn.pipeline.recordings import (
     csd_files,
     electrode_limits,
@@ -75,9 +74,8 @@ def _planned(study: Study) -> Iterator[tuple[Planner, Study]]:
 def _in_whole(task: Task, part: Study) -> Task:
     if not part.recording:
         return task
-    renamed = partial(of_recording, subjects=set(part.subjects), recording=part.recording)
-    arguments = with_needs(task.arguments, lambda need: replace(need, name=renamed(need.name)))
-    return replace(task, name=renamed(task.name), arguments=arguments)
+    name = of_recording(task.name, part.subjects, part.recording)
+    return replace(task, name=name, arguments=in_whole_study(task.arguments, part))
 
 
 def _about(part: Study, messages: Iterable[str]) -> list[str]:

@@ -1,12 +1,14 @@
 """What a module gives the pipeline, and what it is given."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from hpcconn.config.study import Study
-from hpcconn.engine.task import Need, Task
+from hpcconn.engine.task import Need, Task, with_needs
 from hpcconn.outputs.cautions import Caution
-from hpcconn.outputs.output import Output
+from hpcconn.outputs.items import Arguments
+from hpcconn.outputs.output import Output, of_recording
 from hpcconn.pipeline.facts import Known
 from hpcconn.store.arrays import Arrays
 from hpcconn.userfiles.textfiles import JsonObject
@@ -47,6 +49,14 @@ class Planner:
     axes: Callable[[Study], JsonObject] = lambda _: {}
     cautions: Callable[[Study], Iterable[Caution]] = _nothing
     by_recording: bool = False
+
+
+def in_whole_study(arguments: Arguments, part: Study) -> Arguments:
+    """Arguments that were planned for one of `Study.parts`, with the whole study's names."""
+    if not part.recording:
+        return arguments
+    renamed = partial(of_recording, subjects=part.subjects, recording=part.recording)
+    return with_needs(arguments, lambda need: replace(need, name=renamed(need.name)))
 
 
 def each_recording(study: Study, output: Output, subject: str, *labels: str) -> Need | list[Need]:

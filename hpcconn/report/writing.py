@@ -126,7 +126,7 @@ def _fill_figures(
     results = contents.page.results
     blocks = [(p["title"], block) for p in parts for block in p["blocks"] if "order" in block]
     orders = {block["order"].call: block["order"] for _, block in blocks}
-    drawn = draw_all(reader(results).journal, list(orders.values()), workers, waiting)
+    drawn = draw_all(reader(results).whole_journal, list(orders.values()), workers, waiting)
     files.require_free(results.path)
     files.remove(results.path)
     publisher = _Publisher(results)
@@ -165,7 +165,7 @@ def write_report(
         _fill_figures(contents, sections + subjects, workers, DrawingFile(figures))
         whole = finished and not contents.failures
         html = template("report.html.jinja").generate(
-            mark=files.mark(reader(results).journal) if whole else "incomplete",
+            mark=files.mark(reader(results).whole_journal) if whole else "incomplete",
             study=results.title,
             finished=finished,
             cleaning_only=cleaning_only,

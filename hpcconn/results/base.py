@@ -43,8 +43,9 @@ class StoredResults:
 
     @property
     def complete(self) -> bool:
-        """Whether the latest run finished every task."""
-        return self._reader.journal.outcome == "done"
+        """Whether every task of the study is finished."""
+        # An extra starts only once the study is finished, so its kill takes nothing from that.
+        return self._reader.journal.outcome == "done" or bool(self._reader.extras)
 
     @property
     def title(self) -> str:

@@ -1,8 +1,8 @@
 """Every significant result of every analysis, in one form."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,9 @@ import pandas as pd
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.cautions import POWER
 from hpcconn.results.cautions import study_cautions
+from hpcconn.results.evidence import Evidence, Place
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
-from hpcconn.results.tests import FeatureTest, MapTest, ParcelTest
 
 # Above these, a finding gets its caution. Most true changes of coupling lie far below.
 _SUSPECT = {"spread_share": 0.3, "amplitude_share": 0.5}
@@ -32,7 +32,6 @@ _NO_SHARES = (
     "these results are from before hpcconn 1.2, which has the amplitude share and more checks of "
     "confounds. Run the study again"
 )
-_NAMED_PARCELS = 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,27 @@ class Finding:
     number: int | None = None
     spread_share: float = np.nan
     amplitude_share: float = np.nan
+    place: Place = field(kw_only=True, compare=False)
+
+
+class TestName(NamedTuple):
+    """`part` tells tests apart that agree in the rest, as those of two seeds do."""
+
+    analysis: str
+    contrast: str
+    metric: str
+    band: str
+    window: str
+    part: str = ""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One test's `findings`, and a function that reads all its `evidence`."""
+
+    test: TestName
+    findings: list[Finding]
+    evidence: Callable[[], Evidence]
 
 
 def direction(results: SharedResults, contrast: str, window: str, sign: float) -> str:
@@ -91,81 +111,11 @@ def shares_of(row: Mapping[Any, Any]) -> dict[str, Any]:
     return {name: row[name] for name in SHARE_CAUTIONS if name in row}
 
 
-def _finding(test: FeatureTest, analysis: str, where: str, sign: float, **rest: Any) -> Finding:
-    band, window = (*test.span, "")[:2]
-    which = test.contrast, test.tested.measure or test.tested.name, band, window
-    way = direction(test.results, test.contrast, window, sign)
-    return Finding(analysis, *which, where, way, **rest)
-
-
-def _bulk(parcels: pd.Series) -> str:
-    """The parcels that hold most of a cluster's sources."""
-    names = list(parcels[parcels != ""].value_counts().index)
-    more = f" and {len(names) - _NAMED_PARCELS} more" if names[_NAMED_PARCELS:] else ""
-    return (", ".join(names[:_NAMED_PARCELS]) or "no parcel") + more
-
-
-def of_map(
-    test: MapTest, analysis: str, seed: str = "", flow: np.ndarray | None = None
-) -> Iterator[Finding]:
-    """A finding for each significant cluster.
-
-    flow: for an antisymmetric measure, its mean (source,) from the seed, in all that was compared.
-    """
-    if not test.is_significant.any():
-        return
-    parcels, cautions = test.results.sources["parcel"].to_pandas(), tuple(test.cautions)
-    for number, row in test.clusters().query("significant").iterrows():
-        inside = (test.table["cluster"] == number).to_numpy()
-        where, sign = _bulk(parcels[inside]), row["t"]
-        if flow is not None and flow[inside].mean() < 0:
-            where, sign = link(where, f"the seed {seed}", True), -sign
-        elif seed:
-            where = link(f"the seed {seed}", where, flow is not None)
-        rest = {"p_value": row["p_value"], "cautions": cautions, "number": number}
-        yield _finding(test, analysis, where, sign, **rest, **shares_of(row))
-
-
-def _both_ways(test: ParcelTest, component: int) -> str:
-    """Of a component in which some flows rise and others fall."""
-    t = test.findings().query(f"component == {component}")["t"]
-    sign = 1 if (t > 0).mean() >= 0.5 else -1
-    way = direction(test.results, test.contrast, (*test.span, "")[1], sign)
-    return f"{way} in {(sign * t > 0).sum():,} of its {len(t):,} flows, and the reverse in the rest"
-
-
-def of_parcels(test: ParcelTest, analysis: str) -> Iterator[Finding]:
-    """A finding for each significant parcel, pair of parcels, or component of such pairs."""
-    if not test.is_significant.any():
-        return
-    cautions = tuple(test.cautions)
-    if test.correction == "nbs":
-        for row in test.components().to_dict("records"):
-            where = f"{row['pairs']:,} pairs among {row['parcels']} parcels, most at "
-            where = "a component of " + (where if row["pairs"] > 1 else "1 pair, ")
-            rest = {"p_value": row["p_value"], "cautions": cautions, "number": row["component"]}
-            found = _finding(
-                test,
-                analysis,
-                where + ", ".join(row["hubs"]),
-                row["sign"],
-                **rest,
-                **shares_of(row),
-            )
-            if not row["sign"]:
-                found = replace(found, direction=_both_ways(test, row["component"]))
-            yield found
-        return
-    for row in test.findings().to_dict("records"):
-        where = row.get("parcel") or link(
-            row["parcel_a"], row["parcel_b"], test.features.has_direction
-        )
-        rest = {"p_value": row["p_value"], "cautions": cautions}
-        yield _finding(test, analysis, where, row["t"], **rest, **shares_of(row))
-
-
 def with_all_cautions(results: SharedResults, findings: Iterable[Finding]) -> list[dict[str, Any]]:
-    """Rows, the clearest first, with a list of all the `cautions` that bear on each."""
+    """Rows with a list of all the `cautions` that bear on each.
+
+    Links without a caution lead, and otherwise the clearest come first.
+    """
     stored, rows = reader(results), []
     findings = sorted(findings, key=lambda finding: finding.p_value)
     shared = study_cautions(results) if findings else []
@@ -191,7 +141,7 @@ def with_all_cautions(results: SharedResults, findings: Iterable[Finding]) -> li
             texts.append(_NO_SHARES)
         n = stored.n_subjects(each.contrast) if each.contrast else len(stored.subjects)
         rows.append(vars(each) | {"cautions": list(dict.fromkeys(texts)), "n": n})
-    return rows
+    return sorted(rows, key=lambda row: row["analysis"] != "links" or bool(row["cautions"]))
 
 
 def findings_table(results: SharedResults, findings: Iterable[Finding]) -> pd.DataFrame:
@@ -199,7 +149,8 @@ def findings_table(results: SharedResults, findings: Iterable[Finding]) -> pd.Da
         row | {"cautions": " ".join(f"{text[0].upper()}{text[1:]}." for text in row["cautions"])}
         for row in with_all_cautions(results, findings)
     ]
-    table = pd.DataFrame(rows, columns=[*(field.name for field in fields(Finding)), "n"])
+    columns = [each.name for each in fields(Finding) if each.name != "place"]
+    table = pd.DataFrame(rows, columns=[*columns, "n"])
     return table.astype(
         {"number": "Int64", "n": int} | dict.fromkeys(["p_value", *SHARE_CAUTIONS], float)
     )

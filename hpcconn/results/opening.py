@@ -9,7 +9,7 @@ import pandas as pd
 from hpcconn import analyses
 from hpcconn.errors import note
 from hpcconn.results.features import FeatureSet, chosen_sets, feature_rows, joined, participants
-from hpcconn.results.findings import Finding, findings_table
+from hpcconn.results.findings import Finding, Outcome, findings_table
 from hpcconn.results.shared import SharedResults
 
 Names = str | Sequence[str] | None
@@ -30,15 +30,17 @@ class Results(_WithAnalyses):
     """
 
     def findings(self) -> pd.DataFrame:
-        """A row for every significant result of every analysis, the clearest first.
+        """A row for every significant result of every analysis.
 
-        analysis: "hypotheses", "bundles", "parcels" (of `parcel_test`), "parcel_coupling", "seeds",
-        "power", "relative_power", "rhythms" or "partial_coherence". n: its subjects.
+        Links without a caution lead, and otherwise the clearest come first.
+        analysis: "links", "hypotheses", "bundles", "parcels" (of `parcel_test`), "parcel_coupling",
+        "seeds", "power", "relative_power", "rhythms" or "partial_coherence". n: its subjects.
         contrast, metric, band and window name the test.
         where: the parcels; "a to b" is the flow that exists. direction: which way it changes.
         p_value: corrected within its test, and as `statistics.correct` says. cautions: what else
-        could have made this row, as sentences; "" if nothing is known. number: of the bundle,
-        cluster or component. spread_share and amplitude_share: as in `bundles`.
+        could have made this row, as sentences; "" if nothing is known. number: of the link, bundle,
+        cluster or component. spread_share and amplitude_share: as in `bundles`. A link has the
+        p_value and the shares of its bundle.
         """
         return findings_table(self, every_finding(self))
 
@@ -78,9 +80,13 @@ class Results(_WithAnalyses):
         return joined(feature_rows(self, sets, only, people))
 
 
-def every_finding(results: SharedResults) -> Iterator[Finding]:
+def every_outcome(results: SharedResults) -> Iterator[Outcome]:
     for listed in analyses.loaded(lambda analysis: analysis.findings):
         yield from listed(results)
+
+
+def every_finding(results: SharedResults) -> Iterator[Finding]:
+    return (finding for outcome in every_outcome(results) for finding in outcome.findings)
 
 
 def every_feature_set(results: SharedResults) -> Iterator[FeatureSet]:

@@ -26,7 +26,7 @@ from hpcconn.results.labelled import Features
 from hpcconn.store.arrays import Arrays
 from hpcconn.store.folder import ResultsFolder
 from hpcconn.store.journal import Journal, Name
-from hpcconn.store.published import FileNames
+from hpcconn.store.published import FileNames, valid_extras
 from hpcconn.store.upkeep import existing_journal
 from hpcconn.userfiles.textfiles import JsonObject
 
@@ -72,6 +72,7 @@ def _stored_study(path: Path, settings: JsonObject) -> Study:
 class Reader:
     """The latest run's outputs, and its `study`, which resolves the settings' defaults.
 
+    journal: the study's tasks. whole_journal: with those of its `extras`.
     contrasts: each one's `Model` and the summary of its `Design`.
     metrics: the `family` and `row` in which each all-to-all metric is stored.
     with_share: the metrics whose findings have a `spread_share`.
@@ -80,7 +81,8 @@ class Reader:
     """
 
     def __init__(self, path: Path, journal: Journal | None = None) -> None:
-        self.path, self.journal = path, journal or existing_journal(ResultsFolder(path))
+        self.path, self.whole_journal = path, journal or existing_journal(ResultsFolder(path))
+        self.journal = self.whole_journal.view()
         if not self.journal.study:
             raise IncompleteResults(f"{path} holds no results yet. Run the study.")
         if self.journal.study.get("kind") == "comparison":
@@ -99,6 +101,26 @@ class Reader:
     @cached_property
     def corrections(self) -> list[Correction]:
         return corrections(self.journal, self.study)
+
+    @cached_property
+    def extras(self) -> dict[str, JsonObject]:
+        """What was run beside these results, by the name of its command."""
+        return valid_extras(self.whole_journal)
+
+    def extra(self, kind: str) -> JsonObject:
+        if kind not in self.extras:
+            raise IncompleteResults(f"These results have no {kind}. Run `hpcconn {kind}`.")
+        if not self.has_whole(kind):
+            raise IncompleteResults(
+                f"The {kind} in {self.path} is unfinished or damaged. The same `hpcconn {kind}` "
+                "command resumes it."
+            )
+        return self.extras[kind]
+
+    def has_whole(self, kind: str) -> bool:
+        """Whether this extra is there, with every one of its tasks."""
+        n_tasks = self.extras.get(kind, {}).get("n_tasks")
+        return n_tasks is not None and n_tasks == len(self.whole_journal.names_of(kind))
 
     @property
     def alpha(self) -> float:

@@ -202,7 +202,8 @@ class ParcelTest(FeatureTest):
 
     def findings(self) -> pd.DataFrame:
         """The significant rows, each parcel or pair once, the clearest first."""
-        rows = self._rows(self.is_significant) if self.flow is None else self._flows(self.flow)
+        alpha = reader(self.results).alpha
+        rows = self._rows(self.is_significant) if self.flow is None else self.flows(alpha)
         return rows.iloc[np.lexsort((-rows["t"].abs(), rows["p_value"]))]
 
     def components(self) -> pd.DataFrame:
@@ -228,11 +229,13 @@ class ParcelTest(FeatureTest):
         table = rows.pivot(index="parcel_a", columns="parcel_b", values="t")
         return table.reindex(index=names, columns=names).astype(float)
 
-    def _flows(self, flow: np.ndarray) -> pd.DataFrame:
-        """Each significant pair in the direction of the flow that exists, rising or falling."""
+    def flows(self, alpha: float) -> pd.DataFrame:
+        """Each pair that reaches `alpha`, the way of the flow that exists, rising or falling."""
+        flow = self.flow
+        assert flow is not None
         p_value = np.fmin(self.stored["p_value"], self.stored["p_value"].T)  # one tail has one way
         is_forward = (flow > 0) | ((flow == 0) & (self.stored["t"] > 0))
-        chosen = is_forward & (p_value <= reader(self.results).alpha)
+        chosen = is_forward & (p_value <= alpha)
         rows = self._rows(chosen).assign(p_value=p_value[chosen])
         if "component" in rows:
             component = self.stored["component"]

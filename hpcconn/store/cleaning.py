@@ -40,9 +40,15 @@ class Survey:
         return [(stage, len(each), sum(each)) for stage, each in sorted(sizes.items())]
 
 
-def survey(folder: ResultsFolder, stages: Iterable[str] = ()) -> Survey:
-    """Changes nothing. Unrecorded files count only in `stages`, and in those of the journal."""
+def survey(folder: ResultsFolder, stages: Iterable[str] = (), extras: Iterable[str] = ()) -> Survey:
+    """Changes nothing. Unrecorded files count only in `stages`, and in those of the journal.
+
+    extras: the kinds of `Journal.extras` to give up.
+    """
     journal = existing_journal(folder)
+    for kind in extras:
+        journal.obsolete |= {journal.current[name].path for name in journal.names_of(kind)}
+        journal.drop_extra(kind)
     unused = journal.stored.keys() - journal.in_use()
     paths = unused & journal.obsolete
     undecided = [max(0, journal.stored[path].stamp[0]) for path in unused - paths]
@@ -64,7 +70,7 @@ def _sizes(files: list[Path]) -> dict[Path, int]:
     return {path: status.st_size for path in files if (status := if_present(os.lstat, path))}
 
 
-def clean(folder: ResultsFolder, stages: Iterable[str] = ()) -> Survey:
+def clean(folder: ResultsFolder, stages: Iterable[str] = (), extras: Iterable[str] = ()) -> Survey:
     """Delete the useless files of the `survey`."""
     existing_journal(folder)
     unfinished = _sizes(folder.unfinished_files())  # which the claim removes
@@ -78,7 +84,7 @@ def clean(folder: ResultsFolder, stages: Iterable[str] = ()) -> Survey:
         claimed = _if_room(claim)
         if not claimed and (who := holder(folder, SILENCE_SECONDS)):
             raise InputError(f"{folder.root} is in use by another run ({who}). Wait for it.")
-        found = survey(folder, stages)
+        found = survey(folder, stages, extras)
         journal = found.journal
         for count, path in enumerate(found.useless):
             remove(path)

@@ -30,6 +30,19 @@ from hpcconn.userfiles.textfiles import JsonObject
 Name = tuple[str | int, ...]
 
 _SYNC_SECONDS = 2.0
+_WHOLE_ENTRIES = ("study", "runs", "inputs", "inspected", "extras", "tried")
+_SCOPE = "\0"  # starts the last part of a name that has a scope; no user's text has it
+
+
+def scoped(name: Name, scope: str) -> Name:
+    """The name of a task beside the study's own. A `scope` starts with one of `Journal.extras`."""
+    return *name, _SCOPE + scope
+
+
+def scope_of(name: Name) -> str:
+    """As in "sweep 3"; "" for a task of the study itself."""
+    last = name[-1]
+    return last[1:] if isinstance(last, str) and last.startswith(_SCOPE) else ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +88,9 @@ class Journal:
     inspected: keys of the input inspections that have passed.
     outcome: how the latest run ended; None while it runs, or if it was killed.
     n_torn: lines that failed their checksum.
+    extras: by kind, what was run beside the finished study, such as a sweep. Its tasks' names have
+        a scope, and they stay `current` until the study's results change from its "basis".
+    tried: by key, every value that a sweep has tried in this folder.
     """
 
     folder: ResultsFolder
@@ -89,6 +105,8 @@ class Journal:
     inspected: dict[str, JsonObject] = field(default_factory=dict)
     outcome: str | None = None
     n_torn: int = 0
+    extras: dict[str, JsonObject] = field(default_factory=dict)
+    tried: dict[str, list[object]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._descriptors: list[int] = []
@@ -164,16 +182,40 @@ class Journal:
             path, digest, stamp = entry
             if path in self.stored and self.stored[path].digest == digest:
                 self.stored[path] = replace(self.stored[path], stamp=tuple(stamp))
-        elif kind in ("study", "runs", "inputs", "hashed", "inspected", "outcome"):
+        elif kind in (*_WHOLE_ENTRIES, "hashed", "outcome"):
             setattr(self, kind, entry)
 
     def in_use(self) -> set[str]:
         """The paths of the latest run's outputs."""
         return {record.path for record in self.current.values()}
 
+    def view(self, scope: str = "") -> "Journal":
+        """A copy to read from, with the tasks of one scope alone, under their plain names."""
+        if not self.extras:
+            return self
+
+        def plain(name: Name) -> Name:
+            return name[:-1] if scope else name
+
+        current = {plain(n): r for n, r in self.current.items() if scope_of(n) == scope}
+        if scope:
+            current = {name: replace(record, name=name) for name, record in current.items()}
+        failed = {plain(n): why for n, why in self.failed.items() if scope_of(n) == scope}
+        return replace(self, current=current, failed=failed, extras={})
+
+    def names_of(self, kind: str) -> list[Name]:
+        """The finished tasks of one of the `extras`."""
+        return [name for name in self.current if scope_of(name).partition(" ")[0] == kind]
+
+    def drop_extra(self, kind: str) -> None:
+        """Its outputs stay stored. Only a `rewrite` makes the change last."""
+        self.extras.pop(kind, None)
+        for name in self.names_of(kind):
+            del self.current[name]
+
     def _entries(self) -> Iterator[tuple[str, object]]:
         yield "format", FORMAT_VERSION
-        for kind in ("study", "runs", "inputs", "inspected"):
+        for kind in _WHOLE_ENTRIES:
             yield kind, getattr(self, kind)
         yield "hashed", {k: v for k, v in self.hashed.items() if self.inputs.get(k) != v}
         in_use = self.in_use()

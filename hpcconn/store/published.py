@@ -33,6 +33,12 @@ def results_digest(journal: Journal) -> str:
     return digest_text(json.dumps([settings, journal.study["axes"], outputs]))
 
 
+def valid_extras(journal: Journal) -> dict[str, JsonObject]:
+    """The `extras` that were run beside the study's present results."""
+    basis = results_digest(journal.view()) if journal.extras else ""
+    return {kind: extra for kind, extra in journal.extras.items() if extra["basis"] == basis}
+
+
 def _word(name: str) -> str:
     text = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     # Numbers keep their sign and their decimal point: "-0.1 to 0.1 s" is minus0.1-to-0.1-s.

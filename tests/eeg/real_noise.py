@@ -108,13 +108,13 @@ def least_p(folder, data, splits, subjects, workers=0, rest=EEGMAT):
     return pd.DataFrame(rows)
 
 
-def added_link(folder, data, subjects, workers=0, rest=EEGMAT):
-    """The results, and the places (2, 3) of two radial sources of constant power.
+def added_link(folder, data, subjects, workers=0, rest=EEGMAT, vertices=None):
+    """The results, and the places (2, 3) of two sources of constant power, by default radial.
 
     Their coherency is 0.9 in every other piece, and 0 in the rest.
     """
     positions, normals = cortex()
-    at = [0, 1], planted_vertices(positions, normals, is_radial=True)
+    at = [0, 1], vertices or planted_vertices(positions, normals, is_radial=True)
     for number, subject in enumerate(subjects):
         rng = np.random.default_rng(number)
         raw = read_rest(data, rest, subject)

@@ -1,4 +1,4 @@
-"""Coupling between all pairs of sources, its summaries, and the test on its bundles."""
+"""Coupling between all pairs of sources, its summaries, its bundles and their links."""
 
 from hpcconn.analyses.record import Analysis
 
@@ -7,12 +7,14 @@ ANALYSIS = Analysis(
     planners=[
         "all_pairs.PLANNER",
         "bundles.plan.PLANNER",
+        "links.plan.PLANNER",
         "parcel_tests.PLANNER",
     ],
     accessors=["results.ConnectivityResults"],
     findings=["findings.of_bundles", "findings.of_parcels"],
     features=["features.feature_sets"],
     figures=[
+        "links.figures.link_map",
         "figures.connectogram",
         "figures.degree_map",
         "figures.parcel_matrix",
@@ -27,6 +29,6 @@ ANALYSIS = Analysis(
         "Mean connectivity": "report.write_means",
         "Over time": "report.write_over_time",
     },
-    methods=["report.methods"],
+    methods=["report.methods", "links.report.methods"],
     exports=["export.summaries", "export.tests", "pair_export.pairs", "pair_export.variables"],
 )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hpcconn.analyses.connectivity.bundles.results import stored_links
 from hpcconn.analyses.connectivity.pair_export import chosen_matrices
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test, parcel_values
 from hpcconn.export.items import Item, ParcelMatrix, Request, SourceMap, Table, with_index
@@ -98,6 +99,9 @@ def tests(request: Request[ConnectivityResults]) -> Iterator[Item]:
             yield Table(
                 (kind, *name), partial(with_index, partial(read, contrast, **matrix.keywords))
             )
+        if stored_links(results, name):
+            links = partial(results.links, contrast, **matrix.keywords)
+            yield Table(("links", *name), partial(with_index, links))
         yield Table(("bundle-means", *name), partial(_bundle_means, results, contrast, matrix))
         yield Table(("null", *name), partial(_null, results, contrast, matrix))
         test = parcel_test(results, contrast, matrix)

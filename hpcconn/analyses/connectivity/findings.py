@@ -1,36 +1,89 @@
-"""The significant bundles and pairs of parcels, as findings."""
+"""The links, the significant bundles and the significant pairs of parcels, as findings."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
+import pandas as pd
+
+from hpcconn.analyses.connectivity.bundles.results import oriented, stored_links
+from hpcconn.analyses.connectivity.links.results import DIFFUSE, ends_in_mni
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.analyses.connectivity.results import ConnectivityResults, parcel_test
-from hpcconn.results import findings
-from hpcconn.results.findings import Finding
-from hpcconn.results.reader import reader
+from hpcconn.results import feature_findings, findings
+from hpcconn.results.evidence import Evidence, Place
+from hpcconn.results.findings import Finding, Outcome, TestName
+from hpcconn.results.reader import Measure, reader
 
 
-def of_bundles(results: ConnectivityResults) -> Iterator[Finding]:
+def _where(row: pd.Series, is_directed: bool) -> str:
+    return findings.link(
+        row["parcel_a"] or "no parcel", row["parcel_b"] or "no parcel", is_directed
+    )
+
+
+def _findings(results: ConnectivityResults, contrast: str, measure: Measure) -> Iterator[Finding]:
+    """The test's links, and then its significant bundles."""
+    table = results.bundles(contrast, **measure.keywords)
+    is_directed = reader(results).has_direction(measure.metric, contrast)
+    bundles = [
+        Finding(
+            "bundles",
+            contrast,
+            *measure,
+            where=_where(row, is_directed),
+            direction=findings.direction(results, contrast, measure.window, row["mass"]),
+            p_value=row["p_value"],
+            cautions=tuple(table.attrs["cautions"]),
+            number=number,
+            place=Place(ends_in_mni(row), row["mass"]),
+            **findings.shares_of(row.to_dict()),
+        )
+        for number, (_, row) in enumerate(table.query("significant").iterrows())
+    ]
+    if not stored_links(results, (contrast, *measure)):
+        yield from bundles
+        return
+    links = results.links(contrast, **measure.keywords)
+    for number, (_, row) in enumerate(links.iterrows()):
+        bundle = bundles[row["bundle"]]
+        place = replace(bundle.place, at=ends_in_mni(row))
+        where = _where(row, is_directed)
+        yield replace(bundle, analysis="links", where=where, number=number, place=place)
+    for bundle, ghost_of in zip(bundles, table["ghost_of"], strict=False):
+        if links.attrs["diffuse"]:
+            yield replace(bundle, cautions=(*bundle.cautions, DIFFUSE))
+        elif pd.isna(ghost_of):
+            yield bundle
+        else:
+            ghost = (
+                f"this bundle is a ghost of the link {_where(links.loc[ghost_of], is_directed)}: "
+                "it goes when that link is taken out of the data. Report the link alone"
+            )
+            yield replace(bundle, cautions=(ghost, *bundle.cautions))
+
+
+def _evidence(results: ConnectivityResults, test: tuple[str, ...]) -> Evidence:
+    found, (sources, turned) = reader(results).read(BUNDLES, *test), oriented(results, test)
+    bundle = found["bundle"]
+    if not reader(results).has_direction(test[1], test[0]):
+        sources, bundle = np.hstack([sources, sources[::-1]]), np.tile(bundle, 2)
+    sign, p_value = np.sign(turned * found["mass"])[bundle], found["p_value"][bundle]
+    return Evidence(results.sources["mni"].values[sources.T], sign, p_value, bundle)
+
+
+def of_bundles(results: ConnectivityResults) -> Iterator[Outcome]:
     stored = reader(results)
     for contrast, measure in stored.tests:
-        if not (stored.read(BUNDLES, contrast, *measure)["p_value"] <= stored.alpha).any():
-            continue
-        table = results.bundles(contrast, **measure.keywords)
-        is_directed = stored.has_direction(measure.metric, contrast)
-        for row in table.query("significant").reset_index().to_dict("records"):
-            first, second = (row[f"parcel_{end}"] or "no parcel" for end in "ab")
-            yield Finding(
-                "bundles",
-                contrast,
-                *measure,
-                where=findings.link(first, second, is_directed),
-                direction=findings.direction(results, contrast, measure.window, row["mass"]),
-                p_value=row["p_value"],
-                cautions=tuple(table.attrs["cautions"]),
-                number=row["bundle"],
-                **findings.shares_of(row),
-            )
+        has_any = (stored.read(BUNDLES, contrast, *measure)["p_value"] <= stored.alpha).any()
+        yield Outcome(
+            TestName("bundles", contrast, *measure),
+            list(_findings(results, contrast, measure)) if has_any else [],
+            partial(_evidence, results, (contrast, *measure)),
+        )
 
 
-def of_parcels(results: ConnectivityResults) -> Iterator[Finding]:
+def of_parcels(results: ConnectivityResults) -> Iterator[Outcome]:
     for contrast, measure in reader(results).tests:
-        yield from findings.of_parcels(parcel_test(results, contrast, measure), "parcels")
+        yield feature_findings.of_parcels(parcel_test(results, contrast, measure), "parcels")

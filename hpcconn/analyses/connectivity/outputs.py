@@ -87,6 +87,15 @@ EFFECTS = Output(
     Array("is_lost", "bool", "bundle", "Its flow runs against its change", optional=True),
     is_test=True,
 )
+LINKS = Output(
+    "links",
+    _TEST,
+    Array("member", "int64", "link", "Its place among the pairs of the test's bundles"),
+    Array("radius", "float64", "link 2", "At each of that pair's sources, in m"),
+    Array("ghost_of", "int64", "bundle", "The link that explains a significant one away, or -1"),
+    Value("is_diffuse", bool, "Whether a few links cannot account for the bundles"),
+    is_test=True,
+)
 PREVIEW_HITS = Output("preview-hits", f"{_TEST} block", *HITS.items)
 PREVIEW_TILES = Output("preview-tiles", TILES.axes, *_TILE_HITS)
 PREVIEW = Output(

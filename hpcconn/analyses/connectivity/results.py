@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hpcconn import outputs as out
-from hpcconn.analyses.connectivity.bundles.results import BundleResults
+from hpcconn.analyses.connectivity.links.results import LinkResults
 from hpcconn.analyses.connectivity.outputs import BUNDLES, CONNECTIVITY, PARCEL_TEST, SUMMARY
 from hpcconn.analyses.connectivity.parcel_totals import Summary, ratio, totals
 from hpcconn.results.atlas_networks import network_means
@@ -36,7 +36,7 @@ def _ends(grid: Arrays, start: int, stop: int) -> np.ndarray:
     return grid["kept"][PairGrid.from_arrays(grid).pairs(start, stop)]
 
 
-class ConnectivityResults(BundleResults):
+class ConnectivityResults(LinkResults):
     def connectivity(self, metric: str | None = None) -> xr.DataArray:
         """Float32 (subject, condition, band, [window,] pair), backed by dask.
 

@@ -1,7 +1,7 @@
 """The tests of the stated hypotheses, each with its estimate."""
 
-from collections.abc import Iterator
-from itertools import product
+from collections.abc import Iterable, Iterator
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -124,28 +124,34 @@ def _setting_problems(study: Study) -> Iterator[str]:
             yield f"{key} has nothing to be tested on. It needs {needs}a band in spectra.bands."
 
 
+def unknown_regions(study: Study, known: Known, key: str, names: Iterable[str]) -> Iterator[str]:
+    """Problems with `names` that the user gave under `key`, of `[regions]`, parcels or networks."""
+    if template := known.get(TemplateFacts):
+        choices = [*study.regions, *region_names(template.names)]
+        for name in (name for name in dict.fromkeys(names) if name not in choices):
+            remedy = _advice(study, known, name, choices)
+            yield f"{key}: the grid has no parcel or region {name!r}. {remedy}"
+
+
+def _advice(study: Study, known: Known, name: str, choices: list[str]) -> str:
+    if (atlas := known.get(AtlasFacts)) and name in atlas.listed:
+        return "The atlas has it, but no source lies in it. Choose a finer anatomy.spacing."
+    template = known.get(TemplateFacts)
+    if study.parcels.atlas is None and template and template.names[0].startswith("part"):
+        return 'For names like "precentral-lh", set parcels.atlas = "aparc".'
+    return suggest(name, choices)
+
+
 def _input_problems(study: Study, known: Known) -> Iterator[str]:
     if not (template := known.get(TemplateFacts)):
         return
-
-    def advice(name: str, names: list[str]) -> str:
-        if (atlas := known.get(AtlasFacts)) and name in atlas.listed:
-            return "The atlas has it, but no source lies in it. Choose a finer anatomy.spacing."
-        if study.parcels.atlas is None and template.names[0].startswith("part"):
-            return 'For names like "precentral-lh", set parcels.atlas = "aparc".'
-        return suggest(name, names)
-
     of_atlas = region_names(template.names)
     for region, parcels in study.regions.items():
         for name in (parcel for parcel in parcels if parcel not in of_atlas):
-            remedy = advice(name, of_atlas)
+            remedy = _advice(study, known, name, of_atlas)
             yield f"regions.{region}: the grid has no parcel {name!r}. {remedy}"
     stated = study.statistics.hypotheses if study.statistics else ()
-    names = [*study.regions, *of_atlas]
-    for name in dict.fromkeys(region for regions in stated for region in regions):
-        if name not in names:
-            remedy = advice(name, names)
-            yield f"statistics.hypotheses: the grid has no parcel or region {name!r}. {remedy}"
+    yield from unknown_regions(study, known, "statistics.hypotheses", chain(*stated))
 
 
 PLANNER = Planner(_setting_problems, input_problems=_input_problems, grid_tasks=_tasks)

@@ -1,6 +1,7 @@
 """The stated hypotheses: their tests, and each subject's values."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,7 +12,8 @@ from hpcconn.analyses.hypotheses.stated import SIGNALS, Values, tested_values
 from hpcconn.analyses.power.results import log_power
 from hpcconn.errors import InputError
 from hpcconn.methods.metrics.table import METRICS
-from hpcconn.results.findings import Finding, direction, link, shares_of
+from hpcconn.results.evidence import Evidence, Place
+from hpcconn.results.findings import Finding, Outcome, TestName, direction, link, shares_of
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -118,25 +120,36 @@ def rows(values: Values, test: FeatureTest) -> pd.DataFrame:
     return table
 
 
-def findings(results: HypothesisResults) -> Iterator[Finding]:
+def _findings(values: Values, test: FeatureTest, table: pd.DataFrame) -> Iterator[Finding]:
+    for number in np.flatnonzero(table["significant"]):
+        row = table.iloc[number]
+        ends, sign = (row["region_a"], row["region_b"]), row["t"]
+        place = Place(name_regions(*ends, test), sign)
+        is_signed = test.features.symmetry == "antisymmetric"
+        if is_signed and test.compared(REGION_MEANS, *values)[..., number].mean() < 0:
+            ends, sign = ends[::-1], -sign
+        where = name_regions(*ends, test)
+        yield Finding(
+            "hypotheses",
+            test.contrast,
+            values.metric,
+            band=test.span[0],
+            window=test.span[1],
+            where=f"{where} (parcel signals)" if values.analysis == SIGNALS else where,
+            direction=direction(test.results, test.contrast, test.span[1], sign),
+            p_value=row["p_value"],
+            cautions=tuple(test.cautions),
+            place=place,
+            **shares_of(row.to_dict()),
+        )
+
+
+def findings(results: HypothesisResults) -> Iterator[Outcome]:
     for values, test in every_test(results) if tested_values(reader(results).study) else ():
-        table = rows(values, test)
-        for number in np.flatnonzero(table["significant"]):
-            row = table.iloc[number]
-            ends, sign = (row["region_a"], row["region_b"]), row["t"]
-            is_signed = test.features.symmetry == "antisymmetric"
-            if is_signed and test.compared(REGION_MEANS, *values)[..., number].mean() < 0:
-                ends, sign = ends[::-1], -sign
-            where = name_regions(*ends, test)
-            yield Finding(
-                "hypotheses",
-                test.contrast,
-                values.metric,
-                band=test.span[0],
-                window=test.span[1],
-                where=f"{where} (parcel signals)" if values.analysis == SIGNALS else where,
-                direction=direction(results, test.contrast, test.span[1], sign),
-                p_value=row["p_value"],
-                cautions=tuple(test.cautions),
-                **shares_of(row.to_dict()),
-            )
+        table, (band, window) = rows(values, test), test.span
+        names = [name_regions(a, b, test) for a, b in table[["region_a", "region_b"]].to_numpy()]
+        yield Outcome(
+            TestName("hypotheses", test.contrast, values.metric, band, window, values.analysis),
+            list(_findings(values, test, table)),
+            partial(Evidence.by_name, names, table["t"].to_numpy(), table["p_value"].to_numpy()),
+        )

@@ -1,8 +1,7 @@
 """Partial coherence between parcels."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
@@ -22,7 +21,9 @@ from hpcconn.analyses.partial_coherence.outputs import (
 from hpcconn.analyses.partial_coherence.settings import PartialCoherenceSettings
 from hpcconn.errors import InputError
 from hpcconn.outputs.items import NamedItems
-from hpcconn.results.findings import Finding, of_parcels
+from hpcconn.results.evidence import Evidence, Place
+from hpcconn.results.feature_findings import of_parcels
+from hpcconn.results.findings import Finding, Outcome, TestName
 from hpcconn.results.format_1 import is_format_1
 from hpcconn.results.groups import group_title, subject_groups
 from hpcconn.results.labelled import PARCEL_PAIR, Features
@@ -183,19 +184,19 @@ def estimate_test(
     return ParcelTest.read(results, PARTIAL_COHERENCE_TEST, labels, part, features)
 
 
-def findings(results: PartialCoherenceResults) -> Iterator[Finding]:
+def findings(results: PartialCoherenceResults) -> Iterator[Outcome]:
     study = reader(results).study
     for contrast, band, estimate in product(
         tested_contrasts(study), fitted_bands(study), ESTIMATES
     ):
-        for each in of_parcels(
-            estimate_test(results, contrast, band, estimate), "partial_coherence"
-        ):
-            yield replace(each, where=f"{each.where} ({estimate})")
+        test = estimate_test(results, contrast, band, estimate)
+        yield of_parcels(test, "partial_coherence", estimate)
     if (settings := study.section(PartialCoherenceSettings)) and settings.shuffles:
         alpha = study.statistics.alpha if study.statistics else _DEFAULT_ALPHA
         for condition, band in product(results.conditions, fitted_bands(study)):
-            if (p_value := results._shuffle_p(condition, band)) <= alpha:
-                which = "partial_coherence", "", "partial coherence", band, ""
-                helps = f"in {condition}: the connectome > shuffled ones"
-                yield Finding(*which, "all parcels", helps, p_value)
+            name = TestName("partial_coherence", "", "partial coherence", band, "", condition)
+            p_value, where = results._shuffle_p(condition, band), "all parcels"
+            helps = f"in {condition}: the connectome > shuffled ones"
+            found = Finding(*name[:5], where, helps, p_value, place=Place(where, 1))
+            evidence = partial(Evidence.by_name, [where], np.ones(1), np.array([p_value]))
+            yield Outcome(name, [found] if p_value <= alpha else [], evidence)

@@ -10,7 +10,8 @@ import xarray as xr
 from hpcconn.analyses.power.outputs import POWER, POWER_TEST, power_maps, power_name
 from hpcconn.errors import InputError
 from hpcconn.outputs import cautions
-from hpcconn.results.findings import Finding, of_map
+from hpcconn.results.feature_findings import of_map
+from hpcconn.results.findings import Outcome
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -169,11 +170,11 @@ def power_test(
     return MapTest.read(results, POWER_TEST, (contrast,), span, log_power(results))
 
 
-def findings(results: PowerResults) -> Iterator[Finding]:
+def findings(results: PowerResults) -> Iterator[Outcome]:
     analysis = power_name(reader(results).study, "_")
     for contrast in results.contrasts:
         for span in POWER_TEST.parts_of(reader(results).study, contrast):
-            yield from of_map(power_test(results, contrast, *span), analysis)
+            yield of_map(power_test(results, contrast, *span), analysis)
 
 
 def one_contrast(

@@ -10,7 +10,8 @@ from hpcconn import outputs as out
 from hpcconn.analyses.regions.outputs import COUPLING_TEST, PARCEL_COUPLING, PARCEL_SOURCES
 from hpcconn.errors import InputError
 from hpcconn.results.atlas_networks import network_means
-from hpcconn.results.findings import Finding, of_parcels
+from hpcconn.results.feature_findings import of_parcels
+from hpcconn.results.findings import Outcome
 from hpcconn.results.labelled import Features, Labelled
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -94,7 +95,7 @@ def coupling_test(
     return test.with_shares(COUPLING_TEST).with_flow(PARCEL_COUPLING)
 
 
-def findings(results: RegionResults) -> Iterator[Finding]:
+def findings(results: RegionResults) -> Iterator[Outcome]:
     for contrast, metric in product(results.contrasts, results.parcel_metrics):
         for span in reader(results).spans_of(contrast):
-            yield from of_parcels(coupling_test(results, contrast, metric, span), "parcel_coupling")
+            yield of_parcels(coupling_test(results, contrast, metric, span), "parcel_coupling")

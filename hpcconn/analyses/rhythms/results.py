@@ -22,7 +22,8 @@ from hpcconn.analyses.rhythms.settings import RhythmSettings
 from hpcconn.errors import InputError
 from hpcconn.outputs.cautions import Caution
 from hpcconn.results.cautions import name_some
-from hpcconn.results.findings import Finding, of_parcels
+from hpcconn.results.feature_findings import of_parcels
+from hpcconn.results.findings import Outcome
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -215,6 +216,6 @@ def every_test(results: SharedResults) -> Iterator[RhythmTest]:
             yield rhythm_test(results, contrast, metric, window)
 
 
-def findings(results: SharedResults) -> Iterator[Finding]:
+def findings(results: SharedResults) -> Iterator[Outcome]:
     for test in every_test(results):
-        yield from of_parcels(test, "rhythms")
+        yield of_parcels(test, "rhythms")

@@ -10,7 +10,8 @@ import xarray as xr
 
 from hpcconn import outputs as out
 from hpcconn.analyses.seeds.outputs import SEED_MAPS, SEED_TEST
-from hpcconn.results.findings import Finding, of_map
+from hpcconn.results.feature_findings import of_map
+from hpcconn.results.findings import Outcome
 from hpcconn.results.labelled import Features, Labelled
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
@@ -106,10 +107,10 @@ def _flow(results: SeedResults, chosen: SeedMap, test: MapTest) -> np.ndarray:
     return np.hstack(maps).mean(axis=(0, 1))
 
 
-def findings(results: SeedResults) -> Iterator[Finding]:
+def findings(results: SeedResults) -> Iterator[Outcome]:
     for contrast, chosen in product(results.contrasts, seed_maps(results)):
         for span in reader(results).spans_of(contrast):
             test = seed_test(results, contrast, chosen, span)
             has_flow = test.features.has_direction and test.is_significant.any()
             flow = _flow(results, chosen, test) if has_flow else None
-            yield from of_map(test, "seeds", chosen.seed, flow)
+            yield of_map(test, "seeds", chosen.seed, flow)

@@ -56,6 +56,7 @@ class Metric:
     direction: Literal["none", "antisymmetric", "two-way"] = "none"
     kernel: Callable[..., None] | None = None
     sees_zero_lag: bool = False
+    is_of_envelopes: bool = False
     from_coherence: Callable[[np.ndarray], np.ndarray] | None = None
     symmetric_exponent: float = 1.0
     as_coherency: Callable[[np.ndarray], np.ndarray] = np.sqrt

@@ -96,6 +96,7 @@ ENVELOPE_CORRELATION = Metric(
     (-1, 1),
     "orthogonalised envelope correlation",
     "Hipp et al., 2012",
+    is_of_envelopes=True,
     caution="one source that comes in bursts can give envelope_correlation between its "
     "neighbours, with no coupling. Confirm it with unmixed_power_correlation",
 )

@@ -40,6 +40,19 @@ def by_family(names: Iterable[str]) -> dict[Family, list[str]]:
     return families
 
 
+def of_the_csd(name: str) -> str | None:
+    """The metric itself if it follows from a CSD, or else the one that is most like it.
+
+    None for a coupling of envelopes, which a CSD does not show.
+    """
+    metric = METRICS[name]
+    if metric.is_of_envelopes:
+        return None
+    if metric.kernel:
+        return name
+    return (coherence.COHERENCE if metric.sees_zero_lag else lagged.IMAGINARY_COHERENCE).name
+
+
 def version_of(names: Iterable[str]) -> int:
     """That of a task which computes these metrics."""
     return 1 + sum(METRICS[name].version - 1 for name in names)

@@ -79,6 +79,7 @@ UNMIXED_POWER_CORRELATION = Metric(
     (-np.inf, np.inf),
     "unmixed power correlation",
     "",
+    is_of_envelopes=True,
     sentence="Unmixed power correlation is hpcconn's own, and is unpublished. It is twice the "
     "variance of the imaginary part of two signals' cross-product, less the determinant of their "
     "real covariance, over the product of their powers' standard deviations.",

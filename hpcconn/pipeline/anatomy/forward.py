@@ -14,7 +14,7 @@ from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.errors import note
 from hpcconn.numerics.blocks import times_matrix
-from hpcconn.outputs.items import Arguments
+from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.pipeline.anatomy.coregistration import coregister
 from hpcconn.pipeline.anatomy.skull import head_name, skull_arguments, solution_bytes, solve_skull
 from hpcconn.pipeline.anatomy.template import template_size
@@ -26,7 +26,9 @@ from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.store.arrays import Arrays, Items
 
 
-def leadfield(forward: Arrays, sensors: Arrays, sources: np.ndarray | None = None) -> np.ndarray:
+def leadfield(
+    forward: NamedItems, sensors: NamedItems, sources: np.ndarray | None = None
+) -> np.ndarray:
     """Float64 (source, 3, rank) in the subject's signal space, for these or all of its sources."""
     fields, transform = forward["leadfield"], sensors["transform"]
     if sources is not None:

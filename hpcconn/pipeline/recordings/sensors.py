@@ -15,7 +15,7 @@ from hpcconn.config.conditions import Conditions, with_where
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Need, Task
 from hpcconn.errors import InputError, note
-from hpcconn.outputs.items import Arguments
+from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.pipeline.dimensions import dimensions
 from hpcconn.pipeline.planner import Planner
 from hpcconn.pipeline.recordings.matching import in_matched_order, with_all_projectors
@@ -37,7 +37,7 @@ from hpcconn.userfiles.textfiles import channels_not_among
 Noise = Path | Arrays | None
 
 
-def reduced(sensors: Arrays, csd: np.ndarray) -> np.ndarray:
+def reduced(sensors: NamedItems, csd: np.ndarray) -> np.ndarray:
     """A (channel, channel) matrix in the subject's signal space, (rank, rank)."""
     transform = sensors["transform"]
     return transform @ csd.real @ transform.T + 1j * (transform @ csd.imag @ transform.T)

@@ -74,7 +74,7 @@ def orient_dipoles(**arguments: Any) -> Items:
     return {kind: each.astype(np.float32) for kind, each in kept_dipoles(**arguments).items()}
 
 
-def condition_matrix(spectra: Arrays, sensors: Arrays, condition: str) -> np.ndarray:
+def condition_matrix(spectra: NamedItems, sensors: NamedItems, condition: str) -> np.ndarray:
     """(rank, rank) of this condition's drawn trials."""
     return reduced(sensors, spectra["equalized_csd"][spectra["conditions"].index(condition)])
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.config.statistics import Contrast, each_threshold
 from hpcconn.errors import InputError
 from hpcconn.figures.canvas import COLOURS, GREY, WIDTH, new_figure, nothing_to_draw, public, short
-from hpcconn.figures.cortex import PROJECTIONS, draw_glass
+from hpcconn.figures.cortex import glass_panels
 from hpcconn.results.reader import Measure, reader
 
 _MOST_LINES = 250
@@ -57,13 +58,7 @@ def glass_brain(
     ends = ["source_from", "source_to"] if directed else ["source_a", "source_b"]
 
     figure = new_figure(3.6 + 0.22 * len(numbers), *test)
-    panels = figure.subplots(1, 3, width_ratios=[1.25, 1, 0.85])
-    places = [
-        draw_glass(a, results, way) for a, way in zip(panels, PROJECTIONS.values(), strict=True)
-    ]
-    for axes, title in zip(panels, PROJECTIONS, strict=True):
-        axes.set_title(title, fontsize=10, y=1)
-    keys = []
+    panels, keys = glass_panels(figure, results), []
     for index, number in enumerate(numbers):
         colour, row = COLOURS[index % len(COLOURS)], table.loc[number]
         members = pairs[pairs["bundle"] == number]
@@ -71,7 +66,7 @@ def glass_brain(
             ends
         ].to_numpy()
         alpha = float(np.clip(2 / len(drawn) ** 0.5, 0.1, 0.9))
-        for axes, flat in zip(panels, places, strict=True):
+        for axes, flat in panels:
             axes.add_collection(LineCollection(list(flat[drawn]), colors=colour, lw=1, alpha=alpha))
             axes.plot(
                 *flat[np.unique(drawn)].T, ".", color=colour, markersize=4, mec="0.2", mew=0.3
@@ -86,6 +81,8 @@ def glass_brain(
         if not reader(results).is_f_test(test[0]):
             sign = "t > 0, " if row["mass"] > 0 else "t < 0, "
         label = f"Bundle {number}: {link} ({row['size']:,} pairs, {sign}p = {row['p_value']:.2g})"
+        if pd.notna(row["ghost_of"]):
+            label += f", a ghost of link {row['ghost_of']}"
         keys.append(Line2D([], [], color=colour, lw=3, label=label))
     figure.legend(handles=keys, loc="outside lower center", frameon=False)
     return figure

@@ -41,7 +41,7 @@ _HITS_IN_ALL = 2e10
 _BRAIN_WIDTH = 0.12  # m; the share of sources within a spread grows with its square up to here
 
 
-def _schedule(design: Design, threshold: float, n_pairs: int) -> list[list[range]]:
+def schedule(design: Design, threshold: float, n_pairs: int) -> list[list[range]]:
     """Groups of batches of permutations, sized by the hits that the null predicts."""
     rate = max(hit_rate(design, threshold), 1e-12)
     a_batch = min(_HITS_A_BATCH / (rate * n_pairs), max(128, -(-design.n_rows // 8)))
@@ -87,8 +87,32 @@ def search_tasks(
     return tasks, found
 
 
+def _neighbour_bytes(size: GridSize, max_spread: float) -> float:
+    return 80 * size.n_kept**2 * min(1, max_spread / _BRAIN_WIDTH) ** 2
+
+
+def linkage_arguments(study: Study, test: Test) -> Arguments:
+    assert study.statistics
+    return {
+        "shared_grid": out.GRID.need(),
+        "max_spread": study.statistics.max_spread,
+        "antisymmetric": test.has_direction,
+    }
+
+
+def null_tasks(
+    output: Output, search: HitSearch, arguments: Arguments, size: GridSize
+) -> Iterator[Task]:
+    """A `null_batch` for each of the search's batches. `arguments` has all but the batch."""
+    a_row = hit_rate(search.test.model.design(), search.threshold) * size.n_pairs
+    for batch in search.batches:
+        memory = a_row * (24 * len(batch) + 50) + _neighbour_bytes(size, arguments["max_spread"])
+        labels = *search.labels[:-1], batch.start
+        yield output.task(labels, null_batch, arguments | {"batch": batch}, memory=memory)
+
+
 def _null_needs(test: Test, threshold: float, size: GridSize) -> list[Need]:
-    groups = _schedule(test.model.design(), threshold, size.n_pairs)
+    groups = schedule(test.model.design(), threshold, size.n_pairs)
     return [NULL.need(*test.name, batch.start) for group in groups for batch in group]
 
 
@@ -127,7 +151,7 @@ def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
     searches = [
         HitSearch(test, (*test.name, group), lowest, batches)
         for test in every
-        for group, batches in enumerate(_schedule(test.model.design(), lowest, size.n_pairs))
+        for group, batches in enumerate(schedule(test.model.design(), lowest, size.n_pairs))
     ]
     # Without contrasts, tiles still make the summaries.
     tasks, hits = search_tasks(study, size, searches, (HITS, TILES))
@@ -136,24 +160,16 @@ def _test_tasks(study: Study, size: GridSize) -> Iterator[Task]:
         return
     corrections = dict(zip([t.name for t in every], _corrections(study, every, size), strict=True))
     for search, its_hits in zip(searches, hits, strict=True):
-        test, design = search.test, search.test.model.design()
-        a_row = hit_rate(design, lowest) * size.n_pairs
-        neighbours = 80 * size.n_kept**2 * min(1, settings.max_spread / _BRAIN_WIDTH) ** 2
-        shared = its_hits | {
-            "shared_grid": out.GRID.need(),
-            "max_spread": settings.max_spread,
-            "antisymmetric": test.has_direction,
-        }
+        test = search.test
+        shared = linkage_arguments(study, test) | its_hits
         if higher:
-            shared["higher"] = [design.level(threshold) for threshold in higher]
-        for batch in search.batches:
-            arguments = shared | {"batch": batch}
-            memory = a_row * (24 * len(batch) + 50) + neighbours
-            yield NULL.task((*test.name, batch.start), null_batch, arguments, memory=memory)
+            shared["higher"] = [test.model.design().level(threshold) for threshold in higher]
+        yield from null_tasks(NULL, search, shared, size)
         if search.batches[0].start == 0:
+            a_row = hit_rate(test.model.design(), lowest) * size.n_pairs
+            memory = 150 * a_row + _neighbour_bytes(size, settings.max_spread)
             arguments = shared | corrections[test.name]
-            cost = {"disk": 30 * a_row, "memory": 150 * a_row + neighbours}
-            yield BUNDLES.task(test.name, gather_bundles, arguments, **cost)
+            yield BUNDLES.task(test.name, gather_bundles, arguments, disk=30 * a_row, memory=memory)
 
 
 def _input_problems(study: Study, known: Known) -> Iterator[str]:

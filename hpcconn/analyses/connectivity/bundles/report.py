@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hpcconn import figures
-from hpcconn.analyses.connectivity.bundles.results import BundleResults
+from hpcconn.analyses.connectivity.links.report import write_links
+from hpcconn.analyses.connectivity.links.results import LinkResults
 from hpcconn.analyses.connectivity.outputs import BUNDLES
 from hpcconn.config.statistics import each_threshold
 from hpcconn.figures.canvas import joined
@@ -30,13 +31,13 @@ class _Test:
     smallest_p: float
 
     @classmethod
-    def read(cls, results: BundleResults, contrast: str, matrix: Measure) -> "_Test":
+    def read(cls, results: LinkResults, contrast: str, matrix: Measure) -> "_Test":
         p_values = reader(results).read(BUNDLES, contrast, *matrix)["p_value"]
         n_significant = int((p_values <= reader(results).alpha).sum())
         return cls(contrast, matrix, len(p_values), n_significant, p_values.min(initial=np.inf))
 
 
-def _overview(page: Page[BundleResults], tests: list[_Test]) -> None:
+def _overview(page: Page[LinkResults], tests: list[_Test]) -> None:
     results, settings = page.results, reader(page.results).study.statistics
     if total := sum(test.n_significant for test in tests):
         page.text(f"{count(total, 'significant bundle')} at alpha = {reader(results).alpha:g}.")
@@ -77,7 +78,7 @@ def _peak(bundle: pd.Series, end: str) -> str:
     return place if parcel == bundle[f"parcel_{end}"] else f"{place} ({parcel or 'no parcel'})"
 
 
-def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
+def _bundle_table(page: Page[LinkResults], test: _Test) -> None:
     bundles = page.results.bundles(test.contrast, **test.matrix.keywords)
     effect = f"selected {reader(page.results).effect_size_kind(test.contrast)}"
     cautions = bundles.attrs["cautions"]
@@ -96,6 +97,8 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
     columns |= {"mass": "mass", "p_value": "p", "effect_size": effect}
     columns |= {"spread_share": "spread share"} if has_share else {"power_differs": "power differs"}
     columns["amplitude_share"] = "amplitude share"
+    if bundles["ghost_of"].notna().any():
+        columns["ghost_of"] = "ghost of link"
     caption = (
         f"The {len(bundles):,} clearest of {count(test.n_bundles, 'bundle')}; significant ones "
         f"are marked. Mass is the sum of {stored.statistic(test.contrast)}, and each end is named "
@@ -120,7 +123,7 @@ def _bundle_table(page: Page[BundleResults], test: _Test) -> None:
         warn_of(page, cautions)
 
 
-def _details(page: Page[BundleResults], test: _Test) -> None:
+def _details(page: Page[LinkResults], test: _Test) -> None:
     def show(name: str, caption: str) -> None:
         page.figure(getattr(figures, name), test.contrast, caption=caption, **test.matrix.keywords)
 
@@ -129,6 +132,8 @@ def _details(page: Page[BundleResults], test: _Test) -> None:
     if not test.n_bundles:
         page.text("No pair passes the threshold. `hpcconn preview` tries others.")
         return
+    if test.n_significant:
+        write_links(page, test.contrast, test.matrix)
     _bundle_table(page, test)
     if test.n_significant:
         show("connectogram", "The pairs of the significant bundles, by the parcels that they join.")
@@ -146,13 +151,13 @@ def _details(page: Page[BundleResults], test: _Test) -> None:
         )
 
 
-def _tests(results: BundleResults) -> list[_Test]:
+def _tests(results: LinkResults) -> list[_Test]:
     """The clearest first."""
     tests = [_Test.read(results, c, m) for c, m in reader(results).tests]
     return sorted(tests, key=lambda test: test.smallest_p)
 
 
-def write(page: Page[BundleResults]) -> None:
+def write(page: Page[LinkResults]) -> None:
     if not reader(page.results).measures:
         return
     if not (tests := _tests(page.results)):

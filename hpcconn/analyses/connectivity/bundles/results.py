@@ -5,12 +5,14 @@ import pandas as pd
 import xarray as xr
 
 from hpcconn import outputs as out
-from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS
+from hpcconn.analyses.connectivity.outputs import BUNDLES, EFFECTS, LINKS
 from hpcconn.config.statistics import each_threshold
+from hpcconn.methods.metrics.table import of_the_csd
 from hpcconn.results.labelled import Features
 from hpcconn.results.reader import reader
 from hpcconn.results.shared import SharedResults
 from hpcconn.statistics.designs import p_values
+from hpcconn.store.arrays import Arrays
 
 
 class BundleResults(SharedResults):
@@ -39,6 +41,8 @@ class BundleResults(SharedResults):
         same contrast on log power at the two ends, with the smaller uncorrected p; and
         power_differs, whether that is at or below alpha. For significant bundles also
         amplitude_share, the most of the effect that the change of power at its ends could explain.
+
+        ghost_of: the row of `links` that explains a significant bundle away, if one does.
 
         `attrs["cautions"]` lists the confounds that threaten the contrast.
         """
@@ -82,6 +86,9 @@ class BundleResults(SharedResults):
         kind = f"{self._reader.effect_size_kind(name[0])}, selected"
         table["effect_size_kind"] = np.where(table["effect_size"].notna(), kind, "")
         table["n"] = self._reader.n_subjects(name[0])
+        resolved = stored_links(self, name)
+        ghost_of = pd.Series(resolved["ghost_of"] if resolved else [], dtype="Int64")
+        table["ghost_of"] = ghost_of[ghost_of >= 0]
         table.attrs["cautions"] = self._reader.threats(
             name[0], Features.of_metric("sources", name[1]), name[2:]
         )
@@ -149,6 +156,13 @@ class BundleResults(SharedResults):
         return self._read(BUNDLES, *self._reader.test(contrast, metric, band, window))[
             "maxima"
         ].copy()
+
+
+def stored_links(results: BundleResults, test: tuple[str, ...]) -> Arrays | None:
+    """None for a coupling of envelopes, and in results from before release 1.2."""
+    stored = reader(results)
+    has_links = stored.journal.study["axes"].get("has_links") and of_the_csd(test[1])
+    return stored.read(LINKS, *test) if has_links else None
 
 
 def cell_means(

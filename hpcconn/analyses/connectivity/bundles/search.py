@@ -94,6 +94,7 @@ def search_pairs(
     size = PIECE * max(1, _VALUES_IN_MEMORY // PIECE // n_observations // 4)
     parts = split_rows(range(len(index)), size)
     combined = (_contrasted(values, partial(read, part), model) for part in parts)
+    combined = (model.observations(part) for part in combined)
     hits = find_hits(combined, model.design(), threshold, range(first, batches[-1].stop))
     for batch in batches:
         bounds = hits.bounds[batch.start - first : batch.stop - first + 1]

@@ -105,6 +105,8 @@ def tile_tasks(
             for number, search in enumerate(searches)
             if search.test.metric in metrics and list(search.test.name[2:]) == span
         }
+        if output is not TILES and not in_tile:
+            continue
         of_window = [Matrix(s, c, *span) for c, s in product(study.conditions, study.subjects)]
         tested = (m for search in in_tile.values() for row in search.test.matrices() for m in row)
         places = {matrix: n for n, matrix in enumerate(dict.fromkeys([*of_window, *tested]))}

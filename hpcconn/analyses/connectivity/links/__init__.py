@@ -1,0 +1,1 @@
+"""From significant bundles to the fewest links that account for them."""

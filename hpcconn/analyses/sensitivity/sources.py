@@ -1,0 +1,77 @@
+"""Two sources that are added to one subject's cross-spectra, as if they had been recorded."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcconn.outputs.items import NamedItems
+from hpcconn.pipeline.anatomy.forward import leadfield
+from hpcconn.pipeline.sources.altered import CrossSpectra, OpenedMatrix
+
+_MOST_SAMPLES = 20_000  # beyond these, the added sources' sampling error is negligible
+
+
+def source_fields(forward: NamedItems, sensors: NamedItems, sources: np.ndarray) -> np.ndarray:
+    """(source, rank) along the cortical normal; in a volume, along the best-seen direction."""
+    fields = leadfield(forward, sensors, sources)
+    directions = forward["normal"][np.searchsorted(forward["sources"], sources)]
+    if not directions.any():
+        directions = np.linalg.eigh(fields @ fields.mT)[1][..., -1]
+    return np.einsum("so,sor->sr", directions, fields)
+
+
+def nearby_chances(positions: np.ndarray, centres: np.ndarray, jitter: float) -> np.ndarray:
+    """(centre, source): that a subject's end lies at a source, if the group's lies at a centre."""
+    squares = np.sum((positions - positions[centres, None]) ** 2, axis=2)
+    weights = np.exp(-squares / (2 * max(jitter, 1e-5) ** 2))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Host:
+    """A matrix to which sources are added.
+
+    n_samples: the independent ones in its CSD. bandwidth: in Hz.
+    """
+
+    matrix: OpenedMatrix
+    n_samples: float
+    bandwidth: float
+    pooled_power: float  # a channel's mean, the unit of a common filter's model
+
+    @property
+    def _csds(self) -> np.ndarray:
+        stored = self.matrix.stored
+        return stored.csd[None] if stored.bins is None else stored.bins
+
+    @property
+    def _samples_each(self) -> int:
+        return int(np.clip(round(self.n_samples / len(self._csds)), 2, _MOST_SAMPLES))
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        """(frequency, rank, n): the data's samples, turned so that only the first n are not 0."""
+        values, axes = np.linalg.eigh(self._csds)
+        return (axes * np.sqrt(np.maximum(values, 0))[:, None])[..., -self._samples_each :]
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """(frequency, 2, sample) of two independent sources, whose squares add up to about 1."""
+        shape = len(self._csds), 2, self._samples_each
+        return rng.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2 * shape[2])
+
+    def with_link(self, fields: np.ndarray, drawn: np.ndarray, coherency: complex) -> CrossSpectra:
+        """`fields` (2, rank) are at the sources' amplitude, and `drawn` is from `draw`."""
+        stored = self.matrix.stored
+        signals = np.array([[1, 0], [coherency, np.sqrt(1 - abs(coherency) ** 2)]]) @ drawn
+        # The sources correlate with the recording by chance, as they would in real trials.
+        with_data = signals[..., : self._roots.shape[2]] @ self._roots.conj().mT
+        half = fields.T @ (with_data + signals @ signals.conj().mT @ fields / 2)
+        change = half + half.conj().mT
+        mean = change.mean(axis=0)
+        return CrossSpectra(
+            stored.csd + mean,
+            None if stored.bins is None else stored.bins + change,
+            None if stored.covariance is None else stored.covariance + self.bandwidth * mean.real,
+            None if stored.model is None else stored.model + fields.T @ fields / self.pooled_power,
+        )
