@@ -18,7 +18,7 @@ from tests.spread import groups as spread
 from tests.truth import group as truth
 
 THRESHOLD, MAX_SPREAD, NEAR = 4.5, 0.02, 0.015
-MEG = spread.Setup(n_subjects=14, n_heads=14, shift=0.003)
+MEG = spread.Setup(n_subjects=16, n_heads=16, shift=0.003)
 LAG = np.exp(-1j * np.pi / 3)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from hpcconn.analyses.connectivity.links.search import end_distances
+from hpcconn.analyses.sensitivity.fields import Displacement, as_recorded
 from hpcconn.analyses.sensitivity.sizes import model_basis, resized
-from hpcconn.analyses.sensitivity.sources import Host, nearby_chances, source_fields
+from hpcconn.analyses.sensitivity.sources import Host
 from hpcconn.anatomy.templates.atlas_networks import is_in_region
 from hpcconn.errors import InputError
 from hpcconn.outputs.items import Arguments, NamedItems
@@ -173,17 +174,30 @@ class _Laboratory:
         most = min(_MOST_SOURCES, np.sqrt(MOST_VALUES / a_pair))
         return int(min(most, max(_FEWEST_SOURCES, np.sqrt(_ROOM * critical))))
 
+    def _fields(
+        self, hosts: list[Host], ends: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """(2, rank) in each of a subject's cells, which may come from several recordings."""
+        moved = {
+            end: Displacement.draw(rng, self.experiment.jitter) for end in self.grid["kept"][ends]
+        }
+        seed, found = int(rng.integers(2**32)), []
+        for matrix in (host.matrix for host in hosts):
+            forward = dict(matrix.forward)
+            fields = np.array([each.field(forward, end) for end, each in moved.items()])
+            found.append(as_recorded(fields, forward, matrix.sensors, seed))
+        return found
+
     def _values(
         self,
         host: Host,
         around: _Surroundings,
-        places: np.ndarray,
+        fields: np.ndarray,
         coherencies: np.ndarray,
         rng: np.random.Generator,
     ) -> Iterator[np.ndarray]:
-        """(pair,) for each coherency of one draw of two sources at these `places` of the grid."""
+        """(pair,) for each coherency of one draw of two sources with these `fields` (2, rank)."""
         matrix, drawn = host.matrix, host.draw(rng)
-        fields = source_fields(matrix.forward, matrix.sensors, self.grid["kept"][places])
         for coherency in coherencies:
             spectra = host.with_link(np.sqrt(self.density) * fields, drawn, coherency)
             strips = matrix.strips(self.experiment.metric, spectra, around.sources)
@@ -199,19 +213,20 @@ class _Laboratory:
         roles = np.tile(np.arange(n_cells), (len(real), 1))
         roles = rng.permuted(roles, axis=1) if model.predictor is None else roles
         lag = rng.uniform(0, 360) if experiment.lag is None else experiment.lag
-        chances = nearby_chances(self.grid["position"], ends, experiment.jitter)
         plain = np.empty((len(real), n_cells, n_pairs), np.float32)
         gain = np.zeros((len(real), len(experiment.strengths), n_pairs), np.float32)
         weights = model.cell_weights * linked_cells(model)
         for number, cells in enumerate(self.matrices):
             hosts = [_host(cell, experiment) for cell in cells]
             for subject in np.flatnonzero(real == number):
-                places = np.array([rng.choice(len(each), p=each) for each in chances])
+                fields = self._fields(hosts, ends, rng)
                 scaled = np.multiply(experiment.strengths, rng.normal(1, experiment.variation))
                 coherencies = np.sqrt(np.clip(scaled, 0, 1)) * np.exp(-1j * np.radians(lag))
                 for cell, weight in enumerate(weights[roles[subject]]):
                     wanted = coherencies if weight else coherencies[:1]
-                    values = np.array([*self._values(hosts[cell], around, places, wanted, rng)])
+                    values = np.array(
+                        [*self._values(hosts[cell], around, fields[cell], wanted, rng)]
+                    )
                     plain[subject, cell] = values[0]
                     gain[subject] += weight * (values - values[0])
         basis = np.column_stack([np.ones(len(real)), model_basis(model)[real]])

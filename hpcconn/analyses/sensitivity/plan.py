@@ -86,20 +86,19 @@ def _null_tasks(study: Study, size: GridSize, chosen: list[tuple[Test, Experimen
 
 def _visibility_tasks(study: Study, request: Request, test: Test, size: GridSize) -> Iterator[Task]:
     labels = test.contrast, test.band, test.window
-    grid: Arguments = {"shared_grid": out.GRID.need()}
+    shared: Arguments = {"shared_grid": out.GRID.need(), "jitter": request.jitter}
     for subject, matrices in zip(test.model.subjects, test.matrices(), strict=True):
         every = (matrix_arguments(study, matrix, test.metric) for matrix in matrices)
-        arguments = grid | {
+        arguments = shared | {
             "cells": [{key: each[key] for key in _OF_A_BACKGROUND} for each in every]
         }
         memory = matrix_memory(study, matrices[0], size.n_kept)
         yield outputs.BACKGROUND.task(
             (*labels, subject), measure_background, arguments, memory=memory
         )
-    arguments = grid | {
+    arguments = {
         "backgrounds": [outputs.BACKGROUND.need(*labels, each) for each in test.model.subjects],
         "density": request.moment and (1e-9 * request.moment) ** 2 / _bandwidth(study, test.band),
-        "jitter": request.jitter,
     }
     yield outputs.VISIBILITY.task(labels, find_visibility, arguments)
 

@@ -5,27 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcconn.outputs.items import NamedItems
-from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.sources.altered import CrossSpectra, OpenedMatrix
 
 _MOST_SAMPLES = 20_000  # beyond these, the added sources' sampling error is negligible
-
-
-def source_fields(forward: NamedItems, sensors: NamedItems, sources: np.ndarray) -> np.ndarray:
-    """(source, rank) along the cortical normal; in a volume, along the best-seen direction."""
-    fields = leadfield(forward, sensors, sources)
-    directions = forward["normal"][np.searchsorted(forward["sources"], sources)]
-    if not directions.any():
-        directions = np.linalg.eigh(fields @ fields.mT)[1][..., -1]
-    return np.einsum("so,sor->sr", directions, fields)
-
-
-def nearby_chances(positions: np.ndarray, centres: np.ndarray, jitter: float) -> np.ndarray:
-    """(centre, source): that a subject's end lies at a source, if the group's lies at a centre."""
-    squares = np.sum((positions - positions[centres, None]) ** 2, axis=2)
-    weights = np.exp(-squares / (2 * max(jitter, 1e-5) ** 2))
-    return weights / weights.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)

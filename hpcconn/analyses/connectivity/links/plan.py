@@ -14,7 +14,7 @@ from hpcconn.config.statistics import each_threshold
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
 from hpcconn.methods.metrics.table import of_the_csd, version_of
-from hpcconn.numerics.pairs import at_pairs
+from hpcconn.numerics.pairs import PairGrid, at_pairs
 from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.pipeline.anatomy.forward import leadfield
 from hpcconn.pipeline.contrasts import Model
@@ -64,7 +64,8 @@ def _values_without(
     def values(arguments: Arguments) -> np.ndarray:
         matrix = OpenedMatrix.read(**arguments)
         fields = partial(leadfield, dict(matrix.forward) if ends else {}, matrix.sensors)
-        patterns = [[end_patterns(fields(end)) for end in link] for link in ends]
+        has_electrodes = "electrodes" in matrix.sensors
+        patterns = [[end_patterns(fields(end), has_electrodes) for end in link] for link in ends]
         cleaned = without_links(matrix.stored, patterns, matrix.n_channels)
         strips = matrix.strips(metric, cleaned, sources)
         return at_pairs(strips, places.reshape(2, -1), len(sources))
@@ -90,7 +91,8 @@ def resolve_bundles(
         levels = np.array([*map(model.design().level, thresholds)])
         pairs = _significant_pairs(found, members, grid["kept"], levels, alpha)
         linkage = Linkage.build(grid["position"], max_spread, antisymmetric)
-        links = find_links(pairs, linkage, model, partial(_values_without, matrices, grid, metric))
+        values = partial(_values_without, matrices, grid, metric)
+        links = find_links(pairs, PairGrid.from_arrays(grid), linkage, model, values)
     return {
         "member": members[links.pair],
         "radius": links.radius,

@@ -7,7 +7,7 @@ from hpcconn.pipeline.sources.altered import CrossSpectra
 
 _END_RADIUS = 0.015  # m
 _FEWEST_SOURCES = 4  # around an end, however coarse the grid
-_PATTERNS = 4
+_MEG_PATTERNS, _EEG_PATTERNS = 4, 6  # two for each direction that the sensors see
 _LOADING = 0.05
 
 
@@ -17,10 +17,11 @@ def around(positions: np.ndarray, source: int) -> np.ndarray:
     return np.argsort(distances)[: max(_FEWEST_SOURCES, np.sum(distances < _END_RADIUS))]
 
 
-def end_patterns(fields: np.ndarray) -> np.ndarray:
+def end_patterns(fields: np.ndarray, has_electrodes: bool) -> np.ndarray:
     """Orthonormal (rank, pattern) that span most of the `fields` (source, 3, rank) of one end."""
     flat = fields.reshape(-1, fields.shape[2])
-    return np.linalg.svd(flat, full_matrices=False)[2][: min(_PATTERNS, flat.shape[1] // 3)].T
+    count = min(_EEG_PATTERNS if has_electrodes else _MEG_PATTERNS, flat.shape[1] // 3)
+    return np.linalg.svd(flat, full_matrices=False)[2][:count].T
 
 
 def _without_cross_terms(

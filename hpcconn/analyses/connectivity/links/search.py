@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcconn.numerics.pairs import PairGrid
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.statistics.linkage import Linkage
 
@@ -12,6 +13,8 @@ MOST_LINKS = 6
 _SAME_LINK = 0.03  # m, at both ends
 _EXPLAINED = 0.5  # a bundle that keeps less of its effect is a ghost
 _LEAST_T = 2.0  # of a bundle's pairs on average, for the CSD to show it
+_PROBES = 64  # sources, whose pairs stand for all pairs
+_BROAD_T, _BROAD_SHARE = 1.0, 0.12
 _RESAMPLES, _CANDIDATES, _COVERAGE = 500, 5000, 0.95
 
 # (links (link, 2), pairs (2, pair)), both of kept sources -> values (subject, cell, pair)
@@ -65,8 +68,12 @@ class _Effects:
         parts = effect.mT @ plain.reshape(len(values), -1, plain.shape[1])
         return cls(design.t(model.combine(values))[0], parts.astype(np.float32))
 
+    def split(self, at: int) -> tuple["_Effects", "_Effects"]:
+        t, parts = self.t, self.parts
+        return _Effects(t[:at], parts[..., :at]), _Effects(t[at:], parts[..., at:])
 
-def _size(effect: np.ndarray, direction: np.ndarray) -> np.ndarray:
+
+def _size(effect: np.ndarray, direction: np.ndarray | int) -> np.ndarray:
     """(..., tested, pair) -> (..., pair). An F test's effect has no sign."""
     return (
         effect[..., 0, :] * direction if effect.shape[-2] == 1 else np.linalg.norm(effect, axis=-2)
@@ -139,6 +146,16 @@ class _Search:
         stays[pairs.bundle[self.chosen]] = False
         return np.flatnonzero(stays.any() & (pairs.bundle == stays.argmax()) & self.is_free())
 
+    def is_broad(self, probes: _Effects, level: float) -> bool:
+        """Whether most pairs change as the clearest bundle does, which is then only a peak.
+
+        level: the statistic of a pair that changes.
+        """
+        direction = self.direction[self.pairs.bundle.argmin()]
+        usual = np.median(_size(probes.parts.sum(axis=0), direction))
+        is_large = usual > _BROAD_SHARE * self.size(self.first).mean()
+        return bool(is_large and np.median(direction * probes.t) > level)
+
     def choose(self, among: np.ndarray, now: _Effects) -> None:
         best = among[np.argsort(-self.size(now)[among], kind="stable")[:_CANDIDATES]]
         self.chosen.append(int(best[0]))
@@ -160,14 +177,23 @@ class _Search:
         return np.hypot(moved, neighbours.mean(axis=1))
 
 
+def _probes(grid: PairGrid) -> np.ndarray:
+    """(2, pair): all pairs among a few sources from all over the grid."""
+    sources = np.unique(np.linspace(0, len(grid.positions) - 1, _PROBES).astype(int))
+    among = PairGrid.build(grid.positions[sources], grid.min_distance)
+    return sources[among.pairs(0, among.n_pairs)]
+
+
 def find_links(
-    pairs: SignificantPairs, linkage: Linkage, model: Model, values: ValuesWithout
+    pairs: SignificantPairs, grid: PairGrid, linkage: Linkage, model: Model, values: ValuesWithout
 ) -> Links:
     """`values` are of the tested metric or, where that is not of the CSD, of its stand-in."""
-    n_bundles = pairs.bundle.max() + 1
-    now = _Effects.of(values(np.zeros((0, 2), int), pairs.ends), model)
+    n_bundles, with_probes = pairs.bundle.max() + 1, np.hstack([pairs.ends, _probes(grid)])
+    now, probes = _Effects.of(values(np.zeros((0, 2), int), with_probes), model).split(len(pairs.t))
     direction = np.where(np.bincount(pairs.bundle, now.t) < 0, -1, 1)[pairs.bundle]
     search = _Search(pairs, linkage, now, direction)
+    if len(probes.t) and search.is_broad(probes, model.design().level(_BROAD_T)):
+        return Links.none(n_bundles, is_diffuse=True)
     whole, kept = search.t_left(now).sum(), [search.kept(now)]
     while len(among := search.unexplained(now)):
         n_links = len(search.chosen)

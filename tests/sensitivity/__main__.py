@@ -1,0 +1,59 @@
+"""python -m tests.sensitivity [WORLD [STUDIES]]: a pilot's predicted chances of a finding, against
+those of independent studies. WORLD is within, between or far. docs/sensitivity.md has the tables.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import mne
+import numpy as np
+
+import hpcconn
+from hpcconn.cli import commands
+from tests.sensitivity import studies
+from tests.sensitivity.studies import World
+
+FIRST_SEED = 100  # the method was shaped on those below
+WORLDS = {
+    "within": World(),
+    "between": World(n_pilot=16, sizes=(16, 32), is_between=True),
+    "far": World(sizes=(6, 48), strengths=(0.0, 0.1, 0.2, 0.8)),
+}
+
+
+def predicted(folder, world, *options):
+    study = studies.write_pilot(folder / "pilot", world, FIRST_SEED)
+    words = ["sensitivity", str(study), *studies.options(world), "--workers", "0", *options]
+    commands.main(words, standalone_mode=False)
+    return hpcconn.open_results(study.parent / "results")
+
+
+def print_map(results, world, ends, found):
+    """The studies in thirds, by the mapped chance at their worse end."""
+    mapped = results.sensitivity_map().values[:, results.sources["kept"].values]
+    worse = mapped[:, ends].min(axis=2).mean(axis=0)
+    own = found[:, world.sizes.index(world.n_pilot), -1]
+    thirds = [own[each].mean() for each in np.array_split(np.argsort(worse), 3)]
+    print(f"The strongest link is found, from the map's blindest third on: {np.round(thirds, 2)}")
+
+
+def main(name="within", n_studies=120):
+    mne.set_log_level("error")
+    world, seeds = WORLDS[name], FIRST_SEED + np.arange(int(n_studies))
+    with tempfile.TemporaryDirectory() as folder:
+        results = predicted(Path(folder), world)
+        table = results.sensitivity().set_index(["subjects", "strength"])["chance"]
+        outcomes = [studies.independent_study(Path(folder), world, seed) for seed in seeds]
+        ends, found = map(np.array, zip(*outcomes, strict=True))
+        print(f"| Subjects | Coherence | Predicted | The first 40 studies | All {len(found)} |")
+        for size, strength in np.ndindex(found.shape[1:]):
+            cell, of_cell = (world.sizes[size], world.strengths[strength]), found[:, size, strength]
+            chances = table[cell], of_cell[:40].mean(), of_cell.mean()
+            print("| {} | {:g} | {:.2f} | {:.2f} | {:.2f} |".format(*cell, *chances))
+        if world.n_pilot in world.sizes:
+            print_map(results, world, ends, found)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
