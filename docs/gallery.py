@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 import hpcconn
+from hpcconn.cli import commands
 from hpcconn.commands.demo import run_demo
 from hpcconn.report.rendering import plain_matplotlib
 from hpcconn.simulation.study import Simulation, band_noise
@@ -22,11 +23,17 @@ _LATE = {"window": "0.3 to 0.6 s"}
 # By heading: each figure's study, and its arguments
 GALLERY = {
     "Bundles": {
+        "link_map": ("demo", {}),
         "connectogram": ("demo", {}),
         "degree_map": ("demo", {}),
         "glass_brain": ("demo", {}),
         "null_distribution": ("demo", {}),
         "subject_values": ("demo", {}),
+    },
+    "Sensitivity and sweeps": {
+        "sensitivity_curves": ("demo", {}),
+        "sensitivity_map": ("demo", {}),
+        "sweep_matrix": ("demo", {}),
     },
     "Parcels, seeds and time": {
         "hypothesis_intervals": ("windows", _COUPLING),
@@ -149,6 +156,9 @@ def _studies(folder: Path) -> dict[str, hpcconn.Results]:
         "parcels": (RestingSimulation(3), {"networks": {"n_networks": 8, "level": "parcels"}}),
     }
     run_demo(folder / "demo", None)
+    varied = "--vary", "statistics.threshold=4,5,7", "--vary", "spectra.trials=8,20"
+    for command, *options in ["sensitivity"], ["sweep", *varied]:
+        commands.main([command, str(folder / "demo/study.toml"), *options], standalone_mode=False)
     found = {"demo": hpcconn.open_results(folder / "demo/results")}
     (cleaned := folder / "cleaned").mkdir(exist_ok=True)
     eeg.write_fif(cleaned / "s01_raw.fif", eeg.with_artefacts(eeg.voltages()))
@@ -174,7 +184,7 @@ def save(image: Image.Image, name: str) -> None:
 
 def _front_picture(demo: hpcconn.Results) -> Image.Image:
     circle = picture(hpcconn.figures.connectogram(demo), 85)
-    brains = [picture(getattr(hpcconn.figures, n)(demo), 85) for n in ("degree_map", "glass_brain")]
+    brains = [picture(getattr(hpcconn.figures, n)(demo), 85) for n in ("degree_map", "link_map")]
     whole = Image.new("RGB", (2 * circle.width, circle.height), "white")
     whole.paste(circle)
     whole.paste(brains[0], (circle.width, 0))

@@ -200,7 +200,6 @@ def submit(
     from hpcconn.commands.memory import Memory
     from hpcconn.commands.preflight import settings_problems
     from hpcconn.config.loading import read_study
-    from hpcconn.pipeline.dimensions import inspected
 
     loaded, problems = read_study(study)
     with option_problems():
@@ -219,8 +218,6 @@ def submit(
             click.echo(_MEMORY_IS_GUESSED, err=True)
     if plan_extra:
         extra = plan_extra(loaded)
-        if problems := list(extra.input_problems(inspected(loaded))):
-            raise InputError(*problems)
         for other in extra.studies if reads_inputs else ():
             check_study(other, [])
         memory = Memory.before_the_grid(loaded, extra)

@@ -11,20 +11,19 @@ from hpcconn.engine.scheduler import Scheduler
 from hpcconn.engine.session import Session
 from hpcconn.errors import InputError
 from hpcconn.pipeline.extra import Extra
-from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.plan import study_tasks
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.store.published import results_digest, valid_extras
 from hpcconn.userfiles.textfiles import JsonObject
 
 
-def check(session: Session, extra: Extra, known: Known) -> JsonObject:
+def check(session: Session, extra: Extra) -> JsonObject:
     """Once the study's inputs have passed: what the journal keeps of the extra.
 
     That has each variant's keys of inspections as "inspected", and their further "facts".
     """
     journal, progress = session.journal, session.progress
-    stated, problems = dict(journal.inspected), list(extra.input_problems(known))
+    stated, problems = dict(journal.inspected), []
     facts = journal.extras.get(extra.kind, {}).get("facts", {}) | stated
     keys: list[list[str]] = []
     for name, variant in extra.variants.items():

@@ -83,7 +83,7 @@ def run_study(
                 known = check_inputs(
                     study, [], session.pool, session.fingerprints, journal.inspected, say
                 )
-                described = extras.check(session, extra, known) if extra else {}
+                described = extras.check(session, extra) if extra else {}
                 session.fit_workers(lambda: Memory.before_the_grid(study, extra).worker)
                 scheduler = session.begin(describe(study))
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from hpcconn.config.study import Study
 from hpcconn.engine.task import Task
-from hpcconn.pipeline.facts import Known
 from hpcconn.pipeline.planner import GridSize
 from hpcconn.userfiles.textfiles import JsonObject
 
@@ -16,7 +15,6 @@ class Extra:
     """kind: the command's name, with which its tasks' scopes start.
 
     describe: what the journal keeps of it. It is called once the inputs are inspected.
-    input_problems: mistakes that the study's inputs show.
     tasks: given the size of the study's grid, its tasks, each `in_scope`.
     closing_lines: given the `Results`, what the command says at its end.
     variants: other studies that it runs, by what tells each from the stated one.
@@ -27,7 +25,6 @@ class Extra:
     describe: Callable[[], JsonObject]
     tasks: Callable[[GridSize], Iterable[Task]]
     closing_lines: Callable[[Any], Iterable[str]]
-    input_problems: Callable[[Known], Iterable[str]] = lambda _: ()
     variants: Mapping[str, Study] = field(default_factory=dict)
     tried: Mapping[str, Sequence[object]] = field(default_factory=dict)
 

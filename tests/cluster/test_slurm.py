@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+import hpcconn
 from hpcconn.config.slurm import SlurmSettings
 from tests.support import AWKWARD_NAME, HPCCONN, digests, link_inputs, write_study
 
@@ -37,6 +38,19 @@ def test_a_job_on_two_nodes_is_warned_requeues_and_finishes(slurm, group, finish
         "results",
         f"hpcconn-{job}.log",
     }
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "words", [["sweep", "--vary", "spectra.seed=1,2"], ["sensitivity", "--links", "4"]]
+)
+def test_a_job_runs_an_extra_through_a_requeue(slurm, folder, cli, words):
+    job = submitted(cli, folder / "study.toml", "--tasks", 3, "--", *words)
+    slurm.warn(job, folder / "results")
+    slurm.restart(job)
+    assert slurm.finish(job) == "0:0"
+    table = getattr(hpcconn.open_results(folder / "results"), words[0])()
+    assert len(table) >= 3
 
 
 @pytest.mark.long

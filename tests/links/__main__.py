@@ -35,7 +35,7 @@ def row(name, found):
     return f"| {' | '.join(map(str, cells))} |"
 
 
-def main(which="kinds", first=100, stop=120):
+def main(which="kinds", first=300, stop=320):
     mne.set_log_level("error")
     seeds = range(int(first), int(stop))
     print(HEADER)

@@ -18,7 +18,7 @@ from tests.spread import groups as spread
 from tests.truth import group as truth
 
 THRESHOLD, MAX_SPREAD, NEAR = 4.5, 0.02, 0.015
-MEG = spread.Setup(n_subjects=16, n_heads=16, shift=0.003)
+MEG = spread.Setup(n_subjects=16, n_heads=16, shift=0.003, samples=600)
 LAG = np.exp(-1j * np.pi / 3)
 
 
@@ -58,7 +58,10 @@ KINDS = {
     "Two that share an end": Truth(((0, 2, 0.65 * LAG), (1, 2, 0.65 * LAG))),
 }
 BREAKS = {
-    "A weak link": Truth(((0, 1, 0.35 * LAG),)),
+    "One link, half the samples": replace(ONE, setup=replace(MEG, samples=300)),
+    "A shared end, half the samples": replace(
+        KINDS["Two that share an end"], setup=replace(MEG, samples=300)
+    ),
     "A link, by imaginary coherence": replace(ONE, metric="imaginary_coherence"),
     "Patches of 15 mm radius": replace(ONE, setup=replace(MEG, patches=True)),
     "A chain of two": Truth(((0, 1, 0.7 * LAG), (1, 2, 0.7 * LAG))),
@@ -142,7 +145,8 @@ def simulate(folder, seed, kind):
     grid, heads = spread.heads(folder, replace(kind.setup, samples=0, patches=False))
     planted = _planted_places(np.random.default_rng(seed), grid, heads[0], kind)
     matrices, differences = [], []
-    for subject, head in enumerate(heads):
+    for subject in range(kind.setup.n_subjects):
+        head = heads[subject % len(heads)]
         cells = _matrices(np.random.default_rng([seed, subject]), head, planted, kind)
         linked, plain = (
             compute_chunk(filters.make_filters(**c), None, grid, [kind.metric], 0, grid["n_pairs"])
@@ -163,7 +167,7 @@ def simulate(folder, seed, kind):
         "p_value": test.p_values,
         "maxima": test.null,
     }
-    model = spread.plain_model(len(heads), {"linked": 1, "plain": -1})
+    model = spread.plain_model(len(matrices), {"linked": 1, "plain": -1})
     arguments = bundles, matrices, grid, kind.metric, model, [THRESHOLD], MAX_SPREAD, 0.05, False
     return arguments, spread.places()[0][planted[[drive[:2] for drive in kind.drives]]]
 

@@ -30,6 +30,16 @@ def test_every_metric_finds_a_lagged_link(links, ends, metric):
     assert len(planted(significant(links, "lagged", metric), ends)) == 1
 
 
+@pytest.mark.parametrize("metric", GRID_METRICS)
+def test_the_bundles_of_every_metric_of_phases_come_down_to_that_link(links, ends, metric):
+    if metric == "envelope_correlation":
+        with pytest.raises(hpcconn.InputError, match="has no links"):
+            links.links("lagged", metric=metric)
+        return
+    found = links.links("lagged", metric=metric)[["source_a", "source_b"]].to_numpy().tolist()
+    assert found == [list(ends[::-1] if metric == "psi" else ends)]
+
+
 @pytest.mark.parametrize("metric", ["coherence", "plv"])
 def test_a_link_without_lag_is_found(links, ends, metric):
     assert len(planted(significant(links, "zero", metric), ends)) == 1

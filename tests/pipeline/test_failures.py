@@ -22,7 +22,7 @@ STAGES = [
     *("power", "dipoles", "filters", "connectivity", "totals", "summary", "hits", "null"),
     *("bundles", "sums", "effects", "power-test", "parcel-test", "trials", "confounds"),
     *("uncoupled", "finding-pairs", "spread-sums", "end-powers", "shares"),
-    *("makeup", "makeup-confounds", "cancelling"),
+    *("makeup", "makeup-confounds", "cancelling", "links"),
 ]
 
 

@@ -157,16 +157,27 @@ STUDIES = {
         "statistics": {"contrasts": {"faces": ["face", "scrambled"]}},
     },
 }
+_PILOT = {
+    "connectivity": {"metrics": ["coherence"], "parcel_metrics": [], "external_channels": []},
+    "statistics": {"contrasts": {"faces": ["face", "scrambled"]}, "threshold": 3},
+}
+STUDIES["pilot"] = _PILOT
+STUDIES["draws"] = _PILOT | {
+    "connectivity": _PILOT["connectivity"] | {"keep_values": False},
+    "spectra": {"trials": 3, "draws": 2},
+}
 COMMANDS = {
     "preview": "preview dics.toml --workers 0",
     "preview_on_demand": "preview on_demand.toml --workers 0",
+    "sensitivity": "sensitivity pilot.toml --links 2 --strength 0.8 --subjects 8 --workers 0",
+    "sensitivity_on_demand": "sensitivity draws.toml --links 1 --strength 0 --workers 0",
     "comparison": "compare-methods --to compared --spacing ico3 --pairs 1 --partly-pairs 0 "
     "--samples 20000 --jitter 0.003 --area 0 --coherence 0.4 --snr 0 --workers 0",
 }
 
 
 def write_inputs(folder):
-    raw = write_recordings(folder, 5, 15, sfreq=64.0, every=12)["01"].pick("grad")
+    raw = write_recordings(folder, 6, 15, sfreq=64.0, every=12)["01"].pick("grad")
     simulated.simulate_raw(simulated.neuromag_info(64.0), 22, {}).save(folder / "whole.fif")
     eeg.write_fif(folder / "eeg.fif", eeg.voltages(seconds=12))
     eeg.write_fif(folder / "loose.fif", eeg.with_artefacts(eeg.voltages(seconds=24)))

@@ -48,7 +48,7 @@ def test_the_tutorial(tmp_path, monkeypatch, cli):
             code, printed = cli(*shlex.split(line)[1:])
             assert code == 0, printed
             if "hpcconn demo" in line:
-                assert "Found: 1 significant" in printed
+                assert re.search(r"Found: 1 significant .* 1 link\.", printed)
                 assert "is 0 and 0 mm from the planted ends" in printed
                 assert Path("demo/results/report.html").exists()
     assert hpcconn.open_results("demo/results").bundles(metric="imaginary_coherence")[

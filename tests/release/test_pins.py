@@ -10,6 +10,7 @@ import pytest
 from pydantic import TypeAdapter, ValidationError
 
 from docs import generate
+from hpcconn.analyses.sensitivity import outputs as sensitivity
 from hpcconn.engine.task import Need
 from hpcconn.methods.metrics.table import METRICS
 from hpcconn.outputs.items import Value
@@ -127,4 +128,5 @@ def test_the_flow_chart_has_every_stage_of_a_run():
     assert set(OUTPUTS) - drawn == {
         *("preview", "preview-hits", "preview-tiles"),
         *("head", "simulations"),
+        *sensitivity.STAGES,
     }

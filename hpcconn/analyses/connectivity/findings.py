@@ -16,6 +16,15 @@ from hpcconn.results.evidence import Evidence, Place
 from hpcconn.results.findings import Finding, Outcome, TestName
 from hpcconn.results.reader import Measure, reader
 
+_GHOST = (
+    "this bundle is a ghost of the link {}: most of its effect goes when that link is taken out of "
+    "the data. Report the link alone"
+)
+_FALLS_SHORT = (
+    "this bundle falls short of significance when the links are taken out of the data, so it is "
+    "not listed as a further link. Treat it as unconfirmed"
+)
+
 
 def _where(row: pd.Series, is_directed: bool) -> str:
     return findings.link(
@@ -42,7 +51,7 @@ def _findings(results: ConnectivityResults, contrast: str, measure: Measure) -> 
         )
         for number, (_, row) in enumerate(table.query("significant").iterrows())
     ]
-    if not stored_links(results, (contrast, *measure)):
+    if not (resolved := stored_links(results, (contrast, *measure))):
         yield from bundles
         return
     links = results.links(contrast, **measure.keywords)
@@ -51,17 +60,13 @@ def _findings(results: ConnectivityResults, contrast: str, measure: Measure) -> 
         place = replace(bundle.place, at=ends_in_mni(row))
         where = _where(row, is_directed)
         yield replace(bundle, analysis="links", where=where, number=number, place=place)
-    for bundle, ghost_of in zip(bundles, table["ghost_of"], strict=False):
-        if links.attrs["diffuse"]:
-            yield replace(bundle, cautions=(*bundle.cautions, DIFFUSE))
-        elif pd.isna(ghost_of):
-            yield bundle
-        else:
-            ghost = (
-                f"this bundle is a ghost of the link {_where(links.loc[ghost_of], is_directed)}: "
-                "it goes when that link is taken out of the data. Report the link alone"
-            )
-            yield replace(bundle, cautions=(ghost, *bundle.cautions))
+    for bundle, link, falls_short in zip(
+        bundles, resolved["ghost_of"], resolved["falls_short"], strict=True
+    ):
+        remarks = [DIFFUSE] * links.attrs["diffuse"] + [_FALLS_SHORT] * bool(falls_short)
+        if link >= 0:
+            remarks.append(_GHOST.format(_where(links.loc[link], is_directed)))
+        yield replace(bundle, cautions=(*remarks, *bundle.cautions))
 
 
 def _evidence(results: ConnectivityResults, test: tuple[str, ...]) -> Evidence:

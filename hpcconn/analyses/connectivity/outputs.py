@@ -93,6 +93,7 @@ LINKS = Output(
     Array("member", "int64", "link", "Its place among the pairs of the test's bundles"),
     Array("radius", "float64", "link 2", "At each of that pair's sources, in m"),
     Array("ghost_of", "int64", "bundle", "The link that explains a significant one away, or -1"),
+    Array("falls_short", "bool", "bundle", "No ghost, but not significant without the links"),
     Value("is_diffuse", bool, "Whether a few links cannot account for the bundles"),
     is_test=True,
 )

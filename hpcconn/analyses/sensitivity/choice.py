@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 
 from hpcconn.analyses.connectivity.bundles.tests import Test, tests
+from hpcconn.analyses.hypotheses.plan import unknown_regions
 from hpcconn.analyses.sensitivity.request import Request
 from hpcconn.analyses.sensitivity.sizes import resized
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, suggest
 from hpcconn.methods.metrics.table import METRICS, of_the_csd
+from hpcconn.pipeline.anatomy.template import template_inspections
 from hpcconn.pipeline.contrasts import Model
+from hpcconn.pipeline.facts import Known
 
 _FACTORS = (0.5, 1.5, 2)
 _FEWEST_RESIDUALS = 5
@@ -56,6 +59,13 @@ def _unknown_names(every: list[Test], request: Request) -> Iterator[str]:
             yield f"--{kind}: no bundle test has the {kind} {name!r}. {advice}"
 
 
+def _region_problems(study: Study, request: Request) -> Iterator[str]:
+    known = Known()
+    for task in template_inspections(study, names_places=True) if request.between else ():
+        known.facts[None].update(task.function(**task.arguments))
+    return unknown_regions(study, known, "--between", request.between or ())
+
+
 def chosen_tests(study: Study, request: Request) -> tuple[list[Test], list[str]]:
     """With the reasons for which others of the requested ones are left out."""
     if not (every := tests(study)):
@@ -68,7 +78,7 @@ def chosen_tests(study: Study, request: Request) -> tuple[list[Test], list[str]]
             "Links are added with the sampling error of the study's trials, and input.csd has "
             "none. Run it from the epochs."
         )
-    if problems := list(_unknown_names(every, request)):
+    if problems := [*_unknown_names(every, request), *_region_problems(study, request)]:
         raise InputError(*problems)
     asked = [
         test

@@ -13,10 +13,9 @@ from pydantic import BaseModel
 
 from hpcconn.analyses.connectivity.links.search import end_distances
 from hpcconn.analyses.sensitivity.fields import Displacement, as_recorded
+from hpcconn.analyses.sensitivity.places import Surroundings, draw_ends
 from hpcconn.analyses.sensitivity.sizes import model_basis, resized
 from hpcconn.analyses.sensitivity.sources import Host
-from hpcconn.anatomy.templates.atlas_networks import is_in_region
-from hpcconn.errors import InputError
 from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.pipeline.contrasts import Model
 from hpcconn.pipeline.recordings.sensors import reduced
@@ -30,20 +29,18 @@ MOST_VALUES = 2**26  # held for one link
 _AT_THE_LINK = 0.03  # m, at both ends
 _ROOM = 100  # pairs around a link, for each pair of a bundle that is only just significant
 _FEWEST_SOURCES, _MOST_SOURCES = 60, 500  # around each end
-_MOST_TRIES = 1000
 
 
 class Experiment(BaseModel, frozen=True):
     """What is added, and how it is tested.
 
-    regions: the parcels of each end; none for anywhere. lag: in degrees; None for random.
+    lag: in degrees; None for random.
     factor: the number of tests that share the correction. bandwidth: in Hz.
     """
 
     metric: str
     strengths: tuple[float, ...]
     sizes: tuple[int, ...]
-    regions: tuple[tuple[str, ...], ...]
     lag: float | None
     jitter: float
     variation: float
@@ -74,56 +71,6 @@ def _linked_subjects(model: Model) -> np.ndarray:
     share = (model.predictor - np.min(model.predictor)) / np.ptp(model.predictor)
     rises = model.cell_weights @ linked_cells(model) > 0
     return share if rises == (model.tail != "less") else 1 - share
-
-
-def _candidates(grid: NamedItems, atlas: Arrays, parcels: tuple[str, ...]) -> np.ndarray:
-    is_inside = np.append(is_in_region(atlas["names"], parcels), False)[atlas["parcel"]]
-    if not len(found := np.flatnonzero(is_inside[grid["kept"]])):
-        raise InputError(
-            f"no source of {', '.join(parcels)} forms pairs, so no link can be found there. "
-            "Raise anatomy.max_sensor_distance."
-        )
-    return found
-
-
-def _draw_ends(rng: np.random.Generator, grid: NamedItems, among: list[np.ndarray]) -> np.ndarray:
-    for _ in range(_MOST_TRIES):
-        ends = np.array([rng.choice(each) for each in among])
-        if np.linalg.norm(np.subtract(*grid["position"][ends])) > grid["min_distance"]:
-            return ends
-    raise InputError(
-        "the two regions of --between have hardly a pair that is connectivity.min_distance apart. "
-        "Name others."
-    )
-
-
-@dataclass(frozen=True)
-class _Surroundings:
-    """The `pairs` (2, pair) around a link, which index its `sources` of the shared grid.
-
-    The first `n_rows` sources are those around its first end.
-    """
-
-    sources: np.ndarray
-    n_rows: int
-    is_pair: np.ndarray
-
-    @classmethod
-    def of(cls, grid: NamedItems, ends: np.ndarray, count: int) -> "_Surroundings":
-        positions = grid["position"]
-        distances = np.linalg.norm(positions - positions[ends, None], axis=2)
-        nearest = distances.argsort(axis=1, kind="stable")[:, :count]
-        rows, columns = (
-            near[distances.argmin(axis=0)[near] == n] for n, near in enumerate(nearest)
-        )
-        lengths = np.linalg.norm(positions[rows, None] - positions[columns], axis=2)
-        return cls(np.concatenate([rows, columns]), len(rows), lengths >= grid["min_distance"])
-
-    @cached_property
-    def pairs(self) -> np.ndarray:
-        """(2, pair), of the shared grid."""
-        rows, columns = np.nonzero(self.is_pair)
-        return self.sources[np.array([rows, self.n_rows + columns])]
 
 
 def _host(cell: Arguments, experiment: Experiment) -> Host:
@@ -191,7 +138,7 @@ class _Laboratory:
     def _values(
         self,
         host: Host,
-        around: _Surroundings,
+        around: Surroundings,
         fields: np.ndarray,
         coherencies: np.ndarray,
         rng: np.random.Generator,
@@ -204,7 +151,7 @@ class _Laboratory:
             values = strips(slice(0, around.n_rows), slice(around.n_rows, len(around.sources)))
             yield self.model.transformed(values[0][around.is_pair])
 
-    def group(self, ends: np.ndarray, around: _Surroundings, rng: np.random.Generator) -> _Group:
+    def group(self, ends: np.ndarray, around: Surroundings, rng: np.random.Generator) -> _Group:
         """Real subjects come in a random order, and again once all are used."""
         experiment, model, n_real = self.experiment, self.model, len(self.matrices)
         n_cells, n_pairs = len(self.matrices[0]), around.pairs.shape[1]
@@ -268,7 +215,7 @@ def add_links(
     experiment: Experiment,
     numbers: range,
     shared_grid: Arrays,
-    atlas: Arrays,
+    ends: Arrays,
     visibility: Arrays,
     nulls: list[list[Arrays]],
 ) -> Items:
@@ -276,19 +223,22 @@ def add_links(
     grid = dict(shared_grid)
     maxima = [np.atleast_2d(np.hstack([batch["maxima"] for batch in null])) for null in nulls]
     laboratory = _Laboratory(matrices, model, experiment, grid, visibility["density"], maxima)
-    among = [_candidates(grid, atlas, parcels) for parcels in experiment.regions]
     models = [resized(model, size).untransformed() for size in experiment.sizes]
     shape = len(numbers), len(models), len(experiment.strengths)
-    ends, chance, at_link = np.zeros((len(numbers), 2), int), np.zeros(shape), np.zeros(shape, bool)
+    drawn, chance, at_link = (
+        np.zeros((len(numbers), 2), int),
+        np.zeros(shape),
+        np.zeros(shape, bool),
+    )
     for link, number in enumerate(numbers):
         rng = np.random.default_rng([experiment.seed, number])
-        ends[link] = _draw_ends(rng, grid, among or [np.arange(grid["n_kept"])] * 2)
-        around = _Surroundings.of(grid, ends[link], laboratory.n_around)
-        group = laboratory.group(ends[link], around, rng)
+        drawn[link] = draw_ends(rng, grid, ends)
+        around = Surroundings.of(grid, drawn[link], laboratory.n_around)
+        group = laboratory.group(drawn[link], around, rng)
         for (size, sized), strength in product(enumerate(models), range(shape[2])):
             chosen = rng.permutation(len(sized.subjects))
             gain = _linked_subjects(sized)[:, None] * group.gain[chosen, strength]
             values = sized.combine(group.plain[chosen]) + gain
-            outcome = laboratory.test(values, sized, maxima[size], around.pairs, ends[link])
+            outcome = laboratory.test(values, sized, maxima[size], around.pairs, drawn[link])
             chance[link, size, strength], at_link[link, size, strength] = outcome
-    return {"ends": ends, "chance": chance, "at_link": at_link}
+    return {"ends": drawn, "chance": chance, "at_link": at_link}

@@ -22,6 +22,13 @@ VISIBILITY = Output(
     Array("share", "float64", "kept", "Its share of a beamformer's output, on average"),
     is_test=True,
 )
+LINK_ENDS = Output(
+    "link-ends",
+    "",
+    Array("first", "int64", "first", "The kept sources at which a link can start"),
+    Array("second", "int64", "second", "Those at which it can end"),
+    is_test=True,
+)
 ADDED_LINKS = Output(
     "added-links",
     f"{_TEST} first",
@@ -49,6 +56,7 @@ STAGES = [
         NOISE_NULL,
         BACKGROUND,
         VISIBILITY,
+        LINK_ENDS,
         ADDED_LINKS,
         SENSITIVITY,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain, product
 
 from hpcconn import outputs as out
@@ -14,12 +13,12 @@ from hpcconn.analyses.connectivity.bundles.plan import (
 )
 from hpcconn.analyses.connectivity.bundles.search import HitSearch
 from hpcconn.analyses.connectivity.bundles.tests import Test, tests
-from hpcconn.analyses.hypotheses.plan import unknown_regions
 from hpcconn.analyses.hypotheses.stated import parcels_of
 from hpcconn.analyses.sensitivity import outputs
 from hpcconn.analyses.sensitivity.chances import gather_chances
 from hpcconn.analyses.sensitivity.choice import chosen_tests, sizes_of
 from hpcconn.analyses.sensitivity.experiment import MOST_VALUES, Experiment, add_links
+from hpcconn.analyses.sensitivity.places import possible_ends
 from hpcconn.analyses.sensitivity.request import SCOPE, Request
 from hpcconn.analyses.sensitivity.sizes import noise_model, resized
 from hpcconn.analyses.sensitivity.summary import closing_lines
@@ -57,7 +56,6 @@ def _experiment(study: Study, request: Request, test: Test) -> Experiment:
         metric=test.metric,
         strengths=tuple(request.strengths),
         sizes=tuple(sizes_of(test.model, request)),
-        regions=tuple(parcels_of(study, region) for region in request.between or ()),
         **{name: getattr(request, name) for name in ("lag", "jitter", "variation", "seed")},
         thresholds=tuple(each_threshold(study.statistics.threshold)),
         max_spread=study.statistics.max_spread,
@@ -122,7 +120,7 @@ def _link_tasks(
         "model": test.model,
         "experiment": experiment,
         "shared_grid": out.GRID.need(),
-        "atlas": out.ATLAS.need(),
+        "ends": outputs.LINK_ENDS.need(),
         "visibility": visibility,
         "nulls": [
             [Need(name) for name in of_test if name[1:6] == (*test.name, n)]
@@ -154,7 +152,10 @@ def plan_sensitivity(study: Study, request: Request) -> Extra:
     def tasks(size: GridSize) -> Iterator[Task]:
         nulls = _null_tasks(study, size, chosen)
         of_any_metric = {(test.contrast, *test.name[2:]): test for test in found}.values()
+        regions = [parcels_of(study, region) for region in request.between or ()]
+        places = {"regions": regions, "shared_grid": out.GRID.need(), "atlas": out.ATLAS.need()}
         planned = chain(
+            [outputs.LINK_ENDS.task((), possible_ends, places)],
             nulls,
             *(_visibility_tasks(study, request, test, size) for test in of_any_metric),
             *(_link_tasks(study, request, *each, nulls) for each in chosen),
@@ -169,5 +170,4 @@ def plan_sensitivity(study: Study, request: Request) -> Extra:
         ],
         "left_out": left_out,
     }
-    problems = partial(unknown_regions, study, key="--between", names=request.between or ())
-    return Extra(SCOPE, lambda: description, tasks, closing_lines, problems)
+    return Extra(SCOPE, lambda: description, tasks, closing_lines)

@@ -241,15 +241,13 @@ def inspect_template(grid: Arguments, labels: Arguments, build: bool) -> Facts:
     return as_facts(parcels, AtlasFacts(len(atlas["names"]), listed))
 
 
-def _inspections(study: Study) -> Iterator[Task]:
+def template_inspections(study: Study, names_places: bool = False) -> Iterator[Task]:
+    """The grid and its parcels are built only where something needs them, or `names_places`."""
     spacing = study.anatomy.volume_spacing
     if spacing is None or _FINEST <= spacing <= _COARSEST:
-        names_places = (
-            study.connectivity.seeds
-            or study.regions
-            or (study.statistics and study.statistics.hypotheses)
-        )
-        build = bool(spacing or _names_an_image(study) or names_places or study.analysis_sections)
+        hypotheses = study.statistics and study.statistics.hypotheses
+        places = names_places or study.connectivity.seeds or study.regions or hypotheses
+        build = bool(spacing or _names_an_image(study) or places or study.analysis_sections)
         arguments = {"grid": grid_arguments(study), "labels": _label_arguments(study)}
         yield Task(("template",), inspect_template, arguments | {"build": build}, version=2)
 
@@ -260,4 +258,4 @@ def _axes(study: Study) -> JsonObject:
     return {"built_in_atlas": is_built_in, "atlas_order": facts.listed if facts else []}
 
 
-PLANNER = Planner(_setting_problems, _inspections, tasks=_tasks, axes=_axes)
+PLANNER = Planner(_setting_problems, template_inspections, tasks=_tasks, axes=_axes)

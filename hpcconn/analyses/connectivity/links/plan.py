@@ -97,6 +97,7 @@ def resolve_bundles(
         "member": members[links.pair],
         "radius": links.radius,
         "ghost_of": links.ghost_of,
+        "falls_short": links.falls_short,
         "is_diffuse": links.is_diffuse,
     }
 

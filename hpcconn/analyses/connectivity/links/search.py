@@ -11,6 +11,7 @@ from hpcconn.statistics.linkage import Linkage
 
 MOST_LINKS = 6
 _SAME_LINK = 0.03  # m, at both ends
+_SAME_END = 0.02  # m
 _EXPLAINED = 0.5  # a bundle that keeps less of its effect is a ghost
 _LEAST_T = 2.0  # of a bundle's pairs on average, for the CSD to show it
 _PROBES = 64  # sources, whose pairs stand for all pairs
@@ -41,16 +42,19 @@ class Links:
     """pair: (link,), indices of the significant pairs. radius: (link, 2), at their ends, in m.
 
     ghost_of: (bundle,), the link that explains a bundle away, or -1.
+    falls_short: (bundle,), whether it keeps its effect without the links, but not its significance.
     """
 
     pair: np.ndarray
     radius: np.ndarray
     ghost_of: np.ndarray
+    falls_short: np.ndarray
     is_diffuse: bool = False
 
     @classmethod
     def none(cls, n_bundles: int, is_diffuse: bool = False) -> "Links":
-        return cls(np.zeros(0, int), np.zeros((0, 2)), np.full(n_bundles, -1), is_diffuse)
+        by_bundle = np.full(n_bundles, -1), np.zeros(n_bundles, bool)
+        return cls(np.zeros(0, int), np.zeros((0, 2)), *by_bundle, is_diffuse)
 
 
 @dataclass(frozen=True)
@@ -139,12 +143,26 @@ class _Search:
         passing = np.flatnonzero(left)
         label, _ = self.linkage.bundles(pairs.ends[:, passing], pairs.t[passing])
         weight = np.bincount(label, left[passing] / pairs.critical[passing], 1)
-        if weight.max() > 1:
+        if weight.max() > 1 or not self.chosen:
             return passing[label == weight.argmax()]
-        # A bundle that was only just significant can fall short by chance, and is no ghost.
-        stays = self.kept(now) >= _EXPLAINED
-        stays[pairs.bundle[self.chosen]] = False
-        return np.flatnonzero(stays.any() & (pairs.bundle == stays.argmax()) & self.is_free())
+        return self._sharing_an_end(now)
+
+    def _sharing_an_end(self, now: _Effects) -> np.ndarray:
+        """The pairs of a bundle that keeps most of its effect, and has one end at a link's.
+
+        A link makes another from the same end look stronger, so that one shrinks without it.
+        """
+        pairs, positions = self.pairs, self.linkage.positions
+        known = positions[pairs.ends[:, self.chosen].ravel()]
+        stays = np.setdiff1d(
+            np.flatnonzero(self.kept(now) >= _EXPLAINED), pairs.bundle[self.chosen]
+        )
+        is_free, size = self.is_free(), self.size(now)
+        for members in (np.flatnonzero(is_free & (pairs.bundle == bundle)) for bundle in stays):
+            peak = positions[pairs.ends[:, members[size[members].argmax()]]]
+            if np.sum(np.linalg.norm(peak[:, None] - known, axis=2).min(axis=1) < _SAME_END) == 1:
+                return members
+        return np.zeros(0, int)
 
     def is_broad(self, probes: _Effects, level: float) -> bool:
         """Whether most pairs change as the clearest bundle does, which is then only a peak.
@@ -206,8 +224,9 @@ def find_links(
         kept.append(search.kept(now))
     if not search.chosen:
         return Links.none(n_bundles)
-    ghost_of = np.where(search.is_shown, np.diff(kept, axis=0).argmin(axis=0), -1)
-    ghost_of[pairs.bundle[search.chosen]] = -1
+    has_no_link = search.is_shown & ~np.isin(np.arange(n_bundles), pairs.bundle[search.chosen])
+    is_ghost = has_no_link & (kept[-1] < _EXPLAINED)
+    ghost_of = np.where(is_ghost, np.diff(kept, axis=0).argmin(axis=0), -1)
     rng = np.random.default_rng(model.seed)
     radius = [search.radius(link, rng) for link in range(len(search.chosen))]
-    return Links(np.array(search.chosen), np.array(radius), ghost_of)
+    return Links(np.array(search.chosen), np.array(radius), ghost_of, has_no_link & ~is_ghost)
