@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: regions findings baseline-nulls spread install demo site test test-long test-lowest lint benchmark truth faults host-faults real-noise generated test-image
+.PHONY: links sensitivity regions findings baseline-nulls spread install demo site test test-long test-lowest lint benchmark truth faults host-faults real-noise generated test-image
 
 install: .venv/installed
 
@@ -73,6 +73,18 @@ regions: install
 	$(BIN)/python -m tests.regions.reliability
 	$(BIN)/python -m tests.atlases.nulls
 	$(BIN)/python -m tests.rhythms
+
+links: install
+	$(BIN)/python -m tests.links kinds
+	$(BIN)/python -m tests.links breaks 300 310
+	$(BIN)/python -m tests.links real 300 310
+
+sensitivity: install
+	$(BIN)/python -m tests.sensitivity within 120
+	$(BIN)/python -m tests.sensitivity between 40
+	$(BIN)/python -m tests.sensitivity far 40
+	$(BIN)/python -m tests.sensitivity real 20
+	$(BIN)/python -m tests.sweep
 
 baseline-nulls: install
 	$(BIN)/python -m tests.designs.nulls

@@ -108,7 +108,7 @@ def least_p(folder, data, splits, subjects, workers=0, rest=EEGMAT):
     return pd.DataFrame(rows)
 
 
-def added_link(folder, data, subjects, workers=0, rest=EEGMAT, vertices=None):
+def added_link(folder, data, subjects, workers=0, rest=EEGMAT, vertices=None, moment=MOMENT):
     """The results, and the places (2, 3) of two sources of constant power, by default radial.
 
     Their coherency is 0.9 in every other piece, and 0 in the rest.
@@ -125,8 +125,8 @@ def added_link(folder, data, subjects, workers=0, rest=EEGMAT, vertices=None):
         cap = eeg.CLINICAL if rest == EEGMAT else raw.ch_names
         rows = [raw.ch_names.index(name) for name in cap]
         gain = eeg.potentials(cap, positions[at], normals[at], rng)
-        raw[rows] = raw[rows][0] + MOMENT * gain @ signals
-        raw.save(folder / f"{subject}_raw.fif", verbose="error")
+        raw[rows] = raw[rows][0] + moment * gain @ signals
+        raw.save(folder / f"{subject}_raw.fif", overwrite=True, verbose="error")
         write_events(folder, subject, [("apart", "linked")[n % 2] for n in range(n_pieces(raw))])
     contrasts, conditions = {"link": ["linked", "apart"]}, ["linked", "apart"]
     return run(

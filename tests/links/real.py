@@ -26,8 +26,6 @@ def upper_vertices(rng):
 
 def resolve(folder, data, rest, seed):
     vertices = upper_vertices(np.random.default_rng(seed))
-    for path in folder.glob("*_raw.fif"):
-        path.unlink()
     subjects = real_noise.people(data, rest)
     results, planted = real_noise.added_link(folder, data, subjects, rest=rest, vertices=vertices)
     links, bundles = results.links(), results.bundles()

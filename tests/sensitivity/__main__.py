@@ -1,9 +1,11 @@
 """python -m tests.sensitivity [WORLD [STUDIES]]: a pilot's predicted chances of a finding, against
-those of independent studies. WORLD is within, between or far. docs/sensitivity.md has the tables.
+those of independent studies. WORLD is within, between, far or real.
 """
 
+import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import mne
@@ -11,8 +13,10 @@ import numpy as np
 
 import hpcconn
 from hpcconn.cli import commands
+from tests.eeg import real_noise
 from tests.sensitivity import studies
 from tests.sensitivity.studies import World
+from tests.truth.group import cortex
 
 FIRST_SEED = 100  # the method was shaped on those below
 WORLDS = {
@@ -38,10 +42,32 @@ def print_map(results, world, ends, found):
     print(f"The strongest link is found, from the map's blindest third on: {np.round(thirds, 2)}")
 
 
+def real(folder, seeds, moment=15):
+    """Real rest is the pilot. Each study is the same rest, with a link added to its samples."""
+    data, rest = Path(os.environ["HPCCONN_TEST_DATA"]).resolve(), real_noise.OPEN_EYES
+    run = partial(real_noise.added_link, folder, data, real_noise.people(data, rest), rest=rest)
+    run(moment=0)
+    options = f"--moment {moment} --strength 0.81 --lag 90 --jitter 0 --subjects 16 --workers 0"
+    commands.main(
+        ["sensitivity", str(folder / "study.toml"), *options.split()], standalone_mode=False
+    )
+    table = hpcconn.open_results(folder / "results").sensitivity().query("strength > 0")
+    found = []
+    for seed in seeds:
+        vertices = np.random.default_rng(seed).integers(cortex()[0].shape[1], size=2).tolist()
+        results, _ = run(vertices=vertices, moment=1e-9 * moment)
+        found.append([results.bundles(metric=m)["significant"].any() for m in table["metric"]])
+    for row in zip(table["metric"], table["chance"], np.mean(found, axis=0), strict=True):
+        print("| {} | {:.2f} | {:.2f} |".format(*row))
+
+
 def main(name="within", n_studies=120):
     mne.set_log_level("error")
-    world, seeds = WORLDS[name], FIRST_SEED + np.arange(int(n_studies))
+    seeds = FIRST_SEED + np.arange(int(n_studies))
     with tempfile.TemporaryDirectory() as folder:
+        if name == "real":
+            return real(Path(folder), seeds)
+        world = WORLDS[name]
         results = predicted(Path(folder), world)
         table = results.sensitivity().set_index(["subjects", "strength"])["chance"]
         outcomes = [studies.independent_study(Path(folder), world, seed) for seed in seeds]

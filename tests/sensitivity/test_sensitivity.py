@@ -154,7 +154,7 @@ def test_the_report_and_the_exports_have_it_and_the_study_stays(again, pilot, cl
     results = again(*OPTIONS, "--moment", 30, report={"enabled": True}, evoked={"enabled": False})
     assert digests(results.path) == digests(pilot[0].path)
     page = (results.path / "report.html").read_text()
-    assert "12 links were added one at a time" in page
+    assert "We added 12 links, one at a time" in page
     assert "come down to 1 link" in page
     assert "could not be drawn" not in page
     assert {"sensitivity_curves", "sensitivity_map", "link_map"} <= {

@@ -40,7 +40,7 @@ def model_basis(model: Model) -> np.ndarray:
 class NoiseModel(Model, frozen=True):
     """Flips the signs of `n_residuals` of a contrast's residuals, in which its effect is gone.
 
-    Plain residuals add up to zero, which makes chance bundles heavier. Theil's (1965) are
+    Plain residuals add up to zero, which makes chance bundles heavier. Theil's BLUS residuals are
     uncorrelated, and each stays close to one subject's.
     """
 

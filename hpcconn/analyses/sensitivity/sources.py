@@ -35,6 +35,8 @@ class Host:
     def _roots(self) -> np.ndarray:
         """(frequency, rank, n): the data's samples, turned so that only the first n are not 0."""
         values, axes = np.linalg.eigh(self._csds)
+        # LAPACK picks any phase, and a seed must give the same link on every processor.
+        axes = axes * np.exp(-1j * np.angle(axes.sum(axis=1, keepdims=True)))
         return (axes * np.sqrt(np.maximum(values, 0))[:, None])[..., -self._samples_each :]
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hpcconn.analyses.sensitivity.request import SCOPE
 from hpcconn.analyses.sensitivity.results import TEST, SensitivityResults, request_of
+from hpcconn.report.page import count
 from hpcconn.results.reader import reader
 
 ENOUGH = 0.8
@@ -30,7 +31,7 @@ def what_was_added(results: SensitivityResults) -> str:
     lag = "random lags" if request.lag is None else f"a lag of {request.lag:g}°"
     varied = f", and their strength by {request.variation:.0%}" if request.variation else ""
     return (
-        f"{request.links:,} links were added one at a time, {where} and with {lag}. Their ends "
+        f"We added {count(request.links, 'link')}, one at a time, {where} and with {lag}. The ends "
         f"varied between subjects by {1000 * request.jitter:g} mm (SD){varied}."
     )
 
