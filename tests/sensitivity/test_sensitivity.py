@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hpcconn
-from hpcconn.analyses.sensitivity.experiment import linked_cells
-from hpcconn.analyses.sensitivity.sizes import noise_model, resized
+from hpcconn.analyses.sensitivity.designs import linked_cells, noise_model, resized
 from hpcconn.analyses.sensitivity.sources import Host
 from hpcconn.pipeline.sources.altered import CrossSpectra
 from tests.findings import support as findings

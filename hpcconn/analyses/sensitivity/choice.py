@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from hpcconn.analyses.connectivity.bundles.tests import Test, tests
 from hpcconn.analyses.hypotheses.plan import unknown_regions
+from hpcconn.analyses.sensitivity.designs import resized
 from hpcconn.analyses.sensitivity.request import Request
-from hpcconn.analyses.sensitivity.sizes import resized
 from hpcconn.config.study import Study
 from hpcconn.errors import InputError, suggest
 from hpcconn.methods.metrics.table import METRICS, of_the_csd

@@ -12,9 +12,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from hpcconn.analyses.connectivity.links.search import end_distances
+from hpcconn.analyses.sensitivity.designs import linked_cells, linked_subjects, model_basis, resized
 from hpcconn.analyses.sensitivity.fields import Displacement, as_recorded
 from hpcconn.analyses.sensitivity.places import Surroundings, draw_ends
-from hpcconn.analyses.sensitivity.sizes import model_basis, resized
 from hpcconn.analyses.sensitivity.sources import Host
 from hpcconn.outputs.items import Arguments, NamedItems
 from hpcconn.pipeline.contrasts import Model
@@ -51,26 +51,6 @@ class Experiment(BaseModel, frozen=True):
     factor: int
     bandwidth: float
     unshared: float  # the share of a trial that overlaps no other
-
-
-def linked_cells(model: Model) -> np.ndarray:
-    """(cell,): whether it has the link, which must show in the tail that is tested."""
-    weights = model.cell_weights
-    if model.tail == "less" and model.predictor is None:
-        weights = -weights
-    is_linked = weights > 0 if (weights > 0).any() else weights < 0
-    if is_linked[: len(model.weights)].any():
-        is_linked[len(model.weights) :] = False  # a baseline has no link
-    return is_linked
-
-
-def _linked_subjects(model: Model) -> np.ndarray:
-    """(subject,): how much of the link each has. With a predictor, from none to all of it."""
-    if model.predictor is None:
-        return np.ones(len(model.subjects))
-    share = (model.predictor - np.min(model.predictor)) / np.ptp(model.predictor)
-    rises = model.cell_weights @ linked_cells(model) > 0
-    return share if rises == (model.tail != "less") else 1 - share
 
 
 def _host(cell: Arguments, experiment: Experiment) -> Host:
@@ -129,10 +109,9 @@ class _Laboratory:
             end: Displacement.draw(rng, self.experiment.jitter) for end in self.grid["kept"][ends]
         }
         seed, found = int(rng.integers(2**32)), []
-        for matrix in (host.matrix for host in hosts):
-            forward = dict(matrix.forward)
-            fields = np.array([each.field(forward, end) for end, each in moved.items()])
-            found.append(as_recorded(fields, forward, matrix.sensors, seed))
+        for host in hosts:
+            fields = np.array([each.field(host.forward, end) for end, each in moved.items()])
+            found.append(as_recorded(fields, host.forward, host.matrix.sensors, seed))
         return found
 
     def _values(
@@ -225,11 +204,8 @@ def add_links(
     laboratory = _Laboratory(matrices, model, experiment, grid, visibility["density"], maxima)
     models = [resized(model, size).untransformed() for size in experiment.sizes]
     shape = len(numbers), len(models), len(experiment.strengths)
-    drawn, chance, at_link = (
-        np.zeros((len(numbers), 2), int),
-        np.zeros(shape),
-        np.zeros(shape, bool),
-    )
+    chance, at_link = np.zeros(shape), np.zeros(shape, bool)
+    drawn = np.zeros((len(numbers), 2), int)
     for link, number in enumerate(numbers):
         rng = np.random.default_rng([experiment.seed, number])
         drawn[link] = draw_ends(rng, grid, ends)
@@ -237,7 +213,7 @@ def add_links(
         group = laboratory.group(drawn[link], around, rng)
         for (size, sized), strength in product(enumerate(models), range(shape[2])):
             chosen = rng.permutation(len(sized.subjects))
-            gain = _linked_subjects(sized)[:, None] * group.gain[chosen, strength]
+            gain = linked_subjects(sized)[:, None] * group.gain[chosen, strength]
             values = sized.combine(group.plain[chosen]) + gain
             outcome = laboratory.test(values, sized, maxima[size], around.pairs, drawn[link])
             chance[link, size, strength], at_link[link, size, strength] = outcome

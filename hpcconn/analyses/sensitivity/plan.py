@@ -17,10 +17,10 @@ from hpcconn.analyses.hypotheses.stated import parcels_of
 from hpcconn.analyses.sensitivity import outputs
 from hpcconn.analyses.sensitivity.chances import gather_chances
 from hpcconn.analyses.sensitivity.choice import chosen_tests, sizes_of
+from hpcconn.analyses.sensitivity.designs import noise_model, resized
 from hpcconn.analyses.sensitivity.experiment import MOST_VALUES, Experiment, add_links
 from hpcconn.analyses.sensitivity.places import possible_ends
 from hpcconn.analyses.sensitivity.request import SCOPE, Request
-from hpcconn.analyses.sensitivity.sizes import noise_model, resized
 from hpcconn.analyses.sensitivity.summary import closing_lines
 from hpcconn.analyses.sensitivity.visibility import find_visibility, measure_background
 from hpcconn.config.statistics import each_threshold

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcconn.outputs.items import NamedItems
 from hpcconn.pipeline.sources.altered import CrossSpectra, OpenedMatrix
 
 _MOST_SAMPLES = 20_000  # beyond these, the added sources' sampling error is negligible
@@ -21,6 +22,10 @@ class Host:
     n_samples: float
     bandwidth: float
     pooled_power: float  # a channel's mean, the unit of a common filter's model
+
+    @cached_property
+    def forward(self) -> NamedItems:
+        return dict(self.matrix.forward)
 
     @property
     def _csds(self) -> np.ndarray:

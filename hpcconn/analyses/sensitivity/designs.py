@@ -1,4 +1,4 @@
-"""A contrast at another number of subjects, and the null of its noise alone."""
+"""A contrast at another number of subjects, its side that gets the link, and its noise alone."""
 
 from collections.abc import Sequence
 
@@ -29,6 +29,26 @@ def resized(model: Model, n_subjects: int) -> Model:
     if model.permutations == "all" and n_subjects > len(model.subjects):
         changes["permutations"] = max(1000, model.design().n_rows)
     return model.model_copy(update=changes)
+
+
+def linked_cells(model: Model) -> np.ndarray:
+    """(cell,): whether it has the link, which must show in the tail that is tested."""
+    weights = model.cell_weights
+    if model.tail == "less" and model.predictor is None:
+        weights = -weights
+    is_linked = weights > 0 if (weights > 0).any() else weights < 0
+    if is_linked[: len(model.weights)].any():
+        is_linked[len(model.weights) :] = False  # a baseline has no link
+    return is_linked
+
+
+def linked_subjects(model: Model) -> np.ndarray:
+    """(subject,): how much of the link each has. With a predictor, from none to all of it."""
+    if model.predictor is None:
+        return np.ones(len(model.subjects))
+    share = (model.predictor - np.min(model.predictor)) / np.ptp(model.predictor)
+    rises = model.cell_weights @ linked_cells(model) > 0
+    return share if rises == (model.tail != "less") else 1 - share
 
 
 def model_basis(model: Model) -> np.ndarray:
