@@ -83,6 +83,8 @@ sensitivity: install
 	$(BIN)/python -m tests.sensitivity within 120
 	$(BIN)/python -m tests.sensitivity between 40
 	$(BIN)/python -m tests.sensitivity far 40
+	$(BIN)/python -m tests.sensitivity recommended 40
+	$(BIN)/python -m tests.sensitivity map 120
 	$(BIN)/python -m tests.sensitivity real 20
 	$(BIN)/python -m tests.sweep
 

@@ -1,5 +1,5 @@
 """python -m tests.sensitivity [WORLD [STUDIES]]: a pilot's predicted chances of a finding, against
-those of independent studies. WORLD is within, between, far or real.
+those of independent studies. WORLD is one of `WORLDS`, or real.
 """
 
 import os
@@ -21,8 +21,10 @@ from tests.truth.group import cortex
 FIRST_SEED = 100  # the method was shaped on those below
 WORLDS = {
     "within": World(),
-    "between": World(n_pilot=16, sizes=(16, 32), is_between=True),
-    "far": World(sizes=(6, 48), strengths=(0.0, 0.1, 0.2, 0.8)),
+    "between": World(n_pilot=16, sizes=(16, 32), strengths=(0.4, 0.8), is_between=True),
+    "far": World(sizes=(6, 48), strengths=(0.15, 0.8)),
+    "recommended": World(sizes=(12,), strengths=(0.2, 0.5), moment=12, is_recommended=True),
+    "map": World(sizes=(12,), strengths=(0.8,)),
 }
 
 
@@ -35,8 +37,7 @@ def predicted(folder, world, *options):
 
 def print_map(results, world, ends, found):
     """The studies in thirds, by the mapped chance at their worse end."""
-    mapped = results.sensitivity_map().values[:, results.sources["kept"].values]
-    worse = mapped[:, ends].min(axis=2).mean(axis=0)
+    worse = results.sensitivity_map().values[-1, results.sources["kept"].values][ends].min(axis=1)
     own = found[:, world.sizes.index(world.n_pilot), -1]
     thirds = [own[each].mean() for each in np.array_split(np.argsort(worse), 3)]
     print(f"The strongest link is found, from the map's blindest third on: {np.round(thirds, 2)}")

@@ -17,6 +17,7 @@ from hpcconn.config.spectra import SpectraSettings
 from hpcconn.methods.spectra.estimators import make_basis
 from hpcconn.numerics.pairs import PairGrid
 from hpcconn.pipeline.sources import filters
+from hpcconn.pipeline.spectra.coefficients import separable_basis
 from hpcconn.pipeline.spectra.frequencies import estimator
 from hpcconn.recordings.signal_space import read_header_bytes
 from hpcconn.simulation.study import band_noise, to_toml
@@ -30,7 +31,10 @@ _SOURCES_BAND = (10, 30)  # Hz, so that the wavelets see a flat spectrum
 
 @dataclass(frozen=True)
 class World:
-    """moment: in nAm, within the band. jitter: in m. With `is_between`, groups are compared."""
+    """moment: in nAm, within the band. jitter: in m. With `is_between`, groups are compared.
+
+    is_recommended: with common filters, and by frequency.
+    """
 
     n_pilot: int = 12
     sizes: tuple = (12, 24)
@@ -43,6 +47,7 @@ class World:
     spacing: str = "ico3"
     n_heads: int = 12
     is_between: bool = False
+    is_recommended: bool = False
 
 
 @cache
@@ -108,6 +113,7 @@ def write_pilot(folder, world, seed, **changes):
         "statistics": {"contrasts": {"link": between if world.is_between else ["on", "off"]}}
         | {"threshold": world.threshold, "max_spread": world.max_spread}
         | {"permutations": 500, "spread_share": False},
+        "connectivity": dict.fromkeys(("common_filter", "by_frequency"), world.is_recommended),
         "report": {"enabled": False},
     }
     for name, keys in changes.items():
@@ -123,20 +129,26 @@ def options(world):
     return [*map(str, [*words, *(word for n in world.sizes for word in ("--subjects", n))])]
 
 
-def _coherence(grid, head, data):
+def _coherences(grid, head, conditions, is_recommended):
+    """(condition, pair), from each condition's (trial, channel, time)."""
     settings = SpectraSettings(bands={"beta": truth.BAND})
-    basis = make_basis(TIMES, truth.SFREQ, WINDOW, truth.BAND, **estimator(settings, truth.BAND))
-    spectra = {"conditions": ["any"], "equalized_csd": cross_spectrum(data, basis)[None]}
-    made = filters.make_filters(
-        dipoles=head.dipoles,
-        spectra=spectra,
-        covariance=None,
-        sensors=head.sensors,
-        condition="any",
-        reg=spread.REG,
-        common=False,
-    )
-    return compute_chunk(made, None, grid, ["coherence"], 0, grid["n_pairs"])[0]
+    span, options = (TIMES, truth.SFREQ, WINDOW, truth.BAND), estimator(settings, truth.BAND)
+    csds = [cross_spectrum(data, make_basis(*span, **options)) for data in conditions]
+    spectra = {"conditions": list(range(len(csds))), "equalized_csd": np.array(csds)}
+    shared = {"dipoles": head.dipoles, "spectra": spectra, "sensors": head.sensors}
+    shared |= {"covariance": None, "reg": spread.REG, "common": is_recommended}
+    if is_recommended:
+        model = filters.fit_common_model(spectra, None, head.forward, head.sensors, spread.REG)
+        shared |= {"model": model, "by_frequency": True}
+        basis, count = separable_basis(*span, **options)
+    values = []
+    for number, data in enumerate(conditions):
+        if is_recommended:
+            each = (basis.at_frequencies(count, range(at, at + 1)) for at in range(count))
+            shared["bins"] = {"csd": np.array([cross_spectrum(data, part) for part in each])}
+        made = filters.make_filters(condition=number, **shared)
+        values.append(compute_chunk(made, None, grid, ["coherence"], 0, grid["n_pairs"])[0])
+    return values
 
 
 def independent_study(folder, world, seed):
@@ -148,7 +160,7 @@ def independent_study(folder, world, seed):
         head, _, gain = heads[subject % len(heads)]
         rng, centres = np.random.default_rng([seed, 4, subject]), grid["position"][ends]
         every = _recordings(rng, world, gain, positions, centres, lag, world.strengths)
-        plain, *linked = (_coherence(grid, head, data) for data in every)
+        plain, *linked = _coherences(grid, head, [*every], world.is_recommended)
         if world.is_between:
             values.append([plain] * len(linked) if subject % 2 else linked)
         else:

@@ -62,10 +62,10 @@ def test_an_added_link_has_the_mean_and_the_error_of_a_recorded_one():
     rng, n_samples, coherency = np.random.default_rng(0), 50, 0.6j
     fields, data = rng.normal(size=(2, 5)), rng.normal(size=(5, 5)) @ complex_noise(rng, 5, 50)
     stored = CrossSpectra(data @ data.conj().T / n_samples)
-    host = Host(SimpleNamespace(stored=stored), n_samples, 1, 1)
+    host = Host(SimpleNamespace(stored=stored), None, n_samples, 1, 1)
     added, recorded = [], []
     for _ in range(4000):
-        added.append(host.with_link(fields, host.draw(rng), coherency).csd)
+        added.append(host.with_link(fields, fields, host.draw(rng), coherency).csd)
         first, own = complex_noise(rng, 2, n_samples)
         mixed = data + fields.T @ [first, coherency * first + 0.8 * own]
         recorded.append(mixed @ mixed.conj().T / n_samples)
@@ -111,12 +111,13 @@ def test_the_chance_rises_from_alpha_with_strength_and_subjects(pilot):
     assert f"{table.loc[0.9, 20]:10.2f}" in printed
 
 
-def test_the_map_is_blind_in_the_depth(pilot):
-    results = pilot[0]
-    strong, sources = results.sensitivity_map().sel(strength=0.9).values, results.sources
-    assert np.array_equal(np.isfinite(strong), sources["kept"])
+def test_the_map_of_weak_sources_is_blind_in_the_depth(again):
+    results = again("--strength", 0.9, "--subjects", 10, "--links", 40, "--moment", 8)
+    mapped, sources = results.sensitivity_map().sel(strength=0.9).values, results.sources
+    assert np.array_equal(np.isfinite(mapped), sources["kept"])
     outward = np.linalg.norm(sources["position"].values - [0, -0.02, 0.01], axis=1)
-    assert stats.spearmanr(outward, strong, nan_policy="omit")[0] > 0.3
+    assert stats.spearmanr(outward, mapped, nan_policy="omit")[0] > 0.3
+    assert_allclose(np.nanmean(mapped), chances(results, "at_link").loc[0.9, 10], atol=0.1)
 
 
 def test_a_weak_source_is_not_found_however_coherent(again):

@@ -6,7 +6,7 @@ from scipy.special import expit
 from hpcconn.store.arrays import Arrays, Items
 
 _PARTNERS = 25  # quantiles of the visibility, which stand for a link's other end
-_PENALTY = 0.01  # keeps the slope finite where found and missed links do not overlap
+_PENALTY = 0.1  # keeps the slopes finite where found and missed links do not overlap
 
 
 def _map(
@@ -14,20 +14,19 @@ def _map(
 ) -> np.ndarray:
     """(strength, kept), from whether each link was `found` (link, strength).
 
-    The coherence that shows is about the true one times the `share` (kept,) at each end. The
-    chance is taken as a logistic function of its logarithm.
+    The chance is taken as logistic in the logarithms of the strength, and of each `share`
+    (2, kept) at both ends.
     """
     from sklearn.linear_model import LogisticRegression  # slow to import
 
     if found.all() or not found.any():
-        return np.full((len(strengths), len(share)), float(found.any()))
-    logs = np.log(share)
-    shown = logs[ends].sum(axis=1)[:, None] + np.log(strengths)
-    fit = LogisticRegression(C=1 / _PENALTY, tol=1e-8, max_iter=1000)
-    fit.fit(shown.reshape(-1, 1), found.ravel())
-    partners = np.quantile(logs, (np.arange(_PARTNERS) + 0.5) / _PARTNERS)
-    every = np.log(strengths)[:, None, None] + logs[:, None] + partners
-    return expit(fit.intercept_[0] + fit.coef_[0, 0] * every).mean(axis=2)
+        return np.full((len(strengths), share.shape[1]), float(found.any()))
+    logs, levels = np.log(share), np.log(strengths)
+    rows = [[level, *logs[:, link].sum(axis=1)] for link in ends for level in levels]
+    fit = LogisticRegression(C=1 / _PENALTY, tol=1e-8, max_iter=1000).fit(rows, found.ravel())
+    by_strength, by_place = fit.intercept_[0] + fit.coef_[0, 0] * levels, fit.coef_[0, 1:] @ logs
+    partners = np.quantile(by_place, (np.arange(_PARTNERS) + 0.5) / _PARTNERS)
+    return expit(by_strength[:, None, None] + by_place[:, None] + partners).mean(axis=2)
 
 
 def gather_chances(

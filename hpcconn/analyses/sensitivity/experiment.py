@@ -3,7 +3,7 @@
 Only the pairs around the link are computed. All other pairs enter through the null of the noise.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from hpcconn.analyses.connectivity.links.search import end_distances
 from hpcconn.analyses.sensitivity.designs import linked_cells, linked_subjects, model_basis, resized
-from hpcconn.analyses.sensitivity.fields import Displacement, as_recorded
+from hpcconn.analyses.sensitivity.fields import TrueFields
 from hpcconn.analyses.sensitivity.places import Surroundings, draw_ends
 from hpcconn.analyses.sensitivity.sources import Host
 from hpcconn.outputs.items import Arguments, NamedItems
@@ -62,7 +62,8 @@ def _host(cell: Arguments, experiment: Experiment) -> Host:
     n_samples = makeup["samples"][at] * makeup["trials"][at] / makeup["effective_trials"][at]
     pooled = reduced(matrix.sensors, cell["spectra"]["equalized_csd"].real.mean(axis=0))
     power = np.trace(pooled).real / matrix.n_channels
-    return Host(matrix, n_samples * experiment.unshared, experiment.bandwidth, power)
+    fields = TrueFields(matrix.forward, matrix.sensors, experiment.jitter)
+    return Host(matrix, fields, n_samples * experiment.unshared, experiment.bandwidth, power)
 
 
 @dataclass(frozen=True)
@@ -101,31 +102,19 @@ class _Laboratory:
         most = min(_MOST_SOURCES, np.sqrt(MOST_VALUES / a_pair))
         return int(min(most, max(_FEWEST_SOURCES, np.sqrt(_ROOM * critical))))
 
-    def _fields(
-        self, hosts: list[Host], ends: np.ndarray, rng: np.random.Generator
-    ) -> list[np.ndarray]:
-        """(2, rank) in each of a subject's cells, which may come from several recordings."""
-        moved = {
-            end: Displacement.draw(rng, self.experiment.jitter) for end in self.grid["kept"][ends]
-        }
-        seed, found = int(rng.integers(2**32)), []
-        for host in hosts:
-            fields = np.array([each.field(host.forward, end) for end, each in moved.items()])
-            found.append(as_recorded(fields, host.forward, host.matrix.sensors, seed))
-        return found
-
     def _values(
         self,
         host: Host,
         around: Surroundings,
-        fields: np.ndarray,
+        fields: Iterable[np.ndarray],
         coherencies: np.ndarray,
         rng: np.random.Generator,
     ) -> Iterator[np.ndarray]:
-        """(pair,) for each coherency of one draw of two sources with these `fields` (2, rank)."""
+        """(pair,) for each coherency of one draw of two sources with `TrueFields`."""
         matrix, drawn = host.matrix, host.draw(rng)
+        true, modelled = (np.sqrt(self.density) * each for each in fields)
         for coherency in coherencies:
-            spectra = host.with_link(np.sqrt(self.density) * fields, drawn, coherency)
+            spectra = host.with_link(true, modelled, drawn, coherency)
             strips = matrix.strips(self.experiment.metric, spectra, around.sources)
             values = strips(slice(0, around.n_rows), slice(around.n_rows, len(around.sources)))
             yield self.model.transformed(values[0][around.is_pair])
@@ -145,7 +134,8 @@ class _Laboratory:
         for number, cells in enumerate(self.matrices):
             hosts = [_host(cell, experiment) for cell in cells]
             for subject in np.flatnonzero(real == number):
-                fields = self._fields(hosts, ends, rng)
+                seed = int(rng.integers(2**32))
+                fields = [host.fields.draw(self.grid["kept"][ends], seed) for host in hosts]
                 scaled = np.multiply(experiment.strengths, rng.normal(1, experiment.variation))
                 coherencies = np.sqrt(np.clip(scaled, 0, 1)) * np.exp(-1j * np.radians(lag))
                 for cell, weight in enumerate(weights[roles[subject]]):

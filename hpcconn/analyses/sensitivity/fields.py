@@ -1,7 +1,4 @@
-"""The field of a source that is added to one subject, as imperfectly modelled as a true one."""
-
-from dataclasses import dataclass
-from typing import Self
+"""The fields of sources that are added to one subject, as imperfectly modelled as true ones."""
 
 import numpy as np
 import scipy
@@ -14,57 +11,55 @@ _MODEL_ERROR, _STRAY_DIPOLES = 0.12, 20  # about what tells a sphere from a skul
 _NEIGHBOURS = 30
 
 
-def tilt_of(jitter: float) -> float:
-    """The SD of each component of a source's direction, where its place has the SD `jitter` (m)."""
-    return jitter / _FOLD
+class TrueFields:
+    """Of one recording. A seed gives the same sources in each of a subject's recordings."""
 
-
-def directions(forward: NamedItems, rows: np.ndarray) -> np.ndarray:
-    """(source, 3) for these `rows` of a forward model: the normal, or in a volume the best seen."""
-    if (normals := forward["normal"][rows]).any():
-        return normals
-    fields = forward["leadfield"][rows].astype(np.float64)
-    return np.linalg.eigh(fields @ fields.mT)[1][..., -1]
-
-
-@dataclass(frozen=True)
-class Displacement:
-    """How one subject's source departs from the group's: `shift` (3,) in m, and `tilt` (3,)."""
-
-    shift: np.ndarray
-    tilt: np.ndarray
-
-    @classmethod
-    def draw(cls, rng: np.random.Generator, jitter: float) -> Self:
-        return cls(rng.normal(0, jitter, 3), rng.normal(0, tilt_of(jitter), 3))
-
-    def field(self, forward: NamedItems, source: int) -> np.ndarray:
-        """(channel,) of a unit dipole beside the template's `source`, between the grid's points."""
-        row, positions = np.searchsorted(forward["sources"], [source]), forward["position"]
-        normal = forward["normal"][row[0]]
-        place = positions[row[0]] + self.shift - (self.shift @ normal) * normal
-        near = np.linalg.norm(positions - place, axis=1).argsort()[:_NEIGHBOURS]
+    def __init__(self, forward: NamedItems, sensors: NamedItems, jitter: float) -> None:
+        self._forward, self._sensors, self._jitter = dict(forward), sensors, jitter
+        fields, positions = self._forward["leadfield"], self._forward["position"]
+        self._tree = scipy.spatial.KDTree(positions)
         # A little smoothing, since two sources of a morphed grid can coincide.
-        interpolate = scipy.interpolate.RBFInterpolator(
-            1000 * positions[near], np.eye(len(near)), kernel="cubic", smoothing=1.0
+        self._interpolate = scipy.interpolate.RBFInterpolator(
+            1000 * positions,
+            fields.reshape(len(fields), -1),
+            _NEIGHBOURS,
+            smoothing=1.0,
+            kernel="cubic",
         )
-        fields = np.tensordot(interpolate(1000 * place[None])[0], forward["leadfield"][near], 1)
-        direction = directions(forward, row)[0] + self.tilt
-        return direction @ fields / np.linalg.norm(direction)
 
+    def draw(self, sources: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Unit dipoles beside the template's `sources`, each as (source, rank).
 
-def as_recorded(
-    fields: np.ndarray, forward: NamedItems, sensors: NamedItems, seed: int
-) -> np.ndarray:
-    """(source, channel) -> (source, rank), with the errors of a real head model and real sensors.
+        The first has their true fields, and the second those of the nearest sources of the grid.
+        """
+        forward, rng = self._forward, np.random.default_rng(seed)
+        rows = np.searchsorted(forward["sources"], sources)
+        normal, (shift, tilt) = (
+            forward["normal"][rows],
+            rng.normal(0, self._jitter, (2, len(rows), 3)),
+        )
+        places = forward["position"][rows] + shift - np.vecdot(shift, normal)[:, None] * normal
+        if not normal.any():  # a volume has none, and takes the best-seen direction
+            fields = forward["leadfield"][rows].astype(np.float64)
+            normal = np.linalg.eigh(fields @ fields.mT)[1][..., -1]
+        directions = normal + tilt / _FOLD
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        between = self._interpolate(1000 * places).reshape(len(rows), 3, -1)
+        nearest = forward["leadfield"][self._tree.query(places)[1]]
+        true, modelled = (np.einsum("so,soc->sc", directions, each) for each in (between, nearest))
+        return self._with_errors(true, rng), modelled @ self._sensors["transform"].T
 
-    A head model's errors are volume currents, for which the fields of random dipoles stand.
-    """
-    rng, every = np.random.default_rng(seed), forward["leadfield"]
-    rows = (rng.random((len(fields), _STRAY_DIPOLES)) * len(every)).astype(int)
-    stray = np.einsum("sdo,sdoc->sc", rng.normal(size=(*rows.shape, 3)), every[rows])
-    # An average reference must come first, or the gains would scale the reference too.
-    gains = sensors["projector"] * rng.normal(1, _GAIN_ERROR, fields.shape[1])
-    fields, stray = (each @ gains @ sensors["transform"].T for each in (fields, stray))
-    sizes = np.linalg.norm(fields, axis=1) / np.linalg.norm(stray, axis=1)
-    return fields + _MODEL_ERROR * sizes[:, None] * stray
+    def _with_errors(self, fields: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(source, channel) -> (source, rank), through a real head and real sensors.
+
+        A head model's errors are volume currents, for which the fields of random dipoles stand.
+        """
+        every, sensors, stray = self._forward["leadfield"], self._sensors, np.zeros_like(fields)
+        for _ in range(_STRAY_DIPOLES):
+            rows = (rng.random(len(fields)) * len(every)).astype(int)
+            stray += np.einsum("so,soc->sc", rng.normal(size=(len(rows), 3)), every[rows])
+        # An average reference must come first, or the gains would scale the reference too.
+        gains = sensors["projector"] * rng.normal(1, _GAIN_ERROR, fields.shape[1])
+        fields, stray = (each @ gains @ sensors["transform"].T for each in (fields, stray))
+        sizes = np.linalg.norm(fields, axis=1) / np.linalg.norm(stray, axis=1)
+        return fields + _MODEL_ERROR * sizes[:, None] * stray

@@ -12,14 +12,15 @@ NOISE_NULL = Output("noise-null", f"{_TEST} subjects batch", *NULL.items, is_tes
 BACKGROUND = Output(
     "background",
     "contrast band window subject",
-    Array("density", "float64", "kept", "What a beamformer passes at each source, in (A m)²/Hz"),
+    Array("density", "float64", "cell kept", "What a beamformer passes there, in (A m)²/Hz"),
+    Array("match", "float64", "cell kept", "How much of a true field the source's dipoles span"),
     is_test=True,
 )
 VISIBILITY = Output(
     "visibility",
     "contrast band window",
     Value("density", float, "The power of an added source, in (A m)²/Hz"),
-    Array("share", "float64", "kept", "Its share of a beamformer's output, on average"),
+    Array("share", "float64", "2 kept", "Its share of a fixed filter's output, and a fitted one's"),
     is_test=True,
 )
 LINK_ENDS = Output(

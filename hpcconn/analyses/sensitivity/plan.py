@@ -88,7 +88,8 @@ def _visibility_tasks(study: Study, request: Request, test: Test, size: GridSize
     for subject, matrices in zip(test.model.subjects, test.matrices(), strict=True):
         every = (matrix_arguments(study, matrix, test.metric) for matrix in matrices)
         arguments = shared | {
-            "cells": [{key: each[key] for key in _OF_A_BACKGROUND} for each in every]
+            "subject": subject,
+            "cells": [{key: each[key] for key in _OF_A_BACKGROUND} for each in every],
         }
         memory = matrix_memory(study, matrices[0], size.n_kept)
         yield outputs.BACKGROUND.task(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcconn.outputs.items import NamedItems
+from hpcconn.analyses.sensitivity.fields import TrueFields
 from hpcconn.pipeline.sources.altered import CrossSpectra, OpenedMatrix
 
 _MOST_SAMPLES = 20_000  # beyond these, the added sources' sampling error is negligible
@@ -19,13 +19,10 @@ class Host:
     """
 
     matrix: OpenedMatrix
+    fields: TrueFields
     n_samples: float
     bandwidth: float
     pooled_power: float  # a channel's mean, the unit of a common filter's model
-
-    @cached_property
-    def forward(self) -> NamedItems:
-        return dict(self.matrix.forward)
 
     @property
     def _csds(self) -> np.ndarray:
@@ -49,8 +46,13 @@ class Host:
         shape = len(self._csds), 2, self._samples_each
         return rng.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2 * shape[2])
 
-    def with_link(self, fields: np.ndarray, drawn: np.ndarray, coherency: complex) -> CrossSpectra:
-        """`fields` (2, rank) are at the sources' amplitude, and `drawn` is from `draw`."""
+    def with_link(
+        self, fields: np.ndarray, modelled: np.ndarray, drawn: np.ndarray, coherency: complex
+    ) -> CrossSpectra:
+        """`drawn` is from `draw`. The others are from `TrueFields`, at the sources' amplitude.
+
+        The model of a common filter knows only the grid's fields, and so takes the `modelled` ones.
+        """
         stored = self.matrix.stored
         signals = np.array([[1, 0], [coherency, np.sqrt(1 - abs(coherency) ** 2)]]) @ drawn
         # The sources correlate with the recording by chance, as they would in real trials.
@@ -62,5 +64,7 @@ class Host:
             stored.csd + mean,
             None if stored.bins is None else stored.bins + change,
             None if stored.covariance is None else stored.covariance + self.bandwidth * mean.real,
-            None if stored.model is None else stored.model + fields.T @ fields / self.pooled_power,
+            None
+            if stored.model is None
+            else stored.model + modelled.T @ modelled / self.pooled_power,
         )

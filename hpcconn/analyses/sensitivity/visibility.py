@@ -1,9 +1,12 @@
-"""How much background a beamformer passes at each source, and so how well a source shows there."""
+"""How well a source shows at each place, from which the map of the chances is fitted."""
+
+import zlib
 
 import numpy as np
 
-from hpcconn.analyses.sensitivity.fields import directions, tilt_of
-from hpcconn.methods.inverse.beamformer import hermitian_inverse, loaded
+from hpcconn.analyses.sensitivity.fields import TrueFields
+from hpcconn.methods.inverse.beamformer import loaded
+from hpcconn.methods.inverse.orientations import along_principal_directions, orthonormal
 from hpcconn.numerics.blocks import times_matrix
 from hpcconn.outputs.items import Arguments
 from hpcconn.pipeline.anatomy.forward import leadfield
@@ -14,22 +17,25 @@ _LOADING = 0.05
 _USUAL_AMPLITUDE = 2  # times the median background's
 
 
-def measure_background(cells: list[Arguments], shared_grid: Arrays, jitter: float) -> Items:
+def measure_background(
+    cells: list[Arguments], shared_grid: Arrays, jitter: float, subject: str
+) -> Items:
     """`cells` has the forward, sensors, spectra and condition of each of a subject's."""
-    densities, kept, variance = [], shared_grid["kept"], tilt_of(jitter) ** 2
-    for cell in cells:
-        forward, sensors = dict(cell["forward"]), cell["sensors"]
-        fields, n_channels = leadfield(forward, sensors, kept), len(sensors["channels"])
+    density, match, kept = [], [], shared_grid["kept"]
+    for number, cell in enumerate(cells):
+        forward, sensors = dict(cell["forward"]), dict(cell["sensors"])
         csd = condition_matrix(cell["spectra"], sensors, cell["condition"]).real
-        gains = (
-            times_matrix(fields, hermitian_inverse(loaded(csd, _LOADING, n_channels))) @ fields.mT
-        )
-        along = directions(forward, np.searchsorted(forward["sources"], kept))
-        # The mean over the directions that a source takes in different subjects
-        gain = np.einsum("so,sop,sp->s", along, gains, along) + variance * np.linalg.trace(gains)
-        gain /= 1 + 3 * variance
-        densities.append(np.trace(csd) / n_channels / np.maximum(gain, 1e-12 * gain.max()))
-    return {"density": np.mean(densities, axis=0)}
+        n_channels = len(sensors["channels"])
+        fitted_to = loaded(csd, _LOADING, n_channels) * np.trace(csd) / n_channels
+        whitener = np.linalg.inv(np.linalg.cholesky(fitted_to)).T
+        seed = zlib.crc32(subject.encode()) + number
+        true = TrueFields(forward, sensors, jitter).draw(kept, seed)[0] @ whitener
+        modelled = leadfield(forward, sensors, kept)
+        modelled = modelled if "electrodes" in sensors else along_principal_directions(modelled)
+        passed = orthonormal(times_matrix(modelled, whitener)) @ true[..., None]
+        density.append(1 / np.vecdot(true, true))
+        match.append(np.sum(passed**2, axis=(1, 2)) * density[-1])
+    return {"density": np.array(density), "match": np.array(match)}
 
 
 def find_visibility(backgrounds: list[Arrays], density: float | None) -> Items:
@@ -37,5 +43,10 @@ def find_visibility(backgrounds: list[Arrays], density: float | None) -> Items:
     if density is None:
         usual = np.median([np.median(each["density"]) for each in backgrounds])
         density = _USUAL_AMPLITUDE**2 * float(usual)
-    share = sum(density / (density + each["density"]) for each in backgrounds) / len(backgrounds)
-    return {"density": density, "share": share}
+    total = np.zeros((2, backgrounds[0]["density"].shape[1]))
+    for each in backgrounds:
+        ratio, match = density / each["density"], each["match"]
+        # A filter that is fitted to the data cancels a strong source whose field it does not match.
+        cancelled = ratio * match / ((1 + ratio) * (1 + ratio * (1 - match)))
+        total += np.mean([ratio * match / (1 + ratio * match), cancelled], axis=1)
+    return {"density": density, "share": total / len(backgrounds)}
