@@ -13,7 +13,7 @@ from hpcconn.errors import InputError
 from hpcconn.pipeline.extra import Extra
 from hpcconn.pipeline.plan import study_tasks
 from hpcconn.pipeline.planner import GridSize
-from hpcconn.store.published import results_digest, valid_extras
+from hpcconn.store.published import extra_basis, valid_extras
 from hpcconn.userfiles.textfiles import JsonObject
 
 
@@ -61,7 +61,10 @@ def run(
     grid = journal.open(journal.current[out.GRID.name()])
     size = GridSize(grid["n_kept"], grid["n_pairs"])
     journal.drop_extra(extra.kind)
-    journal.extras[extra.kind] = described | {"basis": results_digest(journal.view())}
+    # Evoked responses come and go with the report, and nothing rests on them.
+    stages = sorted({str(name[0]) for name in journal.view().current} - {out.EVOKED.stage})
+    basis = {"stages": stages, "basis": extra_basis(journal, stages)}
+    journal.extras[extra.kind] = described | basis
     for key, values in extra.tried.items():
         known = journal.tried.setdefault(key, [])
         known += [value for value in values if value not in known]

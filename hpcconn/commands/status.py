@@ -114,6 +114,7 @@ def _status(
         "stages": by_stage,
         "subjects": by_subject,
         "failures": failures,
+        "unfinished_extras": [kind for kind in journal.extras if not journal.has_whole(kind)],
         "in_flight": [asdict(call) for call in in_flight],
         "log": str(log) if (log := supervision.last_log(journal)) else None,
     }
@@ -133,7 +134,10 @@ def remarks(status: JsonObject) -> Iterator[str]:
             yield "The results folder does not list all pending tasks, so there may be more."
     if status["last_run"] in supervision.SUDDEN_ENDS:
         yield supervision.SUDDEN_ENDS[status["last_run"]]
-    if status["state"] == "incomplete" and status["tasks"]["done"] == sum(status["tasks"].values()):
+    for kind in status["unfinished_extras"] if not status["running"] else ():
+        yield f"The {kind} is unfinished. The same `hpcconn {kind}` command resumes it."
+    is_all_done = status["tasks"]["done"] == sum(status["tasks"].values())
+    if status["state"] == "incomplete" and is_all_done and not status["unfinished_extras"]:
         yield "The last run did not reach its end. `hpcconn run` finishes it."
     if calls := [activity.InFlight(**call) for call in status["in_flight"]]:
         yield f"In flight: {activity.listed(calls, 8)}"

@@ -97,13 +97,6 @@ class SpectraSettings(Section):
         "for power and partial coherence too.",
     )
     seed: NonNegativeInt = Field(0, description="Seed of those draws.")
-    draws: int = Field(
-        1,
-        ge=1,
-        le=32,
-        description="[Average](sweeps.md#averaging-draws-of-trials) coherence, "
-        "imaginary_coherence and mim between sources over this many draws.",
-    )
     subtract_evoked: bool = Field(
         False, description="Subtract each condition's average from its trials first."
     )

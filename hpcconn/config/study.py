@@ -356,10 +356,6 @@ class Study(_WithAnalyses):
         return self.spectra.trials if self.spectra else None
 
     @property
-    def n_draws(self) -> int:
-        return self.spectra.draws if self.spectra else 1
-
-    @property
     def has_evoked(self) -> bool:
         by_default = self.report.enabled and self.spectra is not None
         return self.has_trials and _given(self.evoked.enabled, by_default)

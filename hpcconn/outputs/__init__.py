@@ -366,12 +366,7 @@ FILTERS = Output(
     "filters",
     MATRIX,
     *_whole_or_in_blocks(
-        Array(
-            "vectors",
-            "float32",
-            "2 kept [frequency] 2n",
-            "For coherency; draws count as frequencies",
-        )
+        Array("vectors", "float32", "2 kept [frequency] 2n", "Whose products give coherency")
     ),
     Array(
         "rotation", "float32", "[frequency] n", "Weighs the products that give its imaginary part"

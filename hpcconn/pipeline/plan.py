@@ -28,7 +28,7 @@ from hpcconn.pipeline.recordings import (
     sensors,
     subjects,
 )
-from hpcconn.pipeline.sources import cancelling, draws, filters, uncoupled
+from hpcconn.pipeline.sources import cancelling, filters, uncoupled
 from hpcconn.pipeline.spectra import (
     band_integrals,
     baseline,
@@ -49,7 +49,7 @@ _SHARED_MODULES = (
     *(template, skull, three_layers, head_checks, forward, quality, grid),
     *(trials, frequencies, peaks, csds, band_integrals, baseline, coefficients, pooled_windows),
     *(makeup, evoked),
-    *(filters, draws, uncoupled, cancelling),
+    *(filters, uncoupled, cancelling),
     *(contrasts, families, cautions, confounds, makeup_confounds),
 )
 PLANNERS: list[Planner] = [

@@ -49,7 +49,8 @@ def _clusters(
         elif seed:
             where = link(f"the seed {seed}", where, flow is not None)
         rest = {"p_value": row["p_value"], "cautions": cautions, "number": number}
-        place = Place(row[["x", "y", "z"]].to_numpy(float)[None], row["t"])
+        points = test.results.sources["mni"].values[inside, None]
+        place = Place.of_core(points, test.stored["t"][inside], row["t"])
         yield _finding(test, analysis, where, sign, place=place, **rest, **shares_of(row))
 
 

@@ -119,8 +119,7 @@ class Reader:
 
     def has_whole(self, kind: str) -> bool:
         """Whether this extra is there, with every one of its tasks."""
-        n_tasks = self.extras.get(kind, {}).get("n_tasks")
-        return n_tasks is not None and n_tasks == len(self.whole_journal.names_of(kind))
+        return kind in self.extras and self.whole_journal.has_whole(kind)
 
     @property
     def alpha(self) -> float:

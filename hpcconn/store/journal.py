@@ -207,6 +207,10 @@ class Journal:
         """The finished tasks of one of the `extras`."""
         return [name for name in self.current if scope_of(name).partition(" ")[0] == kind]
 
+    def has_whole(self, kind: str) -> bool:
+        """Whether one of the `extras` is there with every one of its tasks."""
+        return self.extras.get(kind, {}).get("n_tasks") == len(self.names_of(kind))
+
     def drop_extra(self, kind: str) -> None:
         """Its outputs stay stored. Only a `rewrite` makes the change last."""
         self.extras.pop(kind, None)

@@ -7,7 +7,7 @@ import tempfile
 import unicodedata
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -33,10 +33,21 @@ def results_digest(journal: Journal) -> str:
     return digest_text(json.dumps([settings, journal.study["axes"], outputs]))
 
 
+def extra_basis(journal: Journal, stages: Collection[object]) -> str:
+    """What an extra rests on: the study's settings, less its title, and its outputs in `stages`."""
+    settings = {k: v for k, v in journal.study["settings"].items() if k not in NO_EFFECT}
+    settings["study"] = settings["study"] | {"title": None}
+    records = (record for name, record in journal.view().current.items() if name[0] in stages)
+    return digest_text(json.dumps([settings, sorted(f"{r.path} {r.digest}" for r in records)]))
+
+
 def valid_extras(journal: Journal) -> dict[str, JsonObject]:
     """The `extras` that were run beside the study's present results."""
-    basis = results_digest(journal.view()) if journal.extras else ""
-    return {kind: extra for kind, extra in journal.extras.items() if extra["basis"] == basis}
+    return {
+        kind: extra
+        for kind, extra in journal.extras.items()
+        if extra["basis"] == extra_basis(journal, extra["stages"])
+    }
 
 
 def _word(name: str) -> str:

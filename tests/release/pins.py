@@ -162,15 +162,14 @@ _PILOT = {
     "statistics": {"contrasts": {"faces": ["face", "scrambled"]}, "threshold": 3},
 }
 STUDIES["pilot"] = _PILOT
-STUDIES["draws"] = _PILOT | {
+STUDIES["pilot_on_demand"] = _PILOT | {
     "connectivity": _PILOT["connectivity"] | {"keep_values": False},
-    "spectra": {"trials": 3, "draws": 2},
 }
 COMMANDS = {
     "preview": "preview dics.toml --workers 0",
     "preview_on_demand": "preview on_demand.toml --workers 0",
     "sensitivity": "sensitivity pilot.toml --links 2 --strength 0.8 --subjects 8 --workers 0",
-    "sensitivity_on_demand": "sensitivity draws.toml --links 1 --strength 0 --workers 0",
+    "sensitivity_on_demand": "sensitivity pilot_on_demand.toml --links 1 --strength 0 --workers 0",
     "comparison": "compare-methods --to compared --spacing ico3 --pairs 1 --partly-pairs 0 "
     "--samples 20000 --jitter 0.003 --area 0 --coherence 0.4 --snr 0 --workers 0",
 }

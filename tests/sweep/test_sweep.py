@@ -9,17 +9,15 @@ import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 
 import hpcconn
 from hpcconn.analyses.sweep.choices import parse_choices
 from hpcconn.analyses.sweep.report import methods
-from hpcconn.pipeline.sources.draws import SEED_STEP
 from hpcconn.simulation.study import to_toml
 from tests.pipeline.test_failures import family, kill
 from tests.support import HPCCONN, command, computed_last, digests, link_inputs, write_study
 
-VARY = ["--vary", "statistics.threshold=5,40", "--vary", f"spectra.seed=0,{SEED_STEP}"]
+VARY = ["--vary", "statistics.threshold=5,40", "--vary", "spectra.seed=0,1"]
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +42,7 @@ def files_of(results):
 
 def test_a_variant_equals_a_separate_run(swept_once, folder):
     variant = swept_once[0].variant(1)
-    separate = hpcconn.run(write_study(folder, spectra={"seed": SEED_STEP}), workers=0)
+    separate = hpcconn.run(write_study(folder, spectra={"seed": 1}), workers=0)
     assert variant.settings == separate.settings
     assert files_of(variant) == files_of(separate)
     for file in files_of(variant).values():
@@ -73,7 +71,7 @@ def test_the_table_follows_each_finding_through_the_variants(swept_once, finishe
     )
     link = table.query("analysis == 'links'")
     assert link["statistics.threshold"].tolist() == [5, 5, 40, 40]
-    assert link["spectra.seed"].tolist() == [0, SEED_STEP] * 2
+    assert link["spectra.seed"].tolist() == [0, 1] * 2
     assert link["significant"].tolist() == [True, True, False, False]
     assert link["p_value"].tolist()[1:] == [results.variant(1).links()["p_value"][0], 1, 1]
     assert "significant in 2 of 4" in printed
@@ -134,7 +132,7 @@ def test_clean_gives_up_a_sweep_when_asked(swept, finished, cli):
 
 
 def test_the_methods_name_what_was_tried_even_after_a_variant_is_adopted(swept, cli):
-    study = write_study(swept, spectra={"seed": SEED_STEP})
+    study = write_study(swept, spectra={"seed": 1})
     printed = cli("run", study, "--workers", 0)[1]
     assert ("0 tasks computed" in printed, "earlier sweep" in printed) == (True, True)
     results = hpcconn.open_results(swept / "results")
@@ -142,7 +140,7 @@ def test_the_methods_name_what_was_tried_even_after_a_variant_is_adopted(swept, 
         results.sweep()
     assert next(methods(results, None)) == (
         "The analysis was also run with statistics.threshold = 40 in place of 5; "
-        f"spectra.seed = 0 in place of {SEED_STEP}."
+        "spectra.seed = 0 in place of 1."
     )
 
 
@@ -156,6 +154,7 @@ def test_a_killed_sweep_leaves_the_study_whole_and_resumes(resumed, finished, sw
     assert results.findings().equals(finished.findings())
     with pytest.raises(hpcconn.IncompleteResults, match="resumes it"):
         results.sweep()
+    assert "`hpcconn sweep` command resumes" in cli("status", resumed / "study.toml")[1]
     assert "Deleted" in cli("clean", resumed / "results")[1]
     assert cli("sweep", resumed / "study.toml", *VARY, "--workers", 0)[0] == 0
     results = hpcconn.open_results(resumed / "results")
@@ -163,11 +162,26 @@ def test_a_killed_sweep_leaves_the_study_whole_and_resumes(resumed, finished, sw
     assert "spectra" not in set(computed_last(results.variant(1))["stage"])
 
 
-def test_several_draws_give_the_mean_of_single_ones(swept, swept_once):
-    results = hpcconn.run(write_study(swept, spectra={"draws": 2}), workers=0)
-    single = [swept_once[0].variant(number).connectivity() for number in (0, 1)]
-    assert_allclose(results.connectivity(), np.mean(single, axis=0), atol=1e-6)
-    assert len(results.links()) == 1
+def test_a_title_a_preview_and_the_report_leave_a_sweep_standing(swept, swept_once, cli):
+    assert cli("preview", swept / "study.toml", "--workers", 0)[0] == 0
+    assert hpcconn.open_results(swept / "results").sweep().equals(swept_once[0].sweep())
+    study = write_study(swept, study={"title": "Another"}, report={"enabled": True})
+    results = hpcconn.run(study, workers=0)
+    assert results.sweep().equals(swept_once[0].sweep())
+    page = (results.path / "report.html").read_text()
+    assert "It was also run in 3 variants" in page
+    assert "also run with statistics.threshold = 40 in place of 5" in page
+    assert "could not be drawn" not in page
+
+
+def test_findings_are_followed_by_place_and_parcels_by_name(resumed, cli):
+    vary = "--vary", "parcels.atlas=aparc", "--vary", "connectivity.min_distance=0.05"
+    assert cli("sweep", resumed / "study.toml", *vary, "--workers", 0)[0] == 0
+    table = hpcconn.open_results(resumed / "results").sweep().query("where != 'anywhere'")
+    by_place = table.query("analysis != 'parcels'")
+    assert sorted(by_place["analysis"]) == ["bundles", "bundles", "links", "links"]
+    assert by_place["significant"].all()
+    assert set(table.query("analysis == 'parcels'").groupby("finding")["p_value"].count()) == {1}
 
 
 @pytest.mark.parametrize(

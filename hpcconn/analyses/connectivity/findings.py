@@ -32,10 +32,23 @@ def _where(row: pd.Series, is_directed: bool) -> str:
     )
 
 
+def _places(results: ConnectivityResults, test: tuple[str, ...], count: int) -> list[Place]:
+    """Of the first `count` bundles."""
+    found, (sources, turned) = reader(results).read(BUNDLES, *test), oriented(results, test)
+    bundle, t, signs = found["bundle"], found["t"], turned * found["mass"]
+    members = (np.flatnonzero(bundle == number) for number in range(count))
+    mni = results.sources["mni"].values
+    return [
+        Place.of_core(mni[sources[:, each].T], t[each], signs[number])
+        for number, each in enumerate(members)
+    ]
+
+
 def _findings(results: ConnectivityResults, contrast: str, measure: Measure) -> Iterator[Finding]:
     """The test's links, and then its significant bundles."""
     table = results.bundles(contrast, **measure.keywords)
     is_directed = reader(results).has_direction(measure.metric, contrast)
+    places = _places(results, (contrast, *measure), table["significant"].sum())
     bundles = [
         Finding(
             "bundles",
@@ -46,7 +59,7 @@ def _findings(results: ConnectivityResults, contrast: str, measure: Measure) -> 
             p_value=row["p_value"],
             cautions=tuple(table.attrs["cautions"]),
             number=number,
-            place=Place(ends_in_mni(row), row["mass"]),
+            place=places[number],
             **findings.shares_of(row.to_dict()),
         )
         for number, (_, row) in enumerate(table.query("significant").iterrows())
@@ -57,7 +70,8 @@ def _findings(results: ConnectivityResults, contrast: str, measure: Measure) -> 
     links = results.links(contrast, **measure.keywords)
     for number, (_, row) in enumerate(links.iterrows()):
         bundle = bundles[row["bundle"]]
-        place = replace(bundle.place, at=ends_in_mni(row))
+        reach = max(bundle.place.reach, row["radius_a"], row["radius_b"])
+        place = Place(ends_in_mni(row)[None], row["sign"], reach)
         where = _where(row, is_directed)
         yield replace(bundle, analysis="links", where=where, number=number, place=place)
     for bundle, link, falls_short in zip(

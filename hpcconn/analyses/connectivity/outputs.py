@@ -94,7 +94,7 @@ LINKS = Output(
     Array("radius", "float64", "link 2", "At each of that pair's sources, in m"),
     Array("ghost_of", "int64", "bundle", "The link that explains a significant one away, or -1"),
     Array("falls_short", "bool", "bundle", "No ghost, but not significant without the links"),
-    Value("is_diffuse", bool, "Whether a few links cannot account for the bundles"),
+    Value("is_diffuse", bool, "Whether the change is too widespread for a few links"),
     is_test=True,
 )
 PREVIEW_HITS = Output("preview-hits", f"{_TEST} block", *HITS.items)

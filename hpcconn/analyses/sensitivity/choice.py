@@ -33,13 +33,14 @@ def sizes_of(model: Model, request: Request) -> list[int]:
     return sorted({own, *(request.subjects or usual)})
 
 
-def _obstacle(test: Test) -> str:
+def _obstacle(study: Study, test: Test) -> str:
     """Why no link can be added for this test; "" if one can."""
     if test.model.is_f_test:
         return f"{test.contrast} is an F test. State a contrast of two of its levels"
     if not METRICS[test.metric].kernel:
         similar = of_the_csd(test.metric)
-        advice = f" Add {similar} to connectivity.metrics as a guide" if similar else ""
+        lacks_it = similar and similar not in study.connectivity.metrics
+        advice = f" Add {similar} to connectivity.metrics as a guide" if lacks_it else ""
         return f"{test.metric} needs more than the CSD, to which links are added.{advice}".strip(
             "."
         )
@@ -85,8 +86,8 @@ def chosen_tests(study: Study, request: Request) -> tuple[list[Test], list[str]]
         for test in every
         if all(getattr(test, k) in (getattr(request, k) or [getattr(test, k)]) for k in _KINDS)
     ]
-    left_out = list(dict.fromkeys(filter(None, map(_obstacle, asked))))
-    if not (chosen := [test for test in asked if not _obstacle(test)]):
+    left_out = list(dict.fromkeys(filter(None, (_obstacle(study, test) for test in asked))))
+    if not (chosen := [test for test in asked if not _obstacle(study, test)]):
         reasons = left_out or ["the contrast is not tested in that window. Name another"]
         raise InputError(*(f"No link can be added: {reason}." for reason in reasons))
     problems = [

@@ -7,7 +7,7 @@ from hpcconn.outputs.items import NamedItems
 
 _FOLD = 0.01  # m: over this distance, the cortex turns by about a radian
 _GAIN_ERROR = 0.02  # of each channel
-_MODEL_ERROR, _STRAY_DIPOLES = 0.12, 20  # about what tells a sphere from a skull
+MODEL_ERROR, _STRAY_DIPOLES = 0.12, 20  # about what tells a sphere from a skull
 _NEIGHBOURS = 30
 
 
@@ -62,4 +62,4 @@ class TrueFields:
         gains = sensors["projector"] * rng.normal(1, _GAIN_ERROR, fields.shape[1])
         fields, stray = (each @ gains @ sensors["transform"].T for each in (fields, stray))
         sizes = np.linalg.norm(fields, axis=1) / np.linalg.norm(stray, axis=1)
-        return fields + _MODEL_ERROR * sizes[:, None] * stray
+        return fields + MODEL_ERROR * sizes[:, None] * stray

@@ -55,8 +55,16 @@ def sensitivity_map(
     metric: str | None = None,
     window: str | None = None,
 ) -> Figure:
-    """The chance of finding a link from each source, by its coherence. Grey forms no pairs."""
+    """The chance of finding a link from each source, by its coherence. Grey forms no pairs.
+
+    A volume grid shows the chance of missing it, at the worst place along each line of sight.
+    """
     test = chosen_test(results, contrast, band, metric, window)
     values = results.sensitivity_map(test[0], **Measure(*test[1:]).keywords)
     maps = {f"Coherence {float(each['strength']):g}": each.values for each in values}
-    return source_maps(results, maps, "Chance of finding it", *test, limits=(0, 1))
+    if not results.is_volume:
+        return source_maps(results, maps, "Chance of finding it", *test, limits=(0, 1))
+    # A projection shows the largest value, which must be that of the blindest place.
+    missed = {name: 1 - chance for name, chance in maps.items()}
+    unit = "Chance of missing it, at the worst along each line of sight"
+    return source_maps(results, missed, unit, *test, limits=(0, 1))

@@ -34,8 +34,8 @@ def write(page: Page[SensitivityResults]) -> None:
         page.figure(figures.sensitivity_curves, test[0], caption=caption, **keywords)
         if has_maps(results):
             caption = (
-                "The chance of finding a link from each place to a random other. The study is "
-                "blind where the map is pale, and where it is grey, since those form no pairs."
+                "For a link from each place to a random other. The study is blind where the chance "
+                "of finding it is low, and where the map is grey, since those form no pairs."
             )
             page.figure(figures.sensitivity_map, test[0], caption=caption, **keywords)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from hpcconn.analyses.sensitivity.fields import MODEL_ERROR
 from hpcconn.analyses.sensitivity.request import SCOPE
 from hpcconn.analyses.sensitivity.results import TEST, SensitivityResults, request_of
 from hpcconn.report.page import count
@@ -32,7 +33,8 @@ def what_was_added(results: SensitivityResults) -> str:
     varied = f", and their strength by {request.variation:.0%}" if request.variation else ""
     return (
         f"We added {count(request.links, 'link')}, one at a time, {where} and with {lag}. The ends "
-        f"varied between subjects by {1000 * request.jitter:g} mm (SD){varied}."
+        f"varied between subjects by {1000 * request.jitter:g} mm (SD){varied}. Their "
+        f"fields departed from the head model's by {MODEL_ERROR:.0%}."
     )
 
 

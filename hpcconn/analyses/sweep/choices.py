@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from pydantic import BaseModel
+
 from hpcconn.errors import InputError
 
 Key = tuple[str, ...]
@@ -78,19 +80,24 @@ def parse_choices(words: Sequence[str]) -> dict[Key, list[object]]:
     return choices
 
 
-def value_in(settings: Mapping[str, Any], key: Key) -> object:
-    """Of settings with their defaults filled in. None where they lack the key."""
-    value: Any = settings
-    for part in key:
-        value = value.get(part) if isinstance(value, Mapping) else None
-    return value
+def value_in(study: BaseModel, key: Key) -> object:
+    """As JSON, with the default where the file has none; in a table, without the defaults."""
+
+    def found(exclude_defaults: bool) -> object:
+        value: Any = study.model_dump(mode="json", exclude_defaults=exclude_defaults)
+        for part in key:
+            value = value.get(part) if isinstance(value, dict) else None
+        return value
+
+    whole = found(exclude_defaults=False)
+    return (found(exclude_defaults=True) or {}) if isinstance(whole, dict) else whole
 
 
 def value_text(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(value_text, value))}]"
     if isinstance(value, dict):
-        given = (f"{k} = {value_text(v)}" for k, v in value.items() if v not in (None, [], {}))
+        given = (f"{k} = {value_text(v)}" for k, v in value.items())
         return f"{{{', '.join(given)}}}"
     if isinstance(value, float):
         return f"{value:.10g}"

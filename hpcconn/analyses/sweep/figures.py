@@ -38,12 +38,14 @@ def sweep_matrix(results: SweepResults) -> Figure:
         for row in rows.to_dict("records")
     ]
     axes.set_yticks(np.arange(len(rows)) + 0.5, names, fontsize=8)
-    labels = [[short(value_text(value), 12) for value in each.values()] for each in values]
-    labels[0].append("(stated)")
+    labels = [
+        [*(short(value_text(value), 12) for value in each.values()), f"({number or 'stated'})"]
+        for number, each in enumerate(values)
+    ]
     is_dense = len(values) > _MOST_WITH_NUMBERS
     ticks = [(", " if is_dense else "\n").join(each) for each in labels]
     axes.set_xticks(np.arange(len(values)) + 0.5, ticks, fontsize=8, rotation=90 * is_dense)
-    axes.set_xlabel(", then ".join(values[0]), fontsize=9)
+    axes.set_xlabel(f"{', '.join(values[0])} (variant)", fontsize=9)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     return figure

@@ -12,7 +12,7 @@ ANYWHERE = "anywhere"
 
 @dataclass(frozen=True)
 class Followed:
-    """`p_values` are by variant, and NaN in one that lacks the test."""
+    """`p_values` are by variant, and NaN in one that lacks the test, or the parcel."""
 
     test: TestName
     where: str
@@ -31,7 +31,8 @@ def _follow_test(test: TestName, outcomes: Sequence[Outcome | None]) -> Iterator
             there = each.results_at(finding.place) if each else {}
             if variant != home:
                 listed[variant] |= {(finding.analysis, number) for number in there}
-            p_values.append(min(there.values(), default=1.0) if each else np.nan)
+            is_tested = each and each.has(finding.place)
+            p_values.append(min(there.values(), default=1.0) if is_tested else np.nan)
         p_values[home] = finding.p_value
         named = test._replace(analysis=finding.analysis)
         return Followed(named, finding.where, finding.direction, p_values)

@@ -38,9 +38,9 @@ def write(page: Page[SweepResults]) -> None:
 
 
 def methods(results: SweepResults, _: Citations) -> Iterator[str]:
-    others, settings = [], results.settings
+    others = []
     for key, values in reader(results).journal.tried.items():
-        stated = value_in(settings, parse_key(key))
+        stated = value_in(reader(results).study, parse_key(key))
         if texts := [value_text(value) for value in values if value != stated]:
             others.append(f"{key} = {listed(texts)} in place of {value_text(stated)}")
     if others:

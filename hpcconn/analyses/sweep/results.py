@@ -24,8 +24,8 @@ class SweepResults(SharedResults):
         finding: its number. analysis, contrast, metric, band, window, where and direction: as in
         `findings`, of the first variant in which it is significant. variant: 0 is the stated
         study. A column for each varied key has the variant's value, as text unless it is a
-        number. p_value: of the variant's clearest result of the same sign, in the same parcels or
-        within 20 mm; 1 if it has none there, and NaN if it lacks the test. significant.
+        number. p_value: of the variant's clearest result of the same sign at that place; 1 if it
+        has none there, and NaN if it lacks the test or the parcel. significant.
 
         A test that finds nothing under any variant is listed once, with `where` as "anywhere" and
         its smallest p.

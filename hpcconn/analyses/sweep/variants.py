@@ -65,8 +65,8 @@ def plan_sweep(study: Study, varied: Sequence[str]) -> Extra:
     choices = parse_choices(varied)
     _refuse_unfit(study, choices)
     variants = _variants(study, choices)
-    settings = [each.model_dump(mode="json") for each in (study, *variants.values())]
-    values = [{key_text(key): value_in(each, key) for key in choices} for each in settings]
+    every = study, *variants.values()
+    values = [{key_text(key): value_in(each, key) for key in choices} for each in every]
     tried: dict[str, list[object]] = {}
     for key, value in (item for each in values for item in each.items()):
         if value not in tried.setdefault(key, []):

@@ -3,7 +3,7 @@
 docs/methods.md derives the problem in one angle that `canonical` solves.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -51,7 +51,7 @@ class Filters:
     rotation: the diagonal of S, float32 (n,).
 
     No entry exceeds one, so float32 loses nothing to cancellation, however small `reg` is.
-    Both arrays may have frequencies or draws before their last axis, and values are their mean.
+    Both arrays may have a frequency before their last axis, and values are then their mean.
     """
 
     vectors: np.ndarray
@@ -78,34 +78,17 @@ class Filters:
     def by_frequency(cls, vectors: np.ndarray, csds: np.ndarray) -> "Filters":
         """As `build`, from weights and CSDs (frequency, rank, rank)."""
         width = -(-csds.shape[1] // 2)  # a CSD from few trials fills only a part of it
-        return cls._side_by_side(
-            (cls.build(vectors, csd) for csd in csds), len(vectors), len(csds), width
-        )
-
-    @classmethod
-    def stacked(cls, several: Sequence["Filters"]) -> "Filters":
-        """Filters whose values are the mean of those of `several`, of the same sources."""
-        layers = [one for each in several for one in each._layers]
-        width = max(len(one.rotation) for one in layers)
-        return cls._side_by_side(layers, layers[0].vectors.shape[1], len(layers), width)
-
-    @classmethod
-    def _side_by_side(
-        cls, layers: Iterable["Filters"], n_sources: int, count: int, width: int
-    ) -> "Filters":
-        planes = np.zeros((2, n_sources, count, 2, width), np.float32)
-        rotation = np.zeros((count, width), np.float32)
-        for index, one in enumerate(layers):
+        planes = np.zeros((2, len(vectors), len(csds), 2, width), np.float32)
+        rotation = np.zeros((len(csds), width), np.float32)
+        for index, csd in enumerate(csds):
+            one = cls.build(vectors, csd)
             filled = len(one.rotation)
             planes[:, :, index, :, :filled] = one.vectors.reshape(2, -1, 2, filled)
             rotation[index, :filled] = one.rotation
         return cls(planes.reshape(*planes.shape[:3], -1), rotation)
 
     @cached_property
-    def _layers(self) -> list["Filters"]:
-        """One for each frequency or draw."""
-        if self.rotation.ndim == 1:
-            return [self]
+    def _at_each_frequency(self) -> list["Filters"]:
         return [Filters(self.vectors[:, :, at], each) for at, each in enumerate(self.rotation)]
 
     @cached_property
@@ -117,7 +100,7 @@ class Filters:
     def strip(self, rows: slice, columns: slice, metrics: Sequence[TileMetric]) -> np.ndarray:
         """Float32 (metric, row, column). The metrics share each tile's products."""
         if self.rotation.ndim == 2:
-            strips = (each.strip(rows, columns, metrics) for each in self._layers)
+            strips = (each.strip(rows, columns, metrics) for each in self._at_each_frequency)
             return reduce(np.add, strips) / np.float32(len(self.rotation))
         of_rows = _read_only(self.vectors[:, rows])
         n_rows, wanted = of_rows.shape[1], range(self.vectors.shape[1])[columns]

@@ -271,7 +271,7 @@ def _tasks(study: Study, size: GridSize) -> Iterator[Task]:
         yield from _model_tasks(study)
     reads = {METRICS[name].family.reads for name in study.metrics_of_sources}
     wanted: dict[Output, Callable[..., Items]] = {}
-    if "csd" in reads and study.n_draws == 1:  # those of several are planned in `draws`
+    if "csd" in reads:
         wanted[out.FILTERS] = make_filters
     if reads - {"csd", "model"} or (settings.parcel_metrics and not study.has_components):
         wanted[out.WEIGHTS] = make_weights

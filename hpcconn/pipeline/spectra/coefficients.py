@@ -169,9 +169,8 @@ def strip_memory(study: Study, family: Family, matrix: Matrix, n_sources: int) -
     """The bytes that `strip_values` takes for a family's metrics, among this many sources."""
     rank = dimensions(study, matrix.subject).rank
     memory = 5e7 + 40 * n_sources * rank
-    if family.reads == "csd" and (study.connectivity.by_frequency or study.n_draws > 1):
-        n_frequencies = sample_shape(study, matrix)[0] if study.connectivity.by_frequency else 1
-        memory += 24 * n_sources * rank * n_frequencies * study.n_draws
+    if family.reads == "csd" and study.connectivity.by_frequency:
+        memory += 24 * n_sources * rank * sample_shape(study, matrix)[0]
     if family.reads in ("bins", "samples"):
         n_frequencies, n_samples, _ = sample_shape(study, matrix)
         a_frequency = 16 * rank * (rank + n_sources)

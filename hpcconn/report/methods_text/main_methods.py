@@ -267,9 +267,6 @@ def _trial_counts(results: SharedResults, settings: SpectraSettings) -> Iterator
             f"Connectivity{' and power' if by_power else ''} used a random draw of {used} trials a "
             f"subject and condition (seed {settings.seed})."
         )
-        if settings.draws > 1:
-            averaged = [m for m in reader(results).study.metrics_of_sources if METRICS[m].kernel]
-            yield f"Between sources, we averaged {_named(averaged)} over {settings.draws} draws."
 
 
 def _named(metrics: Iterable[str]) -> str:

@@ -32,7 +32,7 @@ def write_links(page: Page[LinkResults], contrast: str, measure: Measure) -> Non
         return
     links = results.links(contrast, **measure.keywords)
     if links.attrs["diffuse"]:
-        page.text(f"{DIFFUSE.capitalize()}.")
+        page.text(f"{DIFFUSE[0].upper()}{DIFFUSE[1:]}.")
     if links.empty:
         return
     is_directed = reader(results).has_direction(measure.metric, contrast)
@@ -55,9 +55,13 @@ def methods(results: LinkResults, _: Citations) -> Iterator[str]:
         (measure.metric, found)
         for contrast, measure in reader(results).tests
         if (found := stored_links(results, (contrast, *measure)))
-        and (len(found["member"]) or found["is_diffuse"])
     ]
-    if not resolved:
+    if any(found["is_diffuse"] for _, found in resolved):
+        yield (
+            "Bundles were called diffuse, by a rule of hpcconn's own, where most pairs changed "
+            "alike or a few links could not account for them."
+        )
+    if not (with_links := [metric for metric, found in resolved if len(found["member"])]):
         return
     yield (
         "Significant bundles were described by links, with hpcconn's own and unpublished method. "
@@ -66,8 +70,6 @@ def methods(results: LinkResults, _: Citations) -> Iterator[str]:
         "significant bundle was left. Each end's radius combines the grid's spacing with how far "
         "the end moved when subjects were resampled. Links have no p-values of their own."
     )
-    for metric in dict.fromkeys(metric for metric, _ in resolved):
+    for metric in dict.fromkeys(with_links):
         if (stand_in := of_the_csd(metric)) and stand_in != metric:
             yield f"The links of {METRICS[metric].words} were placed by {METRICS[stand_in].words}."
-    if any(found["is_diffuse"] for _, found in resolved):
-        yield "A change that a few links could not account for was called diffuse."
