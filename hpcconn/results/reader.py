@@ -109,7 +109,7 @@ class Reader:
 
     def extra(self, kind: str) -> JsonObject:
         if kind not in self.extras:
-            raise IncompleteResults(f"These results have no {kind}. Run `hpcconn {kind}`.")
+            raise InputError(f"These results have no {kind}. Run `hpcconn {kind}`.")
         if not self.has_whole(kind):
             raise IncompleteResults(
                 f"The {kind} in {self.path} is unfinished or damaged. The same `hpcconn {kind}` "

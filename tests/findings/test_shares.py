@@ -20,7 +20,7 @@ EVERY_TEST = {
     "seeds": {"left": {"hemi": "lh", "vertex": SMALL.planted()[0][0]}},
     "seed_metrics": ["coherence"],
 }
-OF_COUPLING = {"bundles", "parcels", "parcel_coupling", "seeds"}
+OF_COUPLING = {"links", "bundles", "parcels", "parcel_coupling", "seeds"}
 
 
 def paired(folder, first, second):
@@ -62,7 +62,8 @@ def test_a_change_of_coupling_is_listed_with_no_caution(tmp_path, cli):
     assert found.query("metric != 'coherence'")["spread_share"].isna().all()
     table = results.findings()
     assert f"{left} and {right}" in set(table.query("analysis == 'parcels'")["where"])
-    assert table["p_value"].is_monotonic_increasing
+    assert list(table["analysis"][:3]) == ["links"] * 3
+    assert table["p_value"][3:].is_monotonic_increasing
 
     # Every significant result is there, once.
     counts = table.groupby(["analysis", "metric"]).size()

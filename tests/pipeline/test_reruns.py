@@ -14,7 +14,8 @@ from tests.release.support import write_everything, write_recordings
 from tests.support import SMALL, computed_last, digests, write_study
 
 AT_FINDINGS = ["spread-sums", "end-powers"]  # each subject's, at the pairs that the group gives
-STATISTICS = {"hits", "null", "bundles", "sums", "effects", "finding-pairs", *AT_FINDINGS, "shares"}
+STATISTICS = {"hits", "null", "bundles", "sums", "effects", "links"}
+STATISTICS |= {"finding-pairs", *AT_FINDINGS, "shares"}
 
 
 def rerun(folder, **changes):

@@ -40,6 +40,7 @@ STUDIES = {
     },
 }
 SINCE_1_1 = (
+    "links",
     "cancelling",
     "makeup",
     "makeup-confounds",

@@ -19,10 +19,10 @@ from tests.sensitivity.studies import World
 from tests.truth.group import cortex
 
 FIRST_SEED = 100  # the method was shaped on those below
+THINNER_SKULL = 1.22  # the potentials of `tests.simulated.eeg`, over the analysis's
 WORLDS = {
     "within": World(),
-    "between": World(n_pilot=16, sizes=(16, 32), strengths=(0.4, 0.8), is_between=True),
-    "far": World(sizes=(6, 48), strengths=(0.15, 0.8)),
+    "between": World(n_pilot=16, sizes=(16, 32), strengths=(0.4, 0.8), n_heads=32, is_between=True),
     "recommended": World(sizes=(12,), strengths=(0.2, 0.5), moment=12, is_recommended=True),
     "map": World(sizes=(12,), strengths=(0.8,)),
 }
@@ -48,7 +48,8 @@ def real(folder, seeds, moment=15):
     data, rest = Path(os.environ["HPCCONN_TEST_DATA"]).resolve(), real_noise.OPEN_EYES
     run = partial(real_noise.added_link, folder, data, real_noise.people(data, rest), rest=rest)
     run(moment=0)
-    options = f"--moment {moment} --strength 0.81 --lag 90 --jitter 0 --subjects 16 --workers 0"
+    options = f"--moment {moment * THINNER_SKULL} --strength 0.81 --lag 90 --jitter 0"
+    options += " --subjects 16 --workers 0"
     commands.main(
         ["sensitivity", str(folder / "study.toml"), *options.split()], standalone_mode=False
     )

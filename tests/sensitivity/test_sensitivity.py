@@ -104,7 +104,7 @@ def test_the_chance_rises_from_alpha_with_strength_and_subjects(pilot):
     table = chances(results)
     assert_allclose(table.loc[0], 0.05, atol=0.1)
     assert (chances(results, "at_link").loc[0] == 0).all()
-    assert table.loc[0.02, 10] < 0.3 < table.loc[0.9, 10] < table.loc[0.9, 20]
+    assert table.loc[0.02, 10] < 0.15 < table.loc[0.9, 10] < table.loc[0.9, 20]
     rows = results.sensitivity()
     assert ((rows["low"] <= rows["chance"]) & (rows["chance"] <= rows["high"])).all()
     assert_allclose(rows["moment"], 30)

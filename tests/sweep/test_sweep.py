@@ -127,7 +127,7 @@ def test_clean_gives_up_a_sweep_when_asked(swept, finished, cli):
         for r in (swept / "results", finished.path)
     ]
     assert stored[0] == stored[1]
-    with pytest.raises(hpcconn.IncompleteResults, match="Run `hpcconn sweep`"):
+    with pytest.raises(hpcconn.InputError, match="Run `hpcconn sweep`"):
         hpcconn.open_results(swept / "results").sweep()
 
 
@@ -136,7 +136,7 @@ def test_the_methods_name_what_was_tried_even_after_a_variant_is_adopted(swept, 
     printed = cli("run", study, "--workers", 0)[1]
     assert ("0 tasks computed" in printed, "earlier sweep" in printed) == (True, True)
     results = hpcconn.open_results(swept / "results")
-    with pytest.raises(hpcconn.IncompleteResults, match="no sweep"):
+    with pytest.raises(hpcconn.InputError, match="no sweep"):
         results.sweep()
     assert next(methods(results, None)) == (
         "The analysis was also run with statistics.threshold = 40 in place of 5; "
@@ -176,9 +176,10 @@ def test_a_title_a_preview_and_the_report_leave_a_sweep_standing(swept, swept_on
 
 def test_findings_are_followed_by_place_and_parcels_by_name(resumed, cli):
     vary = "--vary", "parcels.atlas=aparc", "--vary", "connectivity.min_distance=0.05"
-    assert cli("sweep", resumed / "study.toml", *vary, "--workers", 0)[0] == 0
+    study = write_study(resumed, statistics={"alpha": 0.2})  # for parcels, with six subjects
+    assert cli("sweep", study, *vary, "--workers", 0)[0] == 0
     table = hpcconn.open_results(resumed / "results").sweep().query("where != 'anywhere'")
-    by_place = table.query("analysis != 'parcels'")
+    by_place = table.query("analysis in ('links', 'bundles')")
     assert sorted(by_place["analysis"]) == ["bundles", "bundles", "links", "links"]
     assert by_place["significant"].all()
     assert set(table.query("analysis == 'parcels'").groupby("finding")["p_value"].count()) == {1}

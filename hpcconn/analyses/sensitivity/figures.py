@@ -40,6 +40,7 @@ def sensitivity_curves(
     axes.set_xticks(strengths, [f"{each:g}" for each in strengths])
     axes.xaxis.set_minor_locator(NullLocator())
     label = f"Coherence of a link with {rows['moment'].iloc[0]:.3g} nAm at each end"
+    axes.set_xlim(-0.3 * min(strengths[1:], default=1), 1)
     axes.set(xlabel=label, ylabel="Chance of a finding", ylim=(0, 1.02))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from hpcconn.analyses.sweep.choices import value_text
 from hpcconn.analyses.sweep.results import SweepResults
 from hpcconn.analyses.sweep.summary import by_finding, leading
-from hpcconn.figures.canvas import COLOURS, WIDTH, new_figure, public, short
+from hpcconn.figures.canvas import COLOURS, WIDTH, joined, new_figure, public, short
 from hpcconn.results.reader import reader
 
 _MOST_WITH_NUMBERS = 20  # variants
@@ -34,7 +34,7 @@ def sweep_matrix(results: SweepResults) -> Figure:
         text = "" if np.isnan(p) else f"{p:.2g}"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", fontsize=8)
     names = [
-        f"{short(row['test'], 60)}\n{short(row['where'], 50)} {short(row['direction'], 30)}".strip()
+        f"{short(row['test'], 60)}\n{joined(short(row['where'], 50), short(row['direction'], 30))}"
         for row in rows.to_dict("records")
     ]
     axes.set_yticks(np.arange(len(rows)) + 0.5, names, fontsize=8)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from hpcconn.analyses.connectivity.bundles.results import BundleResults, oriented, stored_links
 from hpcconn.analyses.connectivity.outputs import BUNDLES
-from hpcconn.errors import IncompleteResults, InputError
+from hpcconn.errors import InputError
 from hpcconn.methods.metrics.table import of_the_csd
 from hpcconn.results.reader import Measure
 
@@ -42,7 +42,7 @@ class LinkResults(BundleResults):
                 "cross-spectra. Use bundles()."
             )
         if (resolved := stored_links(self, test)) is None:
-            raise IncompleteResults(
+            raise InputError(
                 f"{self.path} is from before hpcconn 1.2, which finds links. Run the study again."
             )
         member, found = resolved["member"], self._read(BUNDLES, *test)
