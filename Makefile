@@ -82,6 +82,7 @@ links: install
 sensitivity: install
 	$(BIN)/python -m tests.sensitivity within 120
 	$(BIN)/python -m tests.sensitivity between 40
+	$(BIN)/python -m tests.sensitivity far 40
 	$(BIN)/python -m tests.sensitivity recommended 40
 	$(BIN)/python -m tests.sensitivity map 120
 	$(BIN)/python -m tests.sensitivity real 20

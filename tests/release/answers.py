@@ -100,7 +100,7 @@ def every_answer(results):
         "seed": list(results.seeds),
     }
     for name in dir(hpcconn.Results):
-        if name.startswith("_") or name in ("provenance", "settings", "source_estimate"):
+        if name.startswith("_") or name in ("provenance", "settings", "source_estimate", "variant"):
             continue
         accessor = getattr(results, name)
         parameters = inspect.signature(accessor).parameters if inspect.ismethod(accessor) else ()

@@ -22,7 +22,8 @@ FIRST_SEED = 100  # the method was shaped on those below
 THINNER_SKULL = 1.22  # the potentials of `tests.simulated.eeg`, over the analysis's
 WORLDS = {
     "within": World(),
-    "between": World(n_pilot=16, sizes=(16, 32), strengths=(0.4, 0.8), n_heads=32, is_between=True),
+    "between": World(n_pilot=16, sizes=(16, 32), strengths=(0.4, 0.8), is_between=True),
+    "far": World(sizes=(6, 48), strengths=(0.15, 0.8)),
     "recommended": World(sizes=(12,), strengths=(0.2, 0.5), moment=12, is_recommended=True),
     "map": World(sizes=(12,), strengths=(0.8,)),
 }
