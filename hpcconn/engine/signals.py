@@ -57,7 +57,15 @@ def _on_signal(number: int, _: FrameType | None) -> None:
         raise Dropped
 
 
+def _unless_dropped(unraisable: "sys.UnraisableHookArgs") -> None:
+    """A signal can land in a finalizer, which cannot raise. The run then stops after the task."""
+    if unraisable.exc_type is not Dropped:
+        sys.__unraisablehook__(unraisable)
+
+
 def catch_signals() -> None:
+    if sys.unraisablehook is sys.__unraisablehook__:
+        sys.unraisablehook = _unless_dropped
     for number in STOP_SIGNALS:
         signal.signal(number, _on_signal)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
