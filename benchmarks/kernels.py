@@ -12,7 +12,7 @@ import hpcconn
 from benchmarks import compiling, forward_models, paper
 from benchmarks.harness import Row, seconds
 from hpcconn.analyses.connectivity.all_pairs import compute_chunk
-from hpcconn.analyses.connectivity.bundles.plan import _schedule
+from hpcconn.analyses.connectivity.bundles.plan import schedule
 from hpcconn.analyses.connectivity.bundles.search import null_batch, search_pairs
 from hpcconn.engine.worker import produce
 from hpcconn.methods.inverse import beamformer
@@ -153,7 +153,7 @@ def _flips_as_tasks(subject: paper.Paper) -> np.ndarray:
         return dict(search_pairs(values, read, index, subject.pairs[:, block], model, 5.0, batches))
 
     maxima = []
-    for batches in _schedule(model.design(), 5.0, n_pairs):
+    for batches in schedule(model.design(), 5.0, n_pairs):
         starts = range(0, n_pairs, BLOCK_PAIRS)
         hits = [search(slice(start, start + BLOCK_PAIRS), batches) for start in starts]
         maxima += [null_batch(hits, batch, grid, 0.01, False)["maxima"] for batch in batches]

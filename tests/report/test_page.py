@@ -21,7 +21,7 @@ FINDINGS = ["connectogram", "degree_map", "glass_brain", "null_distribution", "s
 def test_findings_come_first_and_nothing_fails(awkward):
     report = Report(awkward.path)
     assert "could not be drawn" not in report.text and "not finished" not in report.text
-    assert report.figures[:5] == FINDINGS
+    assert report.figures[:6] == ["link_map", *FINDINGS]
     assert {"power_map", "csd_matrices", "source_grid", "time_and_memory"} <= set(report.figures)
     best = awkward.bundles(window="late").iloc[0]
     assert best["significant"]

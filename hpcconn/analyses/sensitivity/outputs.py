@@ -45,7 +45,7 @@ SENSITIVITY = Output(
     Array("at_link", "float64", "size strength", "That it finds a bundle at the link"),
     Value("density", float, "The power of an added source, in (A m)²/Hz"),
     Array(
-        "map", "float64", "strength kept", "`at_link` for a link from this source", optional=True
+        "map", "float64", "strength-1 kept", "`at_link` for a link from this source", optional=True
     ),
     is_test=True,
 )
